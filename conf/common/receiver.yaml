@@ -1,0 +1,10 @@
+# @package receiver
+# The keys that every receiver has.
+turbo_iterations: ${paper.turbo_iterations}
+early_stop: true  # false runs every turbo, equalizer and decoder iteration
+turbo_tolerance: 0.001  # mean change of the soft bits that counts as converged
+feedback_mix: 0.0  # what channel estimation gets: 0 is extrinsic, 1 is posterior
+prior_file: null  # from `unfold fit-prior`
+share: [layers, turbo]  # what uses one set of parameters
+distinct_passes: 3  # turbo iterations with parameters of their own, unless they share
+learn: []  # damping, onsager, variance, llr, feedback, prior, bp

@@ -1,0 +1,19 @@
+defaults:
+  - _self_
+  - receiver: gamp  # each link puts its paper's receiver here
+  - link: ofdm_uwb
+  - experiment: null
+
+ebn0_db: null  # a number or a list; with neither this nor snr_db, the link's usual points
+snr_db: null
+stop:  # a point ends at whichever comes first
+  frame_errors: 100
+  max_frames: 1000
+seed: 0  # draws bits, channels and noise
+shards: 1  # split each point into this many jobs, on independent random streams
+out: null  # the folder for results; runs/COMMAND by default
+output: null  # the file that a command writes
+batch_size: null  # chosen from the frame's size and the device's memory
+device: auto  # auto, cpu, cuda or cuda:N
+backend: auto  # auto, torch or numba
+realizations: 10000  # how many responses fit-prior draws from a channel model

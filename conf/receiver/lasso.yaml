@@ -1,0 +1,9 @@
+# Genie-tuned LASSO channel estimate from the pilots, then decoding (a bound)
+defaults: [/common/receiver, _self_]
+
+name: lasso
+_target_: unfold.receivers.presets.lasso
+links: [ofdm_uwb]
+turbo_iterations: 1
+penalties: 24  # how many the genie chooses from
+steps: 25  # solver steps for each

@@ -1,0 +1,8 @@
+# Linear MMSE channel estimate from the pilots, then decoding
+defaults: [/common/receiver, _self_]
+
+name: lmmse
+_target_: unfold.receivers.presets.lmmse
+links: [ofdm_uwb]
+turbo_iterations: 1
+variance: model  # of the estimate's error: from the model, or from a genie as in the papers

@@ -1,0 +1,42 @@
+"""Deep-unfolded receivers: joint channel estimation and decoding as PyTorch layers."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from unfold.coding import BPDecoder, LDPCCode
+    from unfold.config.assemble import build
+    from unfold.core.errors import UnfoldError
+    from unfold.core.records import Decoded, Feedback, Observation, Sent
+    from unfold.kernels import use_backend
+    from unfold.receivers import TurboReceiver
+
+__all__ = [
+    "BPDecoder",
+    "Decoded",
+    "Feedback",
+    "LDPCCode",
+    "Observation",
+    "Sent",
+    "TurboReceiver",
+    "UnfoldError",
+    "build",
+    "use_backend",
+]
+
+# Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
+_HOMES = ("core.errors", "core.records", "kernels", "coding", "receivers", "config.assemble")
+_PACKAGES = ("channels", "coding", "equalizers", "links", "modulation", "priors", "receivers")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"unfold.{name}")
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"unfold.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'unfold' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES]

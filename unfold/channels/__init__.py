@@ -1,0 +1,7 @@
+"""Channel models, and measured channels."""
+
+from unfold.channels.channel import Channel
+from unfold.channels.measured import MeasuredChannel
+from unfold.channels.saleh_valenzuela import UWBChannel
+
+__all__ = ["Channel", "MeasuredChannel", "UWBChannel"]

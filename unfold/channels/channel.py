@@ -1,0 +1,38 @@
+"""What a link asks of a channel."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.checks import Taps, checked
+from unfold.core.draws import Draws
+from unfold.core.tensors import constant
+
+
+class Random(nn.Module):
+    """A module whose draws follow it when it moves to another device or precision."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.anchor = constant(0.0)
+
+    def draws(self, generator: torch.Generator | None) -> Draws:
+        return Draws(generator, self.anchor.device, self.anchor.dtype)
+
+
+class Channel(Random):
+    """A source of impulse responses with `taps` taps and unit mean energy."""
+
+    @checked
+    def __init__(self, taps: Taps) -> None:
+        super().__init__()
+        self.taps = taps
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Independent responses, complex, [count, taps]."""
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data that is equal for channels with equal statistics. It pairs a channel with its prior."""
+        return {"model": type(self).__name__, "taps": self.taps}

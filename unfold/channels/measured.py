@@ -1,0 +1,86 @@
+"""Channels drawn from a set of measured impulse responses."""
+
+import hashlib
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.channels.channel import Channel
+from unfold.channels.response_files import Columns, read_responses
+from unfold.core import limits
+from unfold.core.checks import FileName, Taps, checked
+from unfold.core.errors import UnfoldError
+from unfold.core.tensors import constant
+from unfold.files.access import reading
+
+Scaling = Literal["each", "mean"]
+
+
+class MeasuredChannel(Channel):
+    """Draws rows of `responses` [count, at most `taps`] at random, padded with zeros.
+
+    With `scaling="each"` every response gets unit energy. With `"mean"` the set does on average, so that
+    strong and weak responses stay so.
+    """
+
+    @checked
+    def __init__(self, responses: Any, taps: Taps, scaling: Scaling = "each") -> None:
+        super().__init__(taps)
+        values = np.atleast_2d(np.asarray(responses)).astype(np.complex128)
+        if values.ndim != 2 or values.size == 0:
+            raise UnfoldError(f"expected responses [count, taps], got shape {list(values.shape)}")
+        if not np.isfinite(values).all():
+            row, tap = np.argwhere(~np.isfinite(values))[0]
+            raise UnfoldError(
+                f"response {row + 1} holds NaN or infinity at tap {tap + 1}; remove that response"
+            )
+        if not values.any(1).all():
+            raise UnfoldError(f"response {values.any(1).argmin() + 1} is all zeros; remove it")
+        if values[:, taps:].any():
+            raise UnfoldError(
+                f"its responses have {values.shape[1]} taps, but the link allows {taps}; shorten them or raise "
+                "link.taps (if each column is a response, set link.channel_format.transpose=true)"
+            )
+        limits.check_size(len(values) * taps, limits.ARRAY_VALUES, "taps in all responses")
+        values /= np.abs(values).max(1 if scaling == "each" else None, keepdims=True)
+        energies = (np.abs(values) ** 2).sum(1, keepdims=True)
+        values /= np.sqrt(energies if scaling == "each" else energies.mean())
+        padded = np.zeros((len(values), taps), np.complex64)
+        padded[:, : values.shape[1]] = values[:, :taps]
+        self.pairs = constant(padded)
+        self.digest = hashlib.sha256(padded.tobytes()).hexdigest()
+        self.path: Path | None = None
+
+    @classmethod
+    @checked
+    def from_file(
+        cls,
+        path: FileName,
+        taps: Taps,
+        *,
+        variable: str | None = None,
+        columns: Columns = "auto",
+        transpose: bool = False,
+        scaling: Scaling = "each",
+    ) -> "MeasuredChannel":
+        """Read an .npy, .npz, .mat or CSV file with one response a row, or a column if `transpose`.
+
+        `variable` chooses among several arrays. `columns` says how real columns pair into complex taps.
+        """
+        with reading(Path(path), "a file of impulse responses"):
+            channel = cls(read_responses(Path(path), variable, columns, transpose), taps, scaling)
+        channel.path = Path(path)
+        return channel
+
+    @property
+    def responses(self) -> Tensor:
+        return torch.view_as_complex(self.pairs)
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "measured", "taps": self.taps, "sha256": self.digest}
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.responses[self.draws(generator).integers(len(self.pairs), count)]

@@ -1,0 +1,1 @@
+"""The `unfold` command: one module for each subcommand."""

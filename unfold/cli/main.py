@@ -1,0 +1,105 @@
+"""The entry point. It imports a subcommand only to run it, so that help comes at once."""
+
+import argparse
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from unfold.core.errors import UnfoldError, first_line, suggest
+
+# Each command's module, purpose and example.
+COMMANDS = {
+    "demo": ("demo", "compare four receivers in about a minute", "out=runs/demo"),
+    "evaluate": (
+        "evaluate",
+        "measure error rates",
+        "link=ofdm_uwb receiver=gamp ebn0_db=[8,9,10] out=runs/a",
+    ),
+    "fit-prior": (
+        "fit_prior",
+        "fit the prior on a link's taps",
+        "link.channel_file=measured.npy output=prior.pt",
+    ),
+    "plot": ("plot", "plot results folders together", "runs/a runs/b [out=DIR] [x=snr_db] [format=pdf]"),
+    "list": ("listing", "list the links, receivers and experiments", ""),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UnfoldError(f"{message}; see `{self.prog} --help`")
+
+
+class _Notes(logging.Handler):
+    """Shows each warning once, however many jobs repeat it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.seen:
+            self.seen.add(message)
+            print(f"warning: {message}", file=sys.stderr)
+
+
+def _overview() -> str:
+    lines = [f"  {name:<10} {purpose}" for name, (_, purpose, _) in COMMANDS.items()]
+    usage = ["usage: unfold COMMAND [key=value ...]", "", "Joint channel estimation and decoding.", ""]
+    return "\n".join([*usage, *lines, "", "`unfold COMMAND --help` gives an example; --cfg shows every key."])
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help", "help"):
+        print(_overview())
+        return
+    name = arguments[0]
+    if name == "--version":
+        print(importlib.import_module("importlib.metadata").version("unfold-rx"))
+        return
+    if name not in COMMANDS:
+        raise UnfoldError(f"unknown command {name!r}; {suggest(name, COMMANDS)}")
+    module, purpose, example = COMMANDS[name]
+    parser = _Parser(prog=f"unfold {name}", description=purpose, epilog=f"example: unfold {name} {example}")
+    parser.add_argument("overrides", nargs="*", metavar="key=value")
+    parser.set_defaults(multirun=False, cfg=False, config_dir=[])
+    if name in ("evaluate", "train"):
+        parser.add_argument(
+            "-m", "--multirun", action="store_true", help="sweep over values such as key=1,2,3"
+        )
+    if name not in ("plot", "demo", "reproduce"):
+        parser.add_argument(
+            "--config-dir", action="append", type=Path, metavar="DIR", help="a folder of your configs"
+        )
+    if name not in ("plot", "demo", "reproduce", "list"):
+        parser.add_argument("--cfg", action="store_true", help="print the resolved config and stop")
+    options = parser.parse_intermixed_args(arguments[1:])
+    importlib.import_module(f"unfold.cli.{'show_config' if options.cfg else module}").run(options)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command and give its exit code."""
+    logger, notes = logging.getLogger("unfold"), _Notes()
+    logger.addHandler(notes)
+    try:
+        _dispatch(arguments)
+    except UnfoldError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except (OSError, MemoryError) as error:
+        where = f"{name}: " if (name := getattr(error, "filename", None)) else ""
+        print(f"error: {where}{first_line(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted; the same command continues from here", file=sys.stderr)
+        return 130
+    finally:
+        logger.removeHandler(notes)
+    return 0
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))

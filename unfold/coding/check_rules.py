@@ -1,0 +1,44 @@
+"""Check-node rules: incoming LLRs [frames, slots, checks] to outgoing ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+SUM_PRODUCT_LIMIT = 20.0
+MIN_SUM_LIMIT = 1e4
+
+
+def _signs(incoming: Tensor) -> Tensor:
+    """±1, never 0: size = LLR·sign then has a gradient at an LLR of zero, which `abs` lacks."""
+    return torch.ones_like(incoming).copysign(incoming.detach())
+
+
+def sum_product(incoming: Tensor) -> Tensor:
+    """2·atanh ∏ tanh(L/2) over the other slots, limited to ±20.
+
+    It is computed from the probability that an odd number of the other signs are wrong. That sum has only
+    positive terms, so it stays accurate in float32 where tanh rounds to one.
+    """
+    signs = _signs(incoming)
+    error = torch.sigmoid(-incoming * signs)
+    errors, margins = error.unbind(1), (1 - 2 * error).unbind(1)
+    before, after = [torch.zeros_like(errors[0])], [torch.zeros_like(errors[0])]
+    for slot in range(len(errors) - 1):
+        before.append(torch.addcmul(errors[slot], before[-1], margins[slot]))
+        after.append(torch.addcmul(errors[-1 - slot], after[-1], margins[-1 - slot]))
+    left, right = torch.stack(before, 1), torch.stack(after[::-1], 1)
+    wrong = torch.addcmul(left + right, left, right, value=-2).clamp_min(
+        1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
+    )
+    return torch.log((1 - wrong) / wrong) * (signs * signs.prod(1, keepdim=True))
+
+
+def min_sum(incoming: Tensor, offset: Tensor) -> Tensor:
+    """∏ sign(L) · max(min |L| − offset, 0) over the other slots."""
+    signs = _signs(incoming)
+    size = (incoming * signs).clamp_max(MIN_SUM_LIMIT)
+    least, place = size.min(1, keepdim=True)
+    second = size.scatter(1, place, MIN_SUM_LIMIT).amin(1, keepdim=True)
+    others = least.expand_as(size).scatter(1, place, second)
+    return (others - offset).clamp_min(0) * (signs * signs.prod(1, keepdim=True))

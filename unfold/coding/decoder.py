@@ -1,0 +1,25 @@
+"""What the turbo loop asks of a decoder."""
+
+from torch import Tensor, nn
+
+from unfold.core.errors import UnfoldError
+from unfold.core.records import Decoded
+
+
+class Decoder(nn.Module):
+    """A soft-input, soft-output decoder of `n` coded bits."""
+
+    n: int
+
+    def decode(self, llr: Tensor) -> Decoded:
+        """The full result for LLRs [frames, n]."""
+        raise NotImplementedError
+
+    def forward(self, llr: Tensor) -> Tensor:
+        """Posterior LLRs of the coded bits: [..., n] to [..., n]."""
+        self.check(llr)
+        return self.decode(llr.reshape(-1, self.n)).codeword_llr.view(llr.shape)
+
+    def check(self, llr: Tensor) -> None:
+        if llr.shape[-1:] != (self.n,) or not llr.is_floating_point():
+            raise UnfoldError(f"expected real LLRs [..., {self.n}], got {llr.dtype} {list(llr.shape)}")

@@ -1,0 +1,97 @@
+"""Building links and receivers from a resolved config."""
+
+import importlib
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfold.config.compose import Config, compose
+from unfold.core.checks import within
+from unfold.core.errors import SettingError, first_line
+from unfold.kernels.dispatch import use_backend
+from unfold.links.link import Link
+from unfold.receivers.receiver import Receiver
+from unfold.receivers.settings import ReceiverSettings
+
+
+@dataclass(frozen=True)
+class System:
+    """A link, its receiver, and the files that they were made from, by key."""
+
+    link: Link
+    receiver: Receiver
+    files: dict[str, Path]
+
+
+def choose_device(name: object) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if not re.fullmatch(r"cpu|cuda(:\d{1,2})?", str(name)):
+        raise SettingError("device", f"expected auto, cpu, cuda or cuda:N, got {name!r}")
+    device, count = torch.device(str(name)), torch.cuda.device_count()
+    if device.type == "cuda" and (device.index or 0) >= count:
+        raise SettingError(
+            "device", f"{name} was asked for, but PyTorch sees {count} CUDA devices; use device=cpu"
+        )
+    return device
+
+
+def _factory(node: Config) -> tuple[Callable[..., Any], Config]:
+    """The function that a group's `_target_` names, and the keys to call it with."""
+    options = {key: value for key, value in node.items() if key not in ("name", "links", "_target_")}
+    module, _, name = str(node.get("_target_")).rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), name), options
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SettingError(
+            "_target_", f"cannot import {node.get('_target_')} ({first_line(error)})"
+        ) from None
+
+
+def build_link(config: Config) -> Link:
+    with within("link"):
+        factory, options = _factory(config["link"])
+        return factory(**options)
+
+
+def build_system(config: Config) -> System:
+    """The link and receiver, on the CPU."""
+    link_name, node = config["link"]["name"], config["receiver"]
+    if link_name not in (node.get("links") or [link_name]):
+        raise SettingError(
+            "receiver", f"{node['name']} needs link={' or '.join(node['links'])}, not {link_name}"
+        )
+    with use_backend(config["backend"]):  # checks the name
+        pass
+    link = build_link(config)
+    with within("receiver"):
+        factory, options = _factory(node)
+        learn = options.pop("learn") or []
+        shared = {
+            key: options.pop(key) for key in inspect.signature(ReceiverSettings).parameters if key in options
+        }
+        settings = ReceiverSettings(**shared)
+        receiver = factory(link, settings, **options).learn(learn)
+    receiver.backend = config["backend"]
+    files = {
+        f"link.{key}": Path(name) for key, name in config["link"].items() if key.endswith("_file") and name
+    }
+    return System(link, receiver, files | settings.files)
+
+
+def build(*overrides: str, config_dir: str | Path | None = None) -> tuple[Link, Receiver]:
+    """The link and receiver that the command would use with these overrides.
+
+    >>> link, receiver = build("link=awgn", "link.code_length=200", "device=cpu")
+    >>> sent, observation = link.simulate(4, ebn0_db=6.0, generator=torch.Generator().manual_seed(0))
+    >>> int((receiver(observation).bits != sent.bits).sum())
+    0
+    """
+    config = compose(overrides, [] if config_dir is None else [Path(config_dir)])
+    device, system = choose_device(config["device"]), build_system(config)
+    return system.link.to(device), system.receiver.to(device)

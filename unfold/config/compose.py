@@ -1,0 +1,139 @@
+"""Composing the configs under `conf/` with a user's overrides, into plain data."""
+
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfold.config import catalog, overrides
+from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
+from unfold.core.shipped import shipped
+
+Config = dict[str, Any]
+GROUPS = ("link", "receiver", "experiment")
+_OWN_EXPERIMENT = "_from_file"
+
+
+def _clean_copy(source: Path, target: Path, whole_config: bool) -> None:
+    """Check a user's config and save it as UTF-8, which is all that Hydra reads."""
+    text = catalog.read_config(source).replace("\xa0", " ")
+    try:
+        content = yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or first_line(error)
+        raise UnfoldError(f"{source}: {f'line {mark.line + 1}: ' if mark else ''}{problem}") from None
+    if not isinstance(content, dict):
+        raise UnfoldError(f"{source}: expected lines of `key: value`")
+    if whole_config:
+        defaults = content.pop("defaults", [])
+        chosen = [{f"override /{g}": content.pop(g)} for g in GROUPS[:2] if isinstance(content.get(g), str)]
+        if chosen:  # `link: NAME`, as on the command line
+            text = yaml.safe_dump({"defaults": [*defaults, *chosen], **content})
+        text = f"# @package _global_\n{text}"
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[ConfigLoaderImpl]:
+    """A loader of our own: Hydra's `initialize` is global, and fails inside a user's Hydra program."""
+    search_path = create_config_search_path(f"file://{shipped('conf')}")
+    if not folders and experiment is None:
+        yield ConfigLoaderImpl(search_path)
+        return
+    with tempfile.TemporaryDirectory() as name:
+        for folder in folders:
+            if not folder.is_dir():
+                raise UnfoldError(f"{folder}: no such config folder")
+            for path in folder.glob("*/*.yaml"):
+                _clean_copy(path, Path(name) / path.relative_to(folder), path.parent.name == "experiment")
+        if experiment is not None:
+            _clean_copy(experiment, Path(name) / "experiment" / f"{_OWN_EXPERIMENT}.yaml", True)
+        search_path.append("user", f"file://{name}")
+        yield ConfigLoaderImpl(search_path)
+
+
+def _load(loader: ConfigLoaderImpl, arguments: list[str]) -> Any:
+    config = loader.load_configuration("config", arguments, RunMode.RUN, from_shell=False)
+    return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+
+
+def _check_key(config: Any, key: str) -> None:
+    """Refuse a key that the config lacks, naming those that it has at that place."""
+    *path, last = key.split(".")
+    for name in [*path, last]:
+        known = (
+            [str(each) for each in config if each not in ("_target_", "links", "paper")]
+            if OmegaConf.is_dict(config)
+            else []
+        )
+        if name not in known and not (OmegaConf.is_dict(config) and name in config.keys()):  # noqa: SIM118
+            raise SettingError(key, f"unknown key; {suggest(name, known)}" if known else "unknown key")
+        config = config._get_node(name)
+
+
+def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
+    """The resolved config. `folders` add groups' options to those under `conf/`."""
+    groups, values, files = [], [], {}
+    for argument in arguments:
+        key, value = overrides.split(argument)
+        if overrides.names_a_file(key, value):
+            files[key] = overrides.file_name(value)
+        elif overrides.parse(argument).is_sweep_override():
+            raise SettingError(key, f"to sweep over {value}, add -m; for a list, write [{value}]")
+        elif key in GROUPS:
+            if value not in (names := catalog.options(key, folders)) and (key, value) != (
+                "experiment",
+                "null",
+            ):
+                raise SettingError(key, f"unknown name {value!r}; {suggest(value, names)}")
+            groups.append(f"{key}={value}")
+        else:
+            values.append(argument)
+    experiment = files.pop("experiment", None)
+    if experiment:
+        groups.append(f"experiment={_OWN_EXPERIMENT}")
+    try:
+        with _loader(folders, Path(experiment) if experiment else None) as loader:
+            config = _load(loader, groups)
+            for key in [
+                *files,
+                *(overrides.split(value)[0] for value in values if not value.startswith("+")),
+            ]:
+                _check_key(config, key)
+            config = _load(loader, groups + values) if values else config
+        result: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise UnfoldError(f"{experiment or 'config'}: {first_line(error.__cause__ or error)}") from None
+    base = OmegaConf.load(shipped("conf") / "config.yaml")
+    for key in result.keys() - {*GROUPS[:2], "paper"}:
+        _check_key(base, key)
+        for inner in result[key] if isinstance(result[key], dict) else ():
+            _check_key(base, f"{key}.{inner}")
+    for key, name in files.items():
+        *path, last = key.split(".")
+        lookup(result, path)[last] = name
+    return result
+
+
+def lookup(config: Config, path: Sequence[str]) -> Any:
+    for name in path:
+        config = config[name]
+    return config
+
+
+def given_settings(arguments: Sequence[str]) -> dict[str, str]:
+    """The overrides that tell one curve from another, as typed."""
+    ignored = re.compile(r"(link|receiver|ebn0_db|snr_db|out|batch_size|shards|stop\..*|hydra[./].*)")
+    return {key: value for key, value in map(overrides.split, arguments) if not ignored.fullmatch(key)}

@@ -1,0 +1,74 @@
+"""The learnable scalars of a layer. Each starts frozen, at its paper's value."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+Kind = Literal["damping", "onsager", "variance", "llr", "feedback", "prior", "bp"]
+
+
+class Knob(nn.Module):
+    """An unconstrained value. Calling the knob gives it.
+
+    `kind` is the name under which `learn=[...]` unfreezes it. An idle knob cannot affect the output
+    where it stands (the Onsager gain of a first layer, say), and stays frozen.
+    """
+
+    def __init__(self, kind: Kind, value: float = 0.0, shape: tuple[int, ...] = ()) -> None:
+        super().__init__()
+        self.kind = kind
+        self.idle = False
+        self.raw = nn.Parameter(torch.full(shape, self.inverse(value)), requires_grad=False)
+
+    @staticmethod
+    def inverse(value: float) -> float:
+        return float(value)
+
+    def forward(self) -> Tensor:
+        return self.raw
+
+
+class Gain(Knob):
+    """A positive value, exp(raw)."""
+
+    def __init__(self, kind: Kind, value: float = 1.0, shape: tuple[int, ...] = ()) -> None:
+        super().__init__(kind, value, shape)
+
+    @staticmethod
+    def inverse(value: float) -> float:
+        return math.log(value)
+
+    def forward(self) -> Tensor:
+        return self.raw.exp()
+
+
+class Damping(Knob):
+    """The weight of a new value against the old one, 2·sigmoid(raw); 1 is undamped.
+
+    The factor 2 puts the undamped algorithm at raw = 0, where the gradient is largest. With a plain
+    sigmoid it would lie at infinity, and could not be trained.
+    """
+
+    def __init__(self, value: float = 1.0, kind: Kind = "damping") -> None:
+        super().__init__(kind, value)
+
+    @staticmethod
+    def inverse(value: float) -> float:
+        return math.log(value / (2 - value))
+
+    def forward(self) -> Tensor:
+        return 2 * self.raw.sigmoid()
+
+
+def blend(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
+    """old + weight·(new − old) for a scalar weight; exactly `new` at weight 1."""
+    if new.is_complex():
+        return torch.view_as_complex(torch.lerp(torch.view_as_real(old), torch.view_as_real(new), weight))
+    return torch.lerp(old, new, weight)
+
+
+def blend_positive(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
+    """`blend` for variances and precisions: a weight above 1 cannot make the result negative."""
+    return torch.maximum(torch.lerp(old, new, weight), 0.1 * torch.minimum(old, new))

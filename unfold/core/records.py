@@ -1,0 +1,115 @@
+"""The immutable records that pass between links, equalizers and decoders."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Record:
+    """A group of tensors that share their first dimension. Fields may be records too, or None."""
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply `function` to each tensor, together with the matching tensors of `others`."""
+        changes: dict[str, Any] = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Tensor | Record):
+                rest = [getattr(other, field.name) for other in others]
+                changes[field.name] = (
+                    function(value, *rest) if isinstance(value, Tensor) else value.map(function, *rest)
+                )
+        return self.replace(**changes)
+
+    def select(self, index: Tensor | slice) -> Self:
+        """The frames at `index`."""
+        if isinstance(index, slice):
+            return self.map(lambda tensor: tensor[index])
+        return self.map(lambda tensor: tensor.index_select(0, index))
+
+    def to(self, device: torch.device | str) -> Self:
+        return self.map(lambda tensor: tensor.to(device))
+
+    def unless(self, keep: Tensor, old: Self) -> Self:
+        """This record, except for the frames where `keep` is true: those come from `old`."""
+        return self.map(
+            lambda a, b: a if a is b else torch.where(keep.view(-1, *[1] * (a.ndim - 1)), b, a), old
+        )
+
+    def join(self, *others: Self) -> Self:
+        """This record's frames followed by those of `others`."""
+        return self.map(lambda *tensors: torch.cat(tensors), *others) if others else self
+
+
+@dataclass(frozen=True)
+class Observation(Record):
+    """All that a receiver sees of a batch of frames.
+
+    samples: complex, [frames, blocks, samples per block].
+    noise_variance: per complex sample, [frames].
+    """
+
+    samples: Tensor
+    noise_variance: Tensor
+
+
+@dataclass(frozen=True)
+class Sent(Record):
+    """The truth behind an observation.
+
+    bits: information bits, int8, [frames, k].
+    codeword: coded bits before interleaving, int8, [frames, n].
+    symbols: complex, [frames, blocks, symbols per block].
+    taps: complex, [frames, blocks, taps]; None on a link without fading.
+    carrier_offset: in cycles per sample, [frames]; None on a link without one.
+    """
+
+    bits: Tensor
+    codeword: Tensor
+    symbols: Tensor
+    taps: Tensor | None = None
+    carrier_offset: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Feedback(Record):
+    """What the decoder tells the equalizer about the coded bits: LLRs, [frames, n] each.
+
+    extrinsic: the decoder's own share, which is the prior for demapping.
+    belief: what channel estimation goes by; the extrinsic or the posterior LLRs, or a mix of them.
+    """
+
+    extrinsic: Tensor
+    belief: Tensor
+
+
+@dataclass(frozen=True)
+class Decoded(Record):
+    """A receiver's or decoder's result.
+
+    llr: posterior LLRs of the information bits, log P(0)/P(1), [frames, k].
+    codeword_llr: posterior LLRs of the coded bits, [frames, n].
+    success: whether every parity check holds, [frames]. Always false for a code without checks.
+    decoder_iterations: iterations of the last decoder run, [frames].
+    turbo_iterations: equalizer and decoder passes spent on each frame, [frames].
+    taps: the channel estimate, complex, [frames, blocks, taps]; None without fading.
+    """
+
+    llr: Tensor
+    codeword_llr: Tensor
+    success: Tensor
+    decoder_iterations: Tensor
+    turbo_iterations: Tensor | None = None
+    taps: Tensor | None = None
+
+    @property
+    def bits(self) -> Tensor:
+        """Hard decisions on the information bits, int8, [frames, k]."""
+        return (self.llr < 0).to(torch.int8)

@@ -1,0 +1,109 @@
+"""OFDM baselines and bounds that estimate the channel once, apart from decoding."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from unfold.core.checks import Iterations, checked
+from unfold.core.errors import SettingError
+from unfold.core.records import Feedback, Observation, Sent
+from unfold.core.tensors import constant, energy, power
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
+from unfold.equalizers.lasso import best_on_path, lasso_path, penalty_grid
+from unfold.equalizers.linear import gram_matrix, linear_estimate, matched_filter
+from unfold.links.layout import FrameLayout
+
+
+@dataclass(frozen=True)
+class GainState(EqualizerState):
+    gain: Tensor  # [frames, blocks, N or 1]
+    variance: Tensor  # of the gain's error; broadcasts against it
+
+
+class Demapper(Equalizer):
+    """Demaps with gains that are fixed at the start. By itself it takes them to be one: no fading."""
+
+    def start(self, observation: Observation, truth: Sent | None) -> GainState:
+        one = torch.ones_like(observation.samples[..., :1])
+        return GainState(observation, None, one, torch.zeros_like(one.real))
+
+    def forward(self, state: GainState, feedback: Feedback, turn: int) -> tuple[Tensor, GainState]:
+        samples, noise = state.observation.samples, state.observation.noise_variance[:, None, None]
+        prior = self.layout.to_grid(feedback.extrinsic)
+        llr = self.layout.constellation.demap(samples, noise, state.gain, state.variance, prior)
+        return self.layout.from_grid(llr), state
+
+    def with_taps(self, observation: Observation, taps: Tensor, variance: Tensor) -> GainState:
+        return GainState(observation, taps, torch.fft.fft(taps, self.layout.symbols), variance)
+
+    def with_true_error(self, observation: Observation, taps: Tensor, truth: Sent | None) -> GainState:
+        """The papers' genie-aided variance: the mean squared error of the gains, ‖x̂ − x‖²."""
+        return self.with_taps(observation, taps, energy(taps - true_taps(truth)))
+
+
+class KnownChannel(Demapper):
+    """The bound of a receiver that is told the taps."""
+
+    genie = True
+
+    def start(self, observation: Observation, truth: Sent | None) -> GainState:
+        return self.with_true_error(observation, true_taps(truth), truth)
+
+
+class PilotAided(Demapper):
+    def __init__(self, layout: FrameLayout) -> None:
+        super().__init__(layout)
+        if layout.pilots == 0:
+            raise SettingError(
+                "link.pilots", "this receiver estimates the channel from pilots alone; set some"
+            )
+
+
+class LMMSEEqualizer(PilotAided):
+    """LMMSE taps from the pilots and the power profile [taps].
+
+    The demapper gets each gain's error variance from the `model`, or the paper's `genie` value.
+    """
+
+    @checked
+    def __init__(
+        self, layout: FrameLayout, profile: Tensor, *, variance: Literal["model", "genie"] = "model"
+    ) -> None:
+        super().__init__(layout)
+        self.profile = constant(profile)
+        self.genie = variance == "genie"
+
+    def start(self, observation: Observation, truth: Sent | None) -> GainState:
+        pilots, noise = self.layout.pilot_symbols()[None], observation.noise_variance[:, None]
+        taps, variance = linear_estimate(observation.samples, pilots, self.profile[None], noise)
+        return (
+            self.with_true_error(observation, taps, truth)
+            if self.genie
+            else self.with_taps(observation, taps, variance)
+        )
+
+
+class LassoEqualizer(PilotAided):
+    """LASSO taps from the pilots. For each OFDM symbol a genie picks the best of `penalties` penalties."""
+
+    genie = True
+
+    @checked
+    def __init__(
+        self, layout: FrameLayout, taps: int, *, penalties: Iterations = 24, steps: Iterations = 25
+    ) -> None:
+        super().__init__(layout)
+        self.length, self.penalties, self.steps = taps, penalties, steps
+        gram = gram_matrix(power(layout.pilot_symbols()).double().cpu(), taps)
+        self.lipschitz = float(torch.linalg.eigvalsh(gram)[-1])
+
+    def start(self, observation: Observation, truth: Sent | None) -> GainState:
+        pilots, target = self.layout.pilot_symbols(), true_taps(truth).flatten(0, 1)
+        matched = matched_filter(observation.samples.flatten(0, 1), pilots, self.length)
+        gram = gram_matrix(power(pilots), self.length).mT.contiguous()
+        grid = penalty_grid(matched, (block_noise(observation) * energy(pilots)).sqrt(), self.penalties)
+        path = lasso_path(lambda taps: taps @ gram, matched, self.lipschitz, grid, self.steps)
+        taps = best_on_path(path, lambda taps: energy(taps - target))
+        return self.with_true_error(observation, taps.unflatten(0, (-1, self.layout.blocks)), truth)

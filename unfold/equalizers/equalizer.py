@@ -1,0 +1,58 @@
+"""What the turbo loop asks of an equalizer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from unfold.core.errors import UnfoldError
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.links.layout import FrameLayout
+
+TINY = 1e-20  # keeps a variance or a precision off zero
+
+
+@dataclass(frozen=True)
+class EqualizerState(Record):
+    """What an equalizer keeps between turbo iterations. `taps` [frames, blocks, taps] is its estimate."""
+
+    observation: Observation
+    taps: Tensor | None
+
+
+class Equalizer(nn.Module):
+    """Turns an observation and the decoder's feedback into extrinsic LLRs of the coded bits.
+
+    Only an equalizer whose `genie` is true is given the truth; its results are bounds.
+    """
+
+    genie = False
+
+    def __init__(self, layout: FrameLayout) -> None:
+        super().__init__()
+        self.layout = layout
+
+    @property
+    def block_samples(self) -> int:
+        return self.layout.symbols
+
+    def start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
+        """The state before the first turbo iteration."""
+        return EqualizerState(observation, None)
+
+    def forward(self, state: Any, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
+        """LLRs [frames, n] and the next state, in turbo iteration `turn`. At turn 0 the feedback is zero."""
+        raise NotImplementedError
+
+
+def true_taps(truth: Sent | None) -> Tensor:
+    if truth is None or truth.taps is None:
+        raise UnfoldError(
+            "this receiver is a genie bound and needs the truth: call receiver(observation, sent)"
+        )
+    return truth.taps
+
+
+def block_noise(observation: Observation) -> Tensor:
+    """The noise variance of each block, [frames·blocks, 1]."""
+    return observation.noise_variance[:, None].expand(observation.samples.shape[:2]).reshape(-1, 1)

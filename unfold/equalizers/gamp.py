@@ -1,0 +1,221 @@
+"""GAMP for joint channel estimation and detection in OFDM."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.checks import Fraction, Iterations, NonNegative, Probability, checked
+from unfold.core.convergence import iterate
+from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import energy, scale
+from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
+from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
+from unfold.links.layout import FrameLayout
+from unfold.modulation.sums import gain_score
+from unfold.priors.prior import TapPrior
+
+Guard = Literal["clip", "floor"]
+_BELIEF_TOLERANCE = 0.005  # mean change of the tap states' probabilities that ends the equalizer iterations
+
+
+@dataclass(frozen=True)
+class Subcarriers(Record):
+    """What one pass knows of its OFDM symbols, one a row."""
+
+    samples: Tensor  # y, [rows, N]
+    noise: Tensor  # μᵛ, [rows, 1]
+    llr: Tensor  # the bits' priors, [rows, bits per symbol, N]
+
+
+@dataclass(frozen=True)
+class GAMPMessages(Record):
+    """GAMP's variables, for one OFDM symbol a row."""
+
+    taps: Tensor  # x̂, [rows, L]
+    variance: Tensor  # μᶻ = Σμˣ, [rows, 1]
+    score: Tensor  # û, [rows, N]
+    precision: Tensor  # Σμᵘ, [rows, 1]
+    anchor: Tensor  # the damped x̂ from which r̂ steps, [rows, L]
+    estimate: Tensor  # r̂, [rows, L]
+    estimate_variance: Tensor  # μʳ, [rows, 1]
+    belief: Tensor | None  # the prior's
+
+
+@dataclass(frozen=True)
+class _Work(Record):
+    given: Subcarriers
+    messages: GAMPMessages
+
+
+@dataclass(frozen=True)
+class GAMPState(EqualizerState):
+    messages: GAMPMessages  # with rows as [frames, blocks]
+
+
+class GAMPLayer(nn.Module):
+    """One iteration of generalized approximate message passing, with Φ the DFT of unit-modulus entries.
+
+        p̂ = Φx̂ − μᶻ·û        (û, μᵘ) = output step(y, p̂, μᶻ)
+        μʳ = 1/Σμᵘ           r̂ = x̂ + μʳ·Φᴴû        (x̂, μˣ) = prior(r̂, μʳ)
+
+    μᵘ can be negative. The guard `clip` holds each at 0.01/μᶻ or more; `floor` holds only their sum, at half
+    of what the known bits give. With every gain and damping at 1 this is Table 1 of the clustered-OFDM paper.
+    """
+
+    idle_first = ("onsager",)
+
+    def __init__(self, damping: float = 1.0, guard: Guard = "clip") -> None:
+        super().__init__()
+        self.guard = guard
+        self.score_damping, self.precision_damping = Damping(damping), Damping(damping)
+        self.tap_damping = Damping(damping)
+        self.onsager = Gain("onsager")
+        self.gain_variance, self.tap_variance, self.step = (
+            Gain("variance"),
+            Gain("variance"),
+            Gain("variance"),
+        )
+
+    def forward(
+        self, given: Subcarriers, old: GAMPMessages, prior: TapPrior, layout: FrameLayout
+    ) -> GAMPMessages:
+        size, length = given.samples.shape[-1], old.taps.shape[-1]
+        variance = old.variance * self.gain_variance()
+        gain = torch.fft.fft(old.taps, size) - scale(old.score, old.variance * self.onsager())
+        score, precision = gain_score(
+            given.samples, gain, variance, given.noise, given.llr, layout.constellation.levels
+        )
+        if self.guard == "clip":
+            precision = precision.clamp_min(0.01 / variance).sum(-1, keepdim=True)
+        else:
+            known = max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits)
+            precision = precision.sum(-1, keepdim=True).clamp_min(0.5 * known / (variance + given.noise))
+        score = blend(old.score, score, self.score_damping())
+        precision = blend_positive(old.precision, precision, self.precision_damping())
+        anchor = blend(old.anchor, old.taps, self.tap_damping())
+        matched = torch.fft.ifft(score, norm="forward")[:, :length]
+        estimate = anchor + scale(matched, self.step() / precision)
+        estimate_variance = self.tap_variance() / precision
+        taps, tap_variances = prior(estimate, estimate_variance, old.belief)
+        total = tap_variances.sum(-1, keepdim=True).clamp_min(TINY)
+        return GAMPMessages(taps, total, score, precision, anchor, estimate, estimate_variance, old.belief)
+
+
+class Readout(nn.Module):
+    """The soft gains that the demapper gets: mean Φx̂ − cavity·μᶻ·û, variance gain·μᶻ.
+
+    The paper's (12) has `cavity` 0. At 1 the mean is p̂, which leaves out the subcarrier's own sample.
+    """
+
+    def __init__(self, cavity: float) -> None:
+        super().__init__()
+        self.cavity, self.variance = Knob("onsager", cavity), Gain("variance")
+
+    def forward(self, messages: GAMPMessages) -> tuple[Tensor, Tensor]:
+        gain = torch.fft.fft(messages.taps, messages.score.shape[-1])
+        return gain - scale(
+            messages.score, messages.variance * self.cavity()
+        ), messages.variance * self.variance()
+
+
+def taps_settled(old: Tensor, new: Tensor, variance: Tensor, tolerance: float) -> Tensor:
+    """Whether the taps moved little beside both their size and their remaining uncertainty, [rows]."""
+    return (energy(new - old) <= tolerance * torch.minimum(energy(new), variance))[:, 0]
+
+
+class GAMPEqualizer(Equalizer):
+    """Up to `equalizer_iterations` rounds, each of up to `layers` GAMP layers and one update of the prior.
+
+    With `early_stop`, a round ends when the taps settle to `tolerance`, and the rounds end when the prior's
+    beliefs do. `prior_update="layer"` updates the prior after every layer instead. Each turbo iteration
+    starts GAMP afresh, as in the paper, unless `warm_start` is set.
+    """
+
+    @checked
+    def __init__(
+        self,
+        layout: FrameLayout,
+        prior: TapPrior,
+        *,
+        layers: Iterations = 15,
+        equalizer_iterations: Iterations = 5,
+        damping: Fraction = 1.0,
+        guard: Guard = "clip",
+        cavity: Probability = 0.0,
+        warm_start: bool = False,
+        prior_update: Literal["round", "layer"] = "round",
+        tolerance: NonNegative = 0.01,
+        early_stop: bool = True,
+        unrolling: Unrolling = Unrolling(),
+    ) -> None:
+        super().__init__(layout)
+        self.prior, self.warm_start, self.prior_update = prior, warm_start, prior_update
+        self.tolerance, self.early_stop = tolerance, early_stop
+        self.rounds = equalizer_iterations if prior.start(1) is not None else 1
+        self.stack = LayerStack(
+            partial(GAMPLayer, damping, guard), layers, unrolling, warm_start or self.rounds > 1
+        )
+        self.readouts = nn.ModuleList(Readout(cavity) for _ in range(unrolling.passes))
+
+    def cold_start(self, samples: Tensor, belief: Tensor | None) -> GAMPMessages:
+        profile = self.prior.power_profile()
+        taps = samples.new_zeros(len(samples), len(profile))
+        variance = profile.sum().expand(len(samples), 1)
+        zero = torch.zeros_like(variance)
+        return GAMPMessages(taps, variance, torch.zeros_like(samples), zero, taps, taps, variance, belief)
+
+    def start(self, observation: Observation, truth: Sent | None) -> GAMPState:
+        rows = observation.samples.flatten(0, 1)
+        return self._state(observation, self.cold_start(rows, self.prior.start(len(rows))))
+
+    def _state(self, observation: Observation, messages: GAMPMessages) -> GAMPState:
+        messages = messages.map(lambda tensor: tensor.unflatten(0, (-1, self.layout.blocks)))
+        return GAMPState(observation, messages.taps, messages)
+
+    def _update_prior(self, messages: GAMPMessages) -> GAMPMessages:
+        return messages.replace(
+            belief=self.prior.update(messages.estimate, messages.estimate_variance, messages.belief)
+        )
+
+    def estimate(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
+        """Run one turbo iteration's rounds."""
+
+        def layer(index: int, work: _Work) -> _Work:
+            new = self.stack.layer(turn, index)(work.given, work.messages, self.prior, self.layout)
+            return _Work(work.given, self._update_prior(new) if self.prior_update == "layer" else new)
+
+        def settled(old: _Work, new: _Work) -> Tensor:
+            return taps_settled(old.messages.taps, new.messages.taps, new.messages.variance, self.tolerance)
+
+        def one_round(_: int, work: _Work) -> _Work:
+            work = iterate(layer, work, self.stack.depth, settled if self.early_stop else None)
+            return (
+                work if self.prior_update == "layer" else _Work(work.given, self._update_prior(work.messages))
+            )
+
+        def beliefs_settled(old: _Work, new: _Work) -> Tensor:
+            assert old.messages.belief is not None and new.messages.belief is not None
+            return (new.messages.belief - old.messages.belief).abs().flatten(1).mean(1) < _BELIEF_TOLERANCE
+
+        work = _Work(given, messages)
+        return iterate(one_round, work, self.rounds, beliefs_settled if self.early_stop else None).messages
+
+    def forward(self, state: GAMPState, feedback: Feedback, turn: int) -> tuple[Tensor, GAMPState]:
+        samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)
+        messages = state.messages.map(lambda tensor: tensor.flatten(0, 1))
+        if turn and not self.warm_start:
+            messages = self.cold_start(samples, messages.belief)
+        belief = self.layout.to_grid(feedback.belief).flatten(0, 1)
+        messages = self.estimate(Subcarriers(samples, noise, belief), messages, turn)
+        gain, variance = for_turn(self.readouts, turn)(messages)
+        prior = (
+            belief
+            if feedback.extrinsic is feedback.belief
+            else self.layout.to_grid(feedback.extrinsic).flatten(0, 1)
+        )
+        llr = self.layout.constellation.demap(samples, noise, gain, variance, prior)
+        return self.layout.from_grid(llr), self._state(state.observation, messages)

@@ -1,0 +1,54 @@
+"""Unrolling a layer over iterations, with or without sharing its parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+from unfold.core.checks import Iterations, checked
+
+
+@dataclass(frozen=True)
+class Unrolling:
+    """Which iterations have parameters of their own.
+
+    per_layer: whether each layer of a pass has.
+    passes: how many turbo iterations have; later ones reuse the last.
+    """
+
+    per_layer: bool = False
+    passes: int = 1
+
+
+class LayerStack(nn.Module):
+    """`depth` layers for each turbo iteration.
+
+    A layer may list, in `idle_first` and `idle_last`, the knobs that do nothing in the first layer after a
+    cold start and in the last layer of a pass. Where such a layer is not shared, they stay frozen.
+    """
+
+    @checked
+    def __init__(
+        self, make_layer: Callable[[], nn.Module], layers: Iterations, unrolling: Unrolling, warm_start: bool
+    ) -> None:
+        super().__init__()
+        self.depth = layers
+        width = layers if unrolling.per_layer else 1
+        rows = [[make_layer() for _ in range(width)] for _ in range(unrolling.passes)]
+        self.passes = nn.ModuleList(nn.ModuleList(row) for row in rows)
+        if width == layers:
+            for turn, row in enumerate(rows):
+                cold = not warm_start or (turn == 0 and len(rows) > 1)
+                for layer, names in ((row[0], "idle_first" if cold else ""), (row[-1], "idle_last")):
+                    for name in getattr(layer, names, ()):
+                        getattr(layer, name).idle = True
+
+    def layer(self, turn: int, index: int) -> Any:
+        row: Any = for_turn(self.passes, turn)
+        return row[min(index, len(row) - 1)]
+
+
+def for_turn(modules: nn.ModuleList, turn: int) -> Any:
+    """The module of a turbo iteration; the last one serves all that follow."""
+    return modules[min(turn, len(modules) - 1)]

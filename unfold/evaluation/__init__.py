@@ -1,0 +1,1 @@
+"""Monte Carlo runs, their confidence intervals, result files and plots."""

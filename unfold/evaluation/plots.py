@@ -1,0 +1,94 @@
+"""Plots of error rates and NMSE, with their 95 % intervals."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from unfold.evaluation.tables import Row
+from unfold.files.access import replacing
+
+NAMES = {
+    "ber": "Bit error rate",
+    "fer": "Frame error rate",
+    "nmse_db": "Channel NMSE (dB)",
+    "ebn0_db": "Eb/N0 (dB)",
+    "snr_db": "SNR (dB)",
+}
+_MARKERS = "os^DP*Xh<"
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib shows as it is: no mathematics, and no leading underscore that hides a label."""
+    text = text.encode(errors="backslashreplace").decode().replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, Any]) -> bool:
+    """Draw one curve, and say whether it has points without errors: those show only their upper limit."""
+    is_rate = y in ("ber", "fer")
+    seen = [row for row in rows if row[y] > 0 or not is_rate]
+    limits = [(row, row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
+    spans = [
+        (row[x], low, high) for row, low, high in limits if None not in (low, high) and math.isfinite(high)
+    ]
+    if spans:
+        axes.vlines(*zip(*spans, strict=True), color=style["color"], linewidth=1.0)  # type: ignore[misc]
+    axes.plot([row[x] for row in seen], [row[y] for row in seen], markersize=5, linewidth=1.4, **style)
+    clean = [row for row in rows if y == "fer" and row[y] == 0 and row.get("fer_high")]
+    axes.plot(
+        [row[x] for row in clean],
+        [row["fer_high"] for row in clean],
+        "v",
+        color=style["color"],
+        fillstyle="none",
+    )
+    return bool(clean)
+
+
+def draw(rows: list[Row], x: str, y: str, title: str) -> Figure | None:
+    """One line for each label; None if no row has a value to show."""
+    labels = list(dict.fromkeys(row["label"] for row in rows))
+    rows = [row for row in rows if row.get(y) is not None and math.isfinite(row[y])]
+    if not rows:
+        return None
+    figure = Figure(figsize=(7, 4.6 + 0.2 * len(labels)), dpi=120, layout="constrained")
+    axes, notes = figure.subplots(), ["bars: 95 % intervals"]
+    for index, (label, marker) in enumerate(zip(labels, itertools.cycle(_MARKERS))):
+        if curve := sorted((row for row in rows if row["label"] == label), key=lambda row: row[x]):
+            line = "--" if curve[0].get("bound") else "-"
+            style = {"label": plain(label), "color": f"C{index % 10}", "marker": marker, "linestyle": line}
+            if _draw_curve(axes, curve, x, y, style):
+                notes[1:] = ["▽: upper limit, no error seen"]
+    axes.update_datalim([(row[x], 1) for row in rows], updatey=False)
+    if y in ("ber", "fer"):
+        least = min((row[y] or (y == "fer" and row.get("fer_high")) or 1.0) for row in rows)
+        axes.set(yscale="log", ylim=(least / 8, min(1.3, 8 * (max(row[y] for row in rows) or 1))))
+        if y == "ber" and any(row[y] == 0 for row in rows):
+            notes.append("points without errors are left out")
+    axes.autoscale_view(scaley=y not in ("ber", "fer"))
+    axes.set(xlabel=plain(NAMES.get(x, x)), ylabel=plain(NAMES.get(y, y)))
+    axes.set_title(plain(title), loc="left", fontsize=11, pad=16)
+    axes.text(0, 1.012, "; ".join(notes), transform=axes.transAxes, fontsize=8, color="0.4")
+    axes.grid(which="both", alpha=0.25)
+    columns = 2 if max(map(len, labels)) < 42 else 1
+    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:])
+
+
+def plot_results(rows: list[Row], folder: Path, x: str = "ebn0_db", name: str = "{}.png") -> list[Path]:
+    """Write the BER, FER and NMSE plots of labelled rows."""
+    title, paths = ", ".join(dict.fromkeys(row["link"] for row in rows)), []
+    for y in ("ber", "fer", "nmse_db"):
+        if figure := draw(rows, x, y, title):
+            paths.append(folder / name.format(y.removesuffix("_db")))
+            save(figure, paths[-1])
+    return paths

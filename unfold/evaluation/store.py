@@ -1,0 +1,144 @@
+"""A folder of results: one record for each point, and the tables made from them."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from unfold.core.errors import UnfoldError, first_line
+from unfold.evaluation.tables import Row, label_rows, write_rows
+from unfold.evaluation.tally import Tally
+from unfold.files.access import reading, write_bytes
+from unfold.files.stored import check_format
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Point:
+    """One SNR of one curve, or one shard of it.
+
+    curve: a digest of all that decides the results, except the SNR.
+    settings: the overrides that were typed, which label the curve.
+    """
+
+    curve: str
+    shard: int
+    link: str
+    receiver: str
+    ebn0_db: float
+    snr_db: float
+    bound: bool
+    bits_per_frame: int
+    has_channel: bool
+    settings: dict[str, str]
+    config: dict[str, Any]
+    tally: Tally
+
+    @property
+    def name(self) -> str:
+        return f"{self.curve}_{self.snr_db:+.6f}"
+
+    def _head(self) -> Row:
+        return {"link": self.link, "receiver": self.receiver, "ebn0_db": self.ebn0_db, "snr_db": self.snr_db}
+
+    def _tail(self) -> Row:
+        return {
+            "bound": self.bound,
+            "settings": json.dumps(self.settings, ensure_ascii=False),
+            "curve": self.curve,
+        }
+
+    def row(self) -> Row:
+        tally = self.tally
+        effort = {
+            "seconds": round(tally.seconds, 4),
+            "decoding_seconds": round(tally.decoding_seconds, 4),
+            "undetected_errors": tally.undetected_errors,
+            "turbo_iterations": tally.turbo_iterations / tally.frames,
+            "decoder_iterations": tally.decoder_iterations / tally.frames,
+        }
+        return self._head() | tally.rates(self.bits_per_frame, self.has_channel) | effort | self._tail()
+
+    def iteration_rows(self) -> list[Row]:
+        rates = [
+            self.tally.rates(self.bits_per_frame, self.has_channel, i) for i in range(len(self.tally.nmse))
+        ]
+        return [self._head() | {"iteration": i} | values | self._tail() for i, values in enumerate(rates, 1)]
+
+
+def merge_shards(points: Iterable[Point]) -> list[Point]:
+    merged: dict[str, Point] = {}
+    for point in sorted(points, key=lambda p: (p.link, p.receiver, p.curve, p.snr_db, p.shard)):
+        earlier = merged.get(point.name)
+        merged[point.name] = (
+            dataclasses.replace(earlier, tally=earlier.tally + point.tally) if earlier else point
+        )
+    return list(merged.values())
+
+
+class ResultFolder:
+    """Every write replaces a whole file, under a lock, so that processes can share a folder or be killed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def _file(self, point: Point) -> Path:
+        return self.path / "points" / f"{point.name}_{point.shard}.json"
+
+    @contextmanager
+    def locked(self, point: Point | None = None) -> Iterator[None]:
+        """Hold a point, or the tables. The lock dies with its process."""
+        lock = FileLock(self.path / "points" / "locks" / (self._file(point).stem if point else "tables"))
+        try:
+            Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except OSError as error:
+            raise UnfoldError(
+                f"{self.path}: cannot hold results ({first_line(error)}); choose another out"
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @staticmethod
+    def _read(path: Path) -> Point:
+        with reading(path, "an unfold result"):
+            content = check_format(json.loads(path.read_bytes()), "result", VERSION)
+            fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}
+            return Point(**fields | {"tally": Tally(**fields["tally"])})
+
+    def tally_of(self, point: Point) -> Tally:
+        """What earlier runs have counted for a point."""
+        return self._read(self._file(point)).tally if self._file(point).exists() else Tally()
+
+    def save(self, point: Point) -> None:
+        content = {"format": "unfold-result", "version": VERSION} | dataclasses.asdict(point)
+        write_bytes(self._file(point), json.dumps(content, indent=1).encode())
+
+    def points(self) -> list[Point]:
+        return merge_shards(map(self._read, (self.path / "points").glob("[!.]*.json")))
+
+    def write_tables(self) -> list[Row]:
+        """Rewrite results.csv and iterations.csv from the records, and give the rows of the first."""
+        with self.locked():
+            points = self.points()
+            rows = label_rows([point.row() for point in points])
+            if rows:
+                write_rows(self.path / "results.csv", rows)
+                by_iteration = [row for point in points for row in point.iteration_rows()]
+                write_rows(self.path / "iterations.csv", label_rows(by_iteration))
+        return rows
+
+    def refuse_foreign_table(self) -> None:
+        """A results.csv without records is somebody's only copy: rewriting it would lose it."""
+        if (self.path / "results.csv").exists() and not any((self.path / "points").glob("*.json")):
+            raise UnfoldError(
+                f"{self.path}: holds a results.csv without its points folder; choose another out"
+            )

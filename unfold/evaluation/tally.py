@@ -1,0 +1,131 @@
+"""Counting errors: for each frame of a batch, and summed over a point."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from unfold.core.errors import UnfoldError
+from unfold.core.records import Decoded, Observation, Record, Sent
+from unfold.core.tensors import energy
+from unfold.evaluation import intervals
+from unfold.receivers.receiver import Receiver
+
+
+@dataclass(frozen=True)
+class Scores(Record):
+    """How each frame fared after each turbo iteration, [frames, iterations]. A finished frame keeps its values."""
+
+    bit_errors: Tensor
+    nmse: Tensor
+    success: Tensor
+    decoder_iterations: Tensor
+    turbo_iterations: Tensor
+
+
+def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
+    """‖x̂ − x‖²/‖x‖² of each block, averaged over those of a frame that have a channel at all, [frames]."""
+    size = energy(taps).flatten(1)
+    ratio = energy(estimate - taps).flatten(1) / size.clamp_min(1e-30)
+    return (ratio * (size > 0)).sum(1) / (size > 0).sum(1).clamp_min(1)
+
+
+def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None) -> Scores:
+    errors = (decoded.bits ^ bits).sum(1, dtype=torch.int32)
+    has_taps = taps is not None and decoded.taps is not None
+    nmse = channel_nmse(decoded.taps, taps) if has_taps else torch.zeros_like(decoded.llr[:, 0])  # type: ignore[arg-type]
+    nmse = nmse + 0 * decoded.llr.sum(1)  # carries a NaN among the LLRs along
+    assert decoded.turbo_iterations is not None
+    return Scores(errors, nmse, decoded.success, decoded.decoder_iterations, decoded.turbo_iterations)
+
+
+@torch.no_grad()
+def score(receiver: Receiver, sent: Sent, observation: Observation) -> Scores:
+    """Run a receiver on a batch. It is shown the truth only if it is a genie."""
+    history: list[Scores] = []
+    for step in receiver.steps(observation, sent if receiver.genie else None):
+        if (frames := step.frames) is None:
+            history.append(_score_step(step.decoded, sent.bits, sent.taps))
+        else:
+            new = _score_step(
+                step.decoded, sent.bits[frames], None if sent.taps is None else sent.taps[frames]
+            )
+            history.append(history[-1].map(lambda a, b, frames=frames: a.index_copy(0, frames, b), new))
+    scores = history[0].map(lambda *columns: torch.stack(columns, 1), *history[1:]).to("cpu")
+    if not scores.nmse.isfinite().all():
+        raise UnfoldError(
+            "the receiver diverged to NaN or infinity, so this point has no result; damp it more"
+        )
+    return scores
+
+
+def _add_histories(first: list[Any], second: list[Any]) -> list[Any]:
+    """Add lists by iteration; the shorter one has finished, and keeps its last value."""
+    if not first or not second:
+        return first or second
+    last = min(first, second, key=len)[-1]
+    return [a + b for a, b in itertools.zip_longest(first, second, fillvalue=last)]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over frames. Each list has an entry for each turbo iteration; its last one is the final result."""
+
+    frames: int = 0
+    frame_errors: list[int] = field(default_factory=list)
+    bit_errors: list[int] = field(default_factory=list)
+    bit_errors_squared: list[int] = field(default_factory=list)
+    nmse: list[float] = field(default_factory=list)
+    nmse_squared: list[float] = field(default_factory=list)
+    undetected_errors: int = 0
+    turbo_iterations: int = 0
+    turbo_iterations_squared: int = 0
+    decoder_iterations: int = 0
+    decoder_iterations_squared: int = 0
+    seconds: float = 0.0
+    decoding_seconds: float = 0.0
+
+    @classmethod
+    def of(cls, scores: Scores, seconds: float = 0.0, decoding_seconds: float = 0.0) -> Self:
+        errors, nmse = scores.bit_errors.long(), scores.nmse.double()
+        histories = [values.sum(0).tolist() for values in (errors > 0, errors, errors**2, nmse, nmse**2)]
+        turbo, decoder = scores.turbo_iterations[:, -1], scores.decoder_iterations[:, -1]
+        undetected = scores.success[:, -1] & (errors[:, -1] > 0)
+        counts = [int(values.sum()) for values in (undetected, turbo, turbo**2, decoder, decoder**2)]
+        values: list[Any] = [len(errors), *histories, *counts, seconds, decoding_seconds]
+        return cls(*values)
+
+    def __add__(self, other: Self) -> Self:
+        pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
+        values: list[Any] = [_add_histories(a, b) if isinstance(a, list) else a + b for a, b in pairs]
+        return type(self)(*values)
+
+    @property
+    def final_frame_errors(self) -> int:
+        return self.frame_errors[-1] if self.frames else 0
+
+    def rates(self, bits_per_frame: int, has_channel: bool, iteration: int = -1) -> dict[str, Any]:
+        """Counts, rates and intervals after one turbo iteration, as the columns of a results file."""
+        iteration = min(iteration, len(self.frame_errors) - 1)
+        frame_errors, errors = self.frame_errors[iteration], self.bit_errors[iteration]
+        fer = intervals.binomial(frame_errors, self.frames)
+        ber = intervals.bursty_rate(
+            errors, self.bit_errors_squared[iteration], self.frames, frame_errors, bits_per_frame
+        )
+        nmse = intervals.mean_db(self.nmse[iteration], self.nmse_squared[iteration], self.frames)
+        bits = self.frames * bits_per_frame
+        return (
+            {"frames": self.frames, "frame_errors": frame_errors, "bits": bits, "bit_errors": errors}
+            | {"fer": frame_errors / self.frames, "fer_low": fer[0], "fer_high": fer[1]}
+            | {"ber": errors / bits, "ber_low": ber[0], "ber_high": ber[1]}
+            | dict(
+                zip(
+                    ("nmse_db", "nmse_db_low", "nmse_db_high"),
+                    nmse if has_channel else [None] * 3,
+                    strict=True,
+                )
+            )
+        )

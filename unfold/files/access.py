@@ -1,0 +1,68 @@
+"""Opening and replacing files, with errors that name them."""
+
+import hashlib
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from unfold.core.errors import UnfoldError, first_line
+from unfold.core.limits import check_size
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn any failure to read a file into one line that names it. `kind` is what it should have been."""
+    try:
+        if path.is_dir():
+            raise UnfoldError(f"is a folder; give {kind}")
+        if path.stat().st_size == 0:
+            raise UnfoldError(f"is empty; give {kind}")
+        yield
+    except UnfoldError as error:
+        raise UnfoldError(f"{path}: {error}") from None
+    except FileNotFoundError as error:
+        raise UnfoldError(f"{error.filename or path}: no such file") from None
+    except Exception as error:  # parsers in libraries raise almost any type on a damaged file
+        raise UnfoldError(f"{path}: cannot be read as {kind} ({first_line(error)})") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a temporary path that replaces `path` once it is written whole. A failure leaves `path` alone."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise UnfoldError(f"{path}: cannot be written ({first_line(error)})") from None
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def check_archive(path: Path, limit: int) -> None:
+    """Refuse a zip archive that would unpack to more than `limit` bytes."""
+    with zipfile.ZipFile(path) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), limit, "unpacked bytes")
+
+
+def fingerprint(path: Path) -> str:
+    """The SHA-256 of a file's contents."""
+    with reading(path, "a file"), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def refuse_overwriting(output: Path, *inputs: str | Path | None) -> None:
+    if output.exists() and any(name and Path(name).exists() and output.samefile(name) for name in inputs):
+        raise UnfoldError(f"{output}: is also an input; choose another output")

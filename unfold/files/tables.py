@@ -1,0 +1,82 @@
+"""Tables of real or complex numbers in CSV and similar text."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unfold.core.errors import UnfoldError
+from unfold.files.text import Line, content_lines
+
+_SPACED_SIGN = re.compile(r"(?<=[\d.])\s*([+-])\s+(?=[\d.,eE+-]+\s?[ijIJ]\b)")  # MATLAB prints 1 + 2i
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` is complex only if the text is; `names` are the cells of the header row, if it has one."""
+
+    values: NDArray
+    names: list[str] | None
+
+
+def _number(cell: str, decimal_comma: bool) -> complex | float | None:
+    text = cell.replace(" ", "").lower().replace("+-", "-").replace("*", "").strip("()")
+    if decimal_comma:
+        text = text.replace(",", ".")
+    if "_" in text or text.lstrip("+-") in ("i", "j"):  # Python would take both
+        return None
+    try:
+        return complex(text[:-1] + "j") if text.endswith(("i", "j")) else float(text)
+    except ValueError:
+        return None
+
+
+def _delimiter(lines: list[Line]) -> str:
+    last = [line.text.strip() for line in lines if re.match(r"[\s\"'(]*[+-]?[\d.,]", line.text)][-3:]
+    for delimiter in ";\t|":
+        if last and all(delimiter in text for text in last):
+            return delimiter
+    if any(re.search(r"\d,\d+\S* +[+-]?\d+,\d", text) for text in last):
+        return " "  # spaces between numbers with decimal commas
+    return "," if any("," in text for text in last) else " "
+
+
+def _counts_up(values: list[complex | float | None]) -> bool:
+    return len(values) > 2 and values[0] in (0, 1) and values == [values[0] + i for i in range(len(values))]  # type: ignore[operator]
+
+
+def parse_table(text: str) -> Table:
+    """Read rows of numbers. Titles and a header row may precede them, and a column of labels may lead."""
+    lines = [Line(line.number, _SPACED_SIGN.sub(r"\1", line.text)) for line in content_lines(text)]
+    delimiter = _delimiter(lines)
+    cells = [line.cells(delimiter) for line in lines]
+    commas = any("," in cell and _number(cell, True) is not None for row in cells for cell in row)
+    rows = [[_number(cell, commas) for cell in row] for row in cells]
+
+    def is_data(index: int) -> bool:
+        numbers = sum(value is not None for value in rows[index])
+        return 2 * numbers > len(rows[index]) or (numbers > 0 and len(rows[index]) == len(rows[-1]))
+
+    first = next((index for index in range(len(rows)) if is_data(index)), None)
+    if first is None:
+        raise UnfoldError("holds no rows of numbers")
+    if first + 1 < len(rows) and _counts_up(rows[first][1:] if not cells[first][0] else rows[first]):
+        first += 1  # pandas names columns 0, 1, 2, ...
+    width = len(rows[first])
+    names = cells[first - 1] if first and len(cells[first - 1]) == width else None
+    leading = [row[0] for row in rows[first:]]
+    labelled = width > 1 and (
+        all(value is None for value in leading)
+        or bool(names and re.fullmatch(r"|index|idx|id|no\.?|row|n|unnamed: 0", names[0].lower()))
+    )
+    if commas and any("." in cell for row in cells[first:] for cell in row[labelled:]):
+        raise UnfoldError("mixes commas and points in its numbers; save it with one decimal mark only")
+    for line, row, texts in zip(lines[first:], rows[first:], cells[first:], strict=True):
+        if len(row) != width:
+            raise UnfoldError(f"line {line.number} has {len(row)} values, but the first row has {width}")
+        if None in row[labelled:]:
+            cell = texts[row.index(None, labelled)]
+            raise UnfoldError(f"line {line.number}: {cell!r:.40} is not a number; correct or remove that row")
+    values = np.array([row[labelled:] for row in rows[first:]])
+    return Table(values, names[labelled:] if names else None)

@@ -1,0 +1,8 @@
+"""Numba twins of the hot PyTorch functions, and the rule that chooses between the two.
+
+The kernel modules are imported on first use, so a run on a GPU never loads Numba.
+"""
+
+from unfold.kernels.dispatch import Backend, use_backend
+
+__all__ = ["Backend", "use_backend"]

@@ -1,0 +1,185 @@
+"""One BP iteration on 16 frames at once, a frame in each lane.
+
+`graph` is (check_start, edge_bit, bit_start, bit_edge): the edges of each check and the edges of each bit.
+`memory` is (channel, total, extrinsic, message, scratch, signs); entry i of an array starts at 16·i.
+Lanes in the `fresh` mask hold a new frame, and read their old messages as neutral.
+"""
+
+import math
+from typing import Any
+
+from unfold.kernels.runtime import Array, inner
+from unfold.kernels.simd import (
+    LANES,
+    Vector,
+    absolute,
+    clamp,
+    exp,
+    exponent,
+    from_bits,
+    load,
+    log,
+    maximum,
+    minimum,
+    negate,
+    power_of_two,
+    splat,
+    store,
+    to_bits,
+    where,
+)
+
+SUM_PRODUCT_LIMIT = 20.0
+MIN_SUM_LIMIT = 1e4
+_LEAST_ERROR = 1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
+_LARGEST_EXTRINSIC = math.exp(4 * SUM_PRODUCT_LIMIT)
+_LARGEST_TOTAL = math.exp(3 * SUM_PRODUCT_LIMIT)
+
+
+@inner
+def _odd(a: Vector, b: Vector) -> Vector:
+    """The probability of exactly one of two independent events."""
+    return a * (1.0 - 2.0 * b) + b
+
+
+@inner
+def _sign_bits(total: Vector, neutral: float) -> int:
+    """Lanes that favour a one, and above them the lanes that favour neither value."""
+    negative = to_bits(total < neutral)
+    return negative | ((negative | to_bits(total > neutral)) ^ 0xFFFF) << LANES
+
+
+@inner
+def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool) -> None:
+    """Flooding sum-product on likelihood ratios: exact, with no exp or log."""
+    check_start, edge_bit, bit_start, bit_edge = graph
+    channel, total, extrinsic, message, scratch, signs = memory
+    for check in range(len(check_start) - 1):
+        first, last = check_start[check], check_start[check + 1]
+        before, parity, slot = splat(0.0), from_bits(0), 0
+        for edge in range(first, last):
+            belief = load(total, edge_bit[edge] * LANES)
+            old = where(fresh, 1.0, load(message, edge * LANES))
+            negative = belief < old
+            error = minimum(belief, old) / (belief + old)
+            store(scratch, slot, where(negative, negate(error), error))
+            store(scratch, slot + LANES, before)
+            before = _odd(before, error)
+            parity ^= negative
+            slot += 2 * LANES
+        after = splat(0.0)
+        while slot > 0:
+            slot -= 2 * LANES
+            signed = load(scratch, slot)
+            wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
+            right = 1.0 - wrong
+            flip = parity ^ (signed < 0.0)
+            store(message, first * LANES + (slot >> 1), where(flip, wrong, right) / where(flip, right, wrong))
+            after = _odd(after, absolute(signed))
+    for bit in range(len(bit_start) - 1):
+        first, last = bit_start[bit], bit_start[bit + 1]
+        product = splat(1.0)
+        if last - first <= 4:
+            for place in range(first, last):
+                product *= load(message, bit_edge[place] * LANES)
+        else:  # five ratios can overflow float32, so carry the exponent apart
+            carried = splat(0.0)
+            for place in range(first, last):
+                product *= load(message, bit_edge[place] * LANES)
+                if (last - place) & 3 == 1:
+                    whole = exponent(product)
+                    product *= power_of_two(negate(whole))
+                    carried += whole
+            product *= power_of_two(clamp(carried, -120.0, 120.0))
+            product = clamp(product, 1 / _LARGEST_EXTRINSIC, _LARGEST_EXTRINSIC)
+        belief = clamp(product * load(channel, bit * LANES), 1 / _LARGEST_TOTAL, _LARGEST_TOTAL)
+        store(total, bit * LANES, belief)
+        if want_signs:
+            store(extrinsic, bit * LANES, product)
+            signs[bit] = _sign_bits(belief, 1.0)
+
+
+@inner
+def _sum_product_sizes(scratch: Array, end: int) -> None:
+    """From each slot's incoming LLR (vector 0), the size of its outgoing one (vector 1)."""
+    before = splat(0.0)
+    for slot in range(0, end, 3 * LANES):
+        odds = exp(negate(absolute(load(scratch, slot))))
+        error = odds / (1.0 + odds)
+        store(scratch, slot + LANES, before)
+        store(scratch, slot + 2 * LANES, error)
+        before = _odd(before, error)
+    after = splat(0.0)
+    for slot in range(end - 3 * LANES, -1, -3 * LANES):
+        wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
+        store(scratch, slot + LANES, log((1.0 - wrong) / wrong))
+        after = _odd(after, load(scratch, slot + 2 * LANES))
+
+
+@inner
+def llr_sweep(
+    graph: Any,
+    memory: Any,
+    fresh: Any,
+    want_signs: bool,
+    min_sum: bool,
+    layered: bool,
+    knobs: Any,
+    layer: int,
+) -> None:
+    """Either rule on either schedule, on LLRs. `knobs` is (scale, offset, damping), with a row a layer."""
+    check_start, edge_bit, bit_start, bit_edge = graph
+    channel, total, _, message, scratch, signs = memory
+    scales, offset, damping = knobs[0], knobs[1][layer], knobs[2][layer]
+    per_edge, scale = scales.shape[1] > 1, scales[layer, 0]
+    for check in range(len(check_start) - 1):
+        first, last = check_start[check], check_start[check + 1]
+        least, second, parity, slot = splat(MIN_SUM_LIMIT), splat(MIN_SUM_LIMIT), from_bits(0), 0
+        for edge in range(first, last):
+            incoming = load(total, edge_bit[edge] * LANES) - where(fresh, 0.0, load(message, edge * LANES))
+            store(scratch, slot, incoming)
+            parity ^= incoming < 0.0
+            second = minimum(second, maximum(least, absolute(incoming)))
+            least = minimum(least, absolute(incoming))
+            slot += 3 * LANES
+        if not min_sum:
+            _sum_product_sizes(scratch, slot)
+        usual, rare, slot = maximum(least - offset, 0.0), maximum(second - offset, 0.0), 0
+        for edge in range(first, last):
+            incoming = load(scratch, slot)
+            size = where(absolute(incoming) > least, usual, rare) if min_sum else load(scratch, slot + LANES)
+            new = where(parity ^ (incoming < 0.0), negate(size), size)
+            new *= scales[layer, edge] if per_edge else scale
+            if damping != 1:
+                old = where(fresh, 0.0, load(message, edge * LANES))
+                new = old + damping * (new - old)
+            store(message, edge * LANES, new)
+            if layered:
+                store(total, edge_bit[edge] * LANES, incoming + new)
+            slot += 3 * LANES
+    if not layered:
+        for bit in range(len(bit_start) - 1):
+            belief = load(channel, bit * LANES)
+            for place in range(bit_start[bit], bit_start[bit + 1]):
+                belief += load(message, bit_edge[place] * LANES)
+            store(total, bit * LANES, belief)
+    if want_signs:
+        for bit in range(len(signs)):
+            signs[bit] = _sign_bits(load(total, bit * LANES), 0.0)
+
+
+@inner
+def failing_lanes(graph: Any, signs: Array, busy: int) -> int:
+    """The lanes among `busy` with an unsatisfied check or an undecided bit."""
+    check_start, edge_bit, _, _ = graph
+    failing = 0
+    for check in range(len(check_start) - 1):
+        parity = 0
+        for edge in range(check_start[check], check_start[check + 1]):
+            parity ^= signs[edge_bit[edge]]
+        failing |= parity & busy
+        if failing == busy:
+            return failing
+    for bit in range(len(signs)):
+        failing |= signs[bit] >> LANES
+    return failing & busy

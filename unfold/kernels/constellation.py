@@ -1,0 +1,204 @@
+"""Twins of `unfold.modulation.sums`, with 16 neighbouring symbols in the lanes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor
+
+from unfold.kernels.runtime import Array, empty, flat, inner, launch, parts_for, share, threaded
+from unfold.kernels.simd import (
+    LANES,
+    Vector,
+    exp,
+    load,
+    load_complex,
+    load_some,
+    log,
+    maximum,
+    minimum,
+    splat,
+    store,
+    store_complex,
+    store_some,
+)
+
+_AXIS = 16 * LANES  # room for one vector a level
+_POINTS = 256 * LANES  # room for one vector a point
+_NONE = -3e38
+
+
+@inner
+def _axis_priors(llr: Array, start: int, stride: int, count: int, bits: int, priors: Array) -> None:
+    """The log priors of the in-phase levels, and from `_AXIS` on those of the quadrature levels."""
+    for axis in range(2):
+        store(priors, axis * _AXIS, 0.0)
+        for bit in range((bits + 1 - axis) // 2):
+            value = load_some(llr, start, count)
+            start += stride
+            zero = minimum(value, 0.0)
+            for label in range((1 << bit) - 1, -1, -1):
+                parent = load(priors, axis * _AXIS + label * LANES)
+                store(priors, axis * _AXIS + 2 * label * LANES, parent + zero)
+                store(priors, axis * _AXIS + (2 * label + 1) * LANES, parent + (zero - value))
+
+
+@inner
+def _score_rows(first: int, end: int, size: int, bits: int, data: Any, levels: Any, work: Array) -> None:
+    samples, gain, gain_variance, noise, llr, score, precision = data
+    across, up = levels
+    priors, metrics, distances, table = work, work[2 * _AXIS :], work[2 * _AXIS + _POINTS :], work[-6 * 256 :]
+    points = len(across) * len(up)
+    for row in range(first, end):
+        for point in range(points):
+            a, b = across[point // len(up)], up[point % len(up)]
+            inverse = np.float32(1) / ((a * a + b * b) * gain_variance[row] + noise[row])
+            table[6 * point], table[6 * point + 1] = inverse, np.log(inverse)
+            table[6 * point + 2], table[6 * point + 3] = a * inverse, b * inverse
+            table[6 * point + 4] = (a * a + b * b) * inverse
+            table[6 * point + 5] = table[6 * point + 4] * inverse
+        for column in range(0, size, LANES):
+            place, count = row * size + column, size - column
+            _axis_priors(llr, row * bits * size + column, size, count, bits, priors)
+            y0, y1 = load_complex(samples, place, count)
+            z0, z1 = load_complex(gain, place, count)
+            best, point = splat(_NONE), np.uint32(0)
+            for i in range(len(across)):
+                rest0, rest1, prior = y0 - z0 * across[i], y1 - z1 * across[i], load(priors, i * LANES)
+                for j in range(len(up)):
+                    real, imaginary = rest0 + z1 * up[j], rest1 - z0 * up[j]
+                    distance = real * real + imaginary * imaginary
+                    metric = prior + load(priors, _AXIS + j * LANES) + table[6 * point + 1]
+                    metric -= distance * table[6 * point]
+                    store(metrics, point * LANES, metric)
+                    store(distances, point * LANES, distance)
+                    best = maximum(best, metric)
+                    point = np.uint32(point + 1)
+            mass = mean_a = mean_b = mean_energy = mean_square = splat(0.0)
+            for index in range(points):
+                weight = exp(load(metrics, index * LANES) - best)
+                mass += weight
+                mean_a += weight * table[6 * index + 2]
+                mean_b += weight * table[6 * index + 3]
+                mean_energy += weight * table[6 * index + 4]
+                mean_square += weight * load(distances, index * LANES) * table[6 * index + 5]
+            norm = 1.0 / mass
+            real = (y0 * mean_a + y1 * mean_b - z0 * mean_energy) * norm
+            imaginary = (y1 * mean_a - y0 * mean_b - z1 * mean_energy) * norm
+            store_complex(score, place, count, real, imaginary)
+            spread = mean_square * norm - real * real - imaginary * imaginary
+            store_some(precision, place, count, mean_energy * norm - spread)
+
+
+@threaded
+def _score(
+    parts: int, size: int, bits: int, samples: Array, gain: Array, gain_variance: Array, noise: Array,
+    llr: Array, score: Array, precision: Array, across: Array, up: Array, work: Array,
+) -> None:  # fmt: skip
+    for part in prange(parts):
+        first, end = share(part, parts, len(noise))
+        data = (samples, gain, gain_variance, noise, llr, score, precision)
+        _score_rows(first, end, size, bits, data, (across, up), work[part])
+
+
+@inner
+def _log_sum(values: Array, start: int, step: int, count: int, mask: int, wanted: int) -> Vector:
+    """log Σ exp over the vectors start + i·step for which i & mask is `wanted`."""
+    best, mass = splat(_NONE), splat(0.0)
+    for i in range(count):
+        if i & mask == wanted:
+            best = maximum(best, load(values, (start + i * step) * LANES))
+    for i in range(count):
+        if i & mask == wanted:
+            mass += exp(load(values, (start + i * step) * LANES) - best)
+    return best + log(mass) + 0.0 * mass  # the last term passes a NaN on
+
+
+@inner
+def _spread(values: Array, row: int, column: int, size: int, rows: int) -> Vector:
+    """Values that are given for each row, or for each symbol."""
+    return (
+        splat(values[row]) if len(values) == rows else load_some(values, row * size + column, size - column)
+    )
+
+
+@inner
+def _demap_rows(first: int, end: int, size: int, bits: int, data: Any, levels: Any, work: Array) -> None:
+    samples, gain, gain_variance, noise, llr, out = data
+    across, up = levels
+    priors, metrics = work, work[2 * _AXIS :]
+    rows = len(llr) // (bits * size)
+    for row in range(first, end):
+        for column in range(0, size, LANES):
+            start, count = row * bits * size + column, size - column
+            _axis_priors(llr, start, size, count, bits, priors)
+            y0, y1 = load_complex(samples, row * size + column, count)
+            z0, z1 = load_complex(gain, row * size + column, count)
+            variance, floor = (
+                _spread(gain_variance, row, column, size, rows),
+                _spread(noise, row, column, size, rows),
+            )
+            for i in range(len(across)):
+                for j in range(len(up)):
+                    a, b = across[i], up[j]
+                    real, imaginary = y0 - z0 * a + z1 * b, y1 - z1 * a - z0 * b
+                    spread = variance * (a * a + b * b) + floor
+                    prior = load(priors, i * LANES) + load(priors, _AXIS + j * LANES) - log(spread)
+                    store(
+                        metrics,
+                        (i * len(up) + j) * LANES,
+                        prior - (real * real + imaginary * imaginary) / spread,
+                    )
+            for axis in range(2):
+                own, other = (len(up), len(across)) if axis else (len(across), len(up))
+                for i in range(own):
+                    origin, step = (i, own) if axis else (i * other, 1)
+                    store(priors, i * LANES, _log_sum(metrics, origin, step, other, 0, 0))
+                mask = own >> 1
+                while mask:
+                    posterior = _log_sum(priors, 0, 1, own, mask, 0) - _log_sum(priors, 0, 1, own, mask, mask)
+                    store_some(out, start, count, posterior - load_some(llr, start, count))
+                    start += size
+                    mask >>= 1
+
+
+@threaded
+def _demap(
+    parts: int, size: int, bits: int, samples: Array, gain: Array, gain_variance: Array, noise: Array,
+    llr: Array, out: Array, across: Array, up: Array, work: Array,
+) -> None:  # fmt: skip
+    for part in prange(parts):
+        first, end = share(part, parts, len(llr) // (bits * size))
+        _demap_rows(
+            first, end, size, bits, (samples, gain, gain_variance, noise, llr, out), (across, up), work[part]
+        )
+
+
+def _run(kernel: Any, samples: Tensor, gain: Tensor, *rest: Tensor, outputs: tuple[Tensor, ...]) -> None:
+    gain_variance, noise, llr, levels = rest
+    (rows, size), bits = samples.shape, llr.shape[1]
+    parts = parts_for(rows)
+    launch(
+        kernel, parts, size, bits, flat(samples), flat(gain, (rows, size)),
+        flat(gain_variance, (rows, gain_variance.shape[1])), flat(noise, (rows, noise.shape[1])),
+        flat(llr, (rows, bits, size)), *map(flat, outputs),
+        flat(levels), flat(levels) if bits > 1 else np.zeros(1, np.float32),
+        empty(parts, 2 * _AXIS + 2 * _POINTS + 6 * 256).numpy(),
+    )  # fmt: skip
+
+
+def gain_score(
+    samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
+) -> tuple[Tensor, Tensor]:
+    outputs = empty(*samples.shape, dtype=torch.complex64), empty(*samples.shape)
+    _run(_score, samples, gain, gain_variance, noise, llr, levels, outputs=outputs)
+    return outputs
+
+
+def demap(
+    samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
+) -> Tensor:
+    out = empty(len(samples), llr.shape[1], samples.shape[1])
+    _run(_demap, samples, gain, gain_variance, noise, llr, levels, outputs=(out,))
+    return out

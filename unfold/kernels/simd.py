@@ -1,0 +1,236 @@
+"""A Numba type of 16 float32 lanes, with arithmetic, comparisons, loads and stores.
+
+Kernels written with it are vectorised by construction, and keep their running values in registers. LLVM maps
+it to whatever the processor has. Scalars mix freely with vectors. Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from unfold.kernels.runtime import Array, inner
+
+LANES = 16
+Vector = Any
+
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
+_BITS = ir.VectorType(ir.IntType(1), LANES)
+
+
+class _VectorType(types.Type):
+    pass
+
+
+_vector, _mask = _VectorType("unfold_floats"), _VectorType("unfold_mask")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == _vector else _BITS)
+
+
+def _lanes(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(_INT, len(values)), values)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, _lanes([0] * LANES))
+
+
+def _operation(result: Any, emit: Callable[..., Any], arguments: int) -> Any:
+    """An intrinsic that widens its arguments to vectors and hands them to `emit`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+
+    typers = (
+        lambda _, a: (result(a), generate),
+        lambda _, a, b: (result(a, b), generate),
+        lambda _, a, b, c: (result(a, b, c), generate),
+    )
+    return intrinsic(typers[arguments - 1])
+
+
+def _define(operators: tuple[Any, ...], result: Any, method: str, *first: str, **options: Any) -> None:
+    operation = _operation(result, lambda builder, a, b: getattr(builder, method)(*first, a, b, **options), 2)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares annotations with the lambda's
+        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
+            return lambda a, b: operation(a, b)
+        return None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True})(choose)
+
+
+_define((operator.add, operator.iadd), _vector, "fadd", flags=("contract",))
+_define((operator.sub, operator.isub), _vector, "fsub", flags=("contract",))
+_define((operator.mul, operator.imul), _vector, "fmul", flags=("contract",))
+_define((operator.truediv,), _vector, "fdiv")
+_define((operator.lt,), _mask, "fcmp_ordered", "<")
+_define((operator.gt,), _mask, "fcmp_ordered", ">")
+_define((operator.xor, operator.ixor), _mask, "xor")
+
+
+def _on_bits(builder: Any, value: Any, *steps: tuple[str, int]) -> Any:
+    if value.type == _FLOATS:
+        value = builder.bitcast(value, _INTS)
+    for method, operand in steps:
+        value = getattr(builder, method)(value, _lanes([operand] * LANES))
+    return value
+
+
+splat = _operation(_vector, lambda builder, a: a, 1)
+where = _operation(_vector, lambda builder, mask, a, b: builder.select(mask, a, b), 3)
+negate = _operation(_vector, lambda builder, a: builder.fneg(a), 1)
+absolute = _operation(_vector, lambda b, a: b.bitcast(_on_bits(b, a, ("and_", 0x7FFFFFFF)), _FLOATS), 1)
+# floor(log2 a) for a > 0, and 2ᵃ for a whole number in [-126, 127]
+exponent = _operation(_vector, lambda b, a: b.sitofp(_on_bits(b, a, ("lshr", 23), ("sub", 127)), _FLOATS), 1)
+power_of_two = _operation(
+    _vector, lambda b, a: b.bitcast(_on_bits(b, b.fptosi(a, _INTS), ("add", 127), ("shl", 23)), _FLOATS), 1
+)
+# Lane i of a mask is bit i of an integer.
+to_bits = _operation(types.int64, lambda b, a: b.zext(b.bitcast(a, ir.IntType(LANES)), ir.IntType(64)), 1)
+# Complex pairs in two vectors to real and imaginary parts, and back.
+_even = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(range(0, 2 * LANES, 2))), 2)
+_odd = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(range(1, 2 * LANES, 2))), 2)
+_ZIPPED = [lane // 2 + LANES * (lane % 2) for lane in range(2 * LANES)]
+_zip_low = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(_ZIPPED[:LANES])), 2)
+_zip_high = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(_ZIPPED[LANES:])), 2)
+
+
+@intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(context.cast(builder, values[0], bits, types.uint16), _BITS)
+
+    return _mask(bits), generate
+
+
+@intrinsic
+def lane_of(_: Any, vector: Any, lane: Any) -> Any:
+    return types.float32(vector, lane), lambda context, builder, _, values: builder.extract_element(*values)
+
+
+@intrinsic
+def _with_lane(_: Any, vector: Any, value: Any, lane: Any) -> Any:
+    signature = _vector(vector, types.float32, lane)
+    return signature, lambda context, builder, _, values: builder.insert_element(*values)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    offset = context.cast(builder, values[1], signature.args[1], types.int64)
+    return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4, typ=_FLOATS)
+
+    return (_vector(array, offset), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = _widen(context, builder, values[2], vector)
+        builder.store(value, _address(context, builder, signature, values), align=4)
+
+    return (types.void(array, offset, vector), generate) if array.dtype == types.float32 else None
+
+
+@inner
+def load_some(array: Array, offset: int, count: int) -> Vector:
+    """Up to `count` values; the other lanes are zero."""
+    if count >= LANES:
+        return load(array, offset)
+    vector = splat(0.0)
+    for lane in range(count):
+        vector = _with_lane(vector, array[offset + lane], lane)
+    return vector
+
+
+@inner
+def store_some(array: Array, offset: int, count: int, vector: Vector) -> None:
+    if count >= LANES:
+        store(array, offset, vector)
+    else:
+        for lane in range(count):
+            array[offset + lane] = lane_of(vector, lane)
+
+
+@inner
+def load_complex(array: Array, offset: int, count: int) -> tuple[Vector, Vector]:
+    """Real and imaginary parts of up to `count` pairs; `offset` counts pairs too."""
+    low = load_some(array, 2 * offset, 2 * count)
+    high = load_some(array, 2 * offset + LANES, 2 * count - LANES)
+    return _even(low, high), _odd(low, high)
+
+
+@inner
+def store_complex(array: Array, offset: int, count: int, real: Vector, imaginary: Vector) -> None:
+    store_some(array, 2 * offset, 2 * count, _zip_low(real, imaginary))
+    store_some(array, 2 * offset + LANES, 2 * count - LANES, _zip_high(real, imaginary))
+
+
+@inner
+def only(vector: Vector, count: int) -> Vector:
+    """Zero all lanes from `count` on."""
+    return where(from_bits((1 << min(count, LANES)) - 1), vector, 0.0)
+
+
+@inner
+def total(vector: Vector) -> Any:
+    for _ in range(4):
+        vector = _even(vector, vector) + _odd(vector, vector)
+    return lane_of(vector, 0)
+
+
+@inner
+def minimum(a: Vector, b: Vector) -> Vector:
+    return where(a < b, a, b)
+
+
+@inner
+def maximum(a: Vector, b: Vector) -> Vector:
+    return where(a > b, a, b)
+
+
+@inner
+def clamp(a: Vector, low: Vector, high: Vector) -> Vector:
+    return minimum(maximum(a, low), high)
+
+
+@inner
+def exp(x: Vector) -> Vector:
+    """eˣ to 2e-7, for x up to 87. Zero below −80, which keeps slow subnormal numbers out of sums."""
+    bounded = maximum(x, -80.0)
+    whole = (bounded * 1.44269504 + 12582912.0) - 12582912.0  # adding 1.5·2²³ rounds to an integer
+    r = (bounded - whole * 0.693359375) + whole * 2.12194440e-4
+    series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
+    return where(x < -80.0, 0.0, series * power_of_two(whole))
+
+
+@inner
+def log(x: Vector) -> Vector:
+    """ln x to 2e-7, for positive normal x."""
+    whole = exponent(x * 1.41421356)
+    mantissa = x * power_of_two(negate(whole))
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    t = s * s
+    return whole * 0.693147181 + s * (2.0 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7))))

@@ -1,0 +1,8 @@
+"""Frame layouts and transmitters."""
+
+from unfold.links.awgn import AWGNLink
+from unfold.links.layout import FrameLayout
+from unfold.links.link import Link
+from unfold.links.ofdm import OFDMLink
+
+__all__ = ["AWGNLink", "FrameLayout", "Link", "OFDMLink"]

@@ -1,0 +1,61 @@
+"""Where a codeword's bits go in a frame."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from unfold.core.tensors import constant, pick
+from unfold.modulation.qam import QAM
+from unfold.modulation.sums import CERTAIN
+
+DATA = -1
+
+
+class FrameLayout(nn.Module):
+    """The part of a link that its receiver knows: constellation, interleaver, pilots and training bits.
+
+    A frame is a grid of bits [blocks, bits per symbol, symbols]. `pattern` has that shape, and holds 0 or 1
+    for a known bit and `DATA` elsewhere. The data places, taken symbol by symbol, carry the codeword's bits
+    `order[0]`, `order[1]`, and so on. Bits of the `n` that `order` leaves out are punctured.
+    """
+
+    def __init__(self, constellation: QAM, pattern: NDArray, order: NDArray, n: int) -> None:
+        super().__init__()
+        self.constellation, self.n = constellation, n
+        self.blocks, _, self.symbols = pattern.shape
+        cells = np.arange(pattern.size).reshape(pattern.shape).transpose(0, 2, 1).ravel()
+        cells = cells[pattern.ravel()[cells] == DATA]
+        source = n + pattern.ravel().astype(np.int64)
+        source[cells] = order
+        place = np.full(n, pattern.size)
+        place[order] = cells
+        self.source, self.place = constant(source), constant(place)
+        self.punctured = len(order) < n
+        self.known_bits = int((pattern != DATA).sum())
+        is_pilot = (pattern != DATA).all((0, 1)) & (pattern == pattern[:1]).all((0, 1))
+        self.pilots = int(is_pilot.sum())
+        self.pilot_mask, self.pilot_bits = constant(is_pilot), constant(pattern[0] == 1)
+
+    def _spread(self, values: Tensor, zero: float, one: float) -> Tensor:
+        known = [values.new_full((len(values), 1), value) for value in (zero, one)]
+        return pick(torch.cat([values, *known], 1), self.source).view(
+            len(values), self.blocks, -1, self.symbols
+        )
+
+    def modulate(self, codeword: Tensor) -> Tensor:
+        """Symbols [frames, blocks, symbols] for codewords [frames, n]."""
+        return self.constellation.map(self._spread(codeword, 0, 1))
+
+    def to_grid(self, llr: Tensor) -> Tensor:
+        """LLRs of the codeword [frames, n] as LLRs of the grid, where known bits are certain."""
+        return self._spread(llr, CERTAIN, -CERTAIN)
+
+    def from_grid(self, llr: Tensor) -> Tensor:
+        """LLRs of the grid as LLRs of the codeword, where punctured bits are zero."""
+        llr = llr.reshape(-1, len(self.source))
+        return pick(nn.functional.pad(llr, (0, 1)) if self.punctured else llr, self.place)
+
+    def pilot_symbols(self) -> Tensor:
+        """The symbols that are known and the same in every block, and zero elsewhere, [symbols]."""
+        return self.constellation.map(self.pilot_bits) * self.pilot_mask

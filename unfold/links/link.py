@@ -1,0 +1,81 @@
+"""What all links share: noise, Eb/N0, and the order of a simulation."""
+
+import math
+import numbers
+
+import torch
+from torch import Tensor
+
+from unfold.channels.channel import Channel, Random
+from unfold.coding.ldpc import LDPCCode
+from unfold.core.errors import SettingError
+from unfold.core.records import Observation, Sent
+from unfold.core.tensors import scale
+from unfold.links.layout import FrameLayout
+
+Decibels = float | Tensor
+
+
+class Link(Random):
+    """A transmitter and its channel. `spectral_efficiency` is SNR over Eb/N0."""
+
+    code: LDPCCode
+    layout: FrameLayout
+    channel: Channel
+    spectral_efficiency: float
+
+    @property
+    def information_bits(self) -> int:
+        """Per frame."""
+        return self.code.k
+
+    @property
+    def coded_bits(self) -> int:
+        """Per frame."""
+        return self.layout.n
+
+    def snr_db(self, ebn0_db: float) -> float:
+        return ebn0_db + 10 * math.log10(self.spectral_efficiency)
+
+    def ebn0_db(self, snr_db: float) -> float:
+        return snr_db - 10 * math.log10(self.spectral_efficiency)
+
+    def transmit(self, bits: Tensor) -> Sent:
+        """Encode and modulate information bits [frames, k]."""
+        codeword = self.code.encode(bits)
+        return Sent(bits, codeword, self.layout.modulate(codeword))
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        """`sent` with the channel filled in, and the samples before noise is added."""
+        raise NotImplementedError
+
+    def draw_taps(self, frames: int, generator: torch.Generator | None) -> Tensor:
+        """An independent response for each block, [frames, blocks, taps]."""
+        return self.channel.sample(frames * self.layout.blocks, generator).unflatten(0, (frames, -1))
+
+    def simulate(
+        self,
+        frames: int,
+        ebn0_db: Decibels | None = None,
+        *,
+        snr_db: Decibels | None = None,
+        generator: torch.Generator | None = None,
+    ) -> tuple[Sent, Observation]:
+        """Send random bits. Give `ebn0_db` or `snr_db`: one number, or a tensor with one for each frame."""
+        if not isinstance(frames, numbers.Integral) or frames < 1:
+            raise SettingError("frames", f"must be a whole number of at least 1, got {frames!r}")
+        given = ebn0_db if snr_db is None else snr_db
+        if given is None or (ebn0_db is not None and snr_db is not None):
+            raise SettingError("ebn0_db", "give either it or snr_db")
+        if not isinstance(given, Tensor) and not math.isfinite(given):
+            raise SettingError("ebn0_db" if snr_db is None else "snr_db", f"must be finite, got {given}")
+        level = (
+            given.to(self.anchor).expand(frames)
+            if isinstance(given, Tensor)
+            else self.anchor.new_full((frames,), given)
+        )
+        noise_variance = 10 ** (-level / 10) / (self.spectral_efficiency if snr_db is None else 1)
+        draws = self.draws(generator)
+        sent, clean = self.propagate(self.transmit(draws.bits(frames, self.information_bits)), generator)
+        noise = scale(draws.complex_normal(*clean.shape), noise_variance.sqrt()[:, None, None])
+        return sent, Observation(clean + noise, noise_variance)

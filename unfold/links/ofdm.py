@@ -1,0 +1,86 @@
+"""Bit-interleaved coded OFDM over block fading."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.channels.channel import Channel
+from unfold.coding.ldpc import LDPCCode
+from unfold.core.checks import BlockLength, CodeLength, Count, Natural, Positive, Seed, checked
+from unfold.core.errors import SettingError
+from unfold.core.records import Sent
+from unfold.links.framing import evenly_spaced, lay_out, new_code, pack_code
+from unfold.links.layout import DATA
+from unfold.links.link import Link
+from unfold.modulation.qam import QAM, Order
+
+
+class OFDMLink(Link):
+    """y_i = s_i·z_i + noise on each subcarrier, where z is the DFT of taps redrawn for each OFDM symbol.
+
+    A codeword spans `blocks` OFDM symbols; by default as many as bring it nearest to `code_length`. Its rate
+    follows from `spectral_efficiency`, in information bits per subcarrier; a given `code` sets that instead.
+    Training bits take the most significant bits of evenly spaced data subcarriers.
+
+    Shapes: samples [frames, blocks, subcarriers], after the receiver's DFT.
+    """
+
+    @checked
+    def __init__(
+        self,
+        channel: Channel,
+        *,
+        subcarriers: BlockLength = 1024,
+        qam: Order = 16,
+        pilots: Natural = 224,
+        pilot_placement: Literal["random", "uniform"] = "random",
+        training_bits: Natural = 0,
+        training_values: Literal["ones", "random"] = "ones",
+        spectral_efficiency: Positive = 2.0,
+        code_length: CodeLength = 10_000,
+        blocks: Count | None = None,
+        interleave: bool = True,
+        layout_seed: Seed = 0,
+        code: LDPCCode | None = None,
+    ) -> None:
+        super().__init__()
+        constellation, random = QAM(qam), np.random.RandomState(layout_seed)
+        bits, axes = constellation.bits, min(constellation.bits, 2)
+        if channel.taps > subcarriers:
+            raise SettingError("taps", f"must not exceed the {subcarriers} subcarriers, got {channel.taps}")
+        if pilots >= subcarriers:
+            raise SettingError("pilots", f"must be fewer than the {subcarriers} subcarriers, got {pilots}")
+        data_count = subcarriers - pilots
+        most = min(axes * data_count, bits * data_count - 1)
+        if training_bits > most:
+            raise SettingError(
+                "training_bits", f"{data_count} data subcarriers hold at most {most}, got {training_bits}"
+            )
+
+        block = np.full((bits, subcarriers), DATA)
+        shuffled = random.permutation(subcarriers)
+        places = shuffled[:pilots] if pilot_placement == "random" else evenly_spaced(pilots, subcarriers)
+        block[:, places] = random.randint(2, size=(bits, pilots), dtype=np.int64)
+        data = np.setdiff1d(np.arange(subcarriers), places)
+        for plane, count in (
+            (0, min(training_bits, data_count)),
+            (bits // 2, max(0, training_bits - data_count)),
+        ):
+            values = 1 if training_values == "ones" else random.randint(2, size=count, dtype=np.int64)
+            block[plane, data[evenly_spaced(count, data_count)]] = values
+
+        room = bits * data_count - training_bits
+        if code is None:
+            blocks = blocks or max(1, round(code_length / room))
+            code = new_code(blocks, subcarriers, room, spectral_efficiency, layout_seed)
+        else:
+            code, blocks = pack_code(code, blocks, subcarriers, room)
+        self.channel, self.code = channel, code
+        self.layout = lay_out(constellation, block, blocks, code, interleave, random)
+        self.spectral_efficiency = code.k / (blocks * subcarriers)
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        taps = self.draw_taps(len(sent.bits), generator)
+        return sent.replace(taps=taps), sent.symbols * torch.fft.fft(taps, self.layout.symbols)

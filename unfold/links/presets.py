@@ -1,0 +1,54 @@
+"""The links that `link=NAME` builds. Their arguments are the keys of `conf/link/NAME.yaml`."""
+
+from typing import Any, Literal
+
+from unfold.channels.channel import Channel
+from unfold.channels.measured import MeasuredChannel
+from unfold.channels.saleh_valenzuela import UWBChannel
+from unfold.coding.ldpc import LDPCCode
+from unfold.core.checks import CodeLength, FileName, Fraction, Seed, checked, within
+from unfold.core.errors import SettingError
+from unfold.links.awgn import AWGNLink
+from unfold.links.ofdm import OFDMLink
+
+_UWB_KEYS = ("environment", "bandwidth_mhz", "precursor", "roll_off", "rays")
+
+
+def _take(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
+
+
+@checked
+def _code(code_file: FileName | None = None) -> LDPCCode | None:
+    return None if code_file is None else LDPCCode.from_file(code_file)
+
+
+def _channel(model: type[Channel], keys: tuple[str, ...], options: dict[str, Any]) -> Channel:
+    """The model, or the user's channel file. Takes the channel's keys out of `options`."""
+    settings, taps = _take(options, keys), Channel(options.pop("taps")).taps
+    path, file_format = options.pop("channel_file"), options.pop("channel_format")
+    if path is None:
+        return model(taps, **settings)
+    with within("channel_format"):
+        return MeasuredChannel.from_file(str(path), taps, **file_format)
+
+
+@checked
+def awgn(
+    code_length: CodeLength,
+    rate: Fraction,
+    construction: Literal["irregular", "regular"],
+    code_file: FileName | None,
+    layout_seed: Seed,
+    **frame: Any,
+) -> AWGNLink:
+    code, k = _code(code_file), round(rate * code_length)
+    if code is None:
+        if not 0 < k < code_length:
+            raise SettingError("rate", f"{rate:g} leaves {k} information bits of {code_length}")
+        code = getattr(LDPCCode, construction)(code_length, k, layout_seed)
+    return AWGNLink(code, layout_seed=layout_seed, **frame)
+
+
+def ofdm_uwb(code_file: FileName | None, **options: Any) -> OFDMLink:
+    return OFDMLink(_channel(UWBChannel, _UWB_KEYS, options), code=_code(code_file), **options)

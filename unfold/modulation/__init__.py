@@ -1,0 +1,5 @@
+"""Constellations, soft mapping and demapping, and pulses."""
+
+from unfold.modulation.qam import QAM
+
+__all__ = ["QAM"]

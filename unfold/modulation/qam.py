@@ -1,0 +1,85 @@
+"""Gray-labelled square QAM."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.checks import checked
+from unfold.core.tensors import constant
+from unfold.modulation import sums
+
+Order = Literal[2, 4, 16, 64, 256]
+
+
+class QAM(nn.Module):
+    """Square QAM of unit mean energy; order 2 is BPSK.
+
+    The first half of a symbol's bits labels the in-phase level and the second half the quadrature level,
+    most significant bit first. A leading zero means a positive level.
+
+    Shapes: bits and LLRs are [..., bits per symbol, symbols], so that a bit's plane is contiguous.
+
+    >>> QAM(16).map(torch.tensor([[0], [0], [1], [1]])) * 10**0.5
+    tensor([3.-1.j])
+    """
+
+    @checked
+    def __init__(self, order: Order = 16) -> None:
+        super().__init__()
+        self.order = order
+        self.bits = order.bit_length() - 1
+        count = 1 << (self.bits + 1) // 2
+        rank = torch.arange(count)
+        amplitudes = torch.empty(count)
+        amplitudes[rank ^ (rank >> 1)] = count - 1.0 - 2 * rank
+        self.amplitudes = constant(amplitudes)  # whole numbers, so that float64 loses nothing
+        self.unit = (3 / (count**2 - 1) / min(self.bits, 2)) ** 0.5
+
+    @property
+    def levels(self) -> Tensor:
+        """One axis's levels, in the order of their labels."""
+        return self.amplitudes * self.unit
+
+    def map(self, bits: Tensor) -> Tensor:
+        """Symbols [..., symbols] for bits [..., bits per symbol, symbols]."""
+        signs = 1 - 2 * bits.to(torch.int8)
+        axes = []
+        for axis in signs.chunk(2, -2):
+            level = axis[..., -1, :]
+            for depth in range(1, axis.shape[-2]):
+                level = axis[..., -1 - depth, :] * (level + (1 << depth))
+            axes.append(level.to(self.amplitudes.dtype) * self.unit)
+        return torch.complex(axes[0], axes[1] if self.bits > 1 else torch.zeros_like(axes[0]))
+
+    def demap(
+        self,
+        samples: Tensor,
+        noise_variance: Tensor | float,
+        gain: Tensor | None = None,
+        gain_variance: Tensor | float = 0.0,
+        prior: Tensor | None = None,
+    ) -> Tensor:
+        """Exact extrinsic LLRs for samples = symbol·z + noise, with z ~ CN(gain, gain_variance).
+
+        The variances and the gain (default 1) broadcast against `samples`. `prior` holds the bits' LLRs.
+        """
+        real, shape = samples.real, samples.shape
+
+        def rows(values: Tensor | float, dtype: torch.dtype) -> Tensor:
+            tensor = torch.as_tensor(values, dtype=dtype, device=real.device)
+            width = tensor.shape[-1] if tensor.ndim else 1
+            return tensor.expand(*shape[:-1], width).reshape(-1, width)
+
+        prior = real.new_zeros(()) if prior is None else prior
+        return sums.demap(
+            samples.reshape(-1, shape[-1]),
+            rows(1.0 if gain is None else gain, samples.dtype),
+            rows(gain_variance, real.dtype),
+            rows(noise_variance, real.dtype),
+            prior.expand(*shape[:-1], self.bits, shape[-1]).reshape(-1, self.bits, shape[-1]),
+            self.levels.to(real),
+        ).view(*shape[:-1], self.bits, shape[-1])
+
+    def extra_repr(self) -> str:
+        return str(self.order)

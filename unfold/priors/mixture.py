@@ -1,0 +1,61 @@
+"""Independent taps, each a mixture of zero-mean Gaussians."""
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.errors import UnfoldError
+from unfold.core.tensors import power
+from unfold.kernels.dispatch import twin
+from unfold.priors.prior import TapPrior
+
+_NEGLIGIBLE = 1e-20  # stands for zero, which has no logarithm
+
+
+def log_likelihoods(estimate: Tensor, variance: Tensor, variances: Tensor) -> Tensor:
+    """log CN(estimate; 0, variances + variance) + log π for each component, [blocks, components, taps]."""
+    spread = variances + variance[:, None]
+    return -power(estimate)[:, None] / spread - spread.log()
+
+
+@twin("priors")
+def mixture_posterior(
+    estimate: Tensor, variance: Tensor, log_weights: Tensor, variances: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The taps' posterior mean and variance. The mixture is [blocks or 1, components, taps or 1]."""
+    weight = (log_weights + log_likelihoods(estimate, variance, variances)).softmax(1)
+    shrink = variances / (variances + variance[:, None])
+    mean_shrink = (weight * shrink).sum(1)
+    scatter = (weight * (shrink - mean_shrink[:, None]).square()).sum(1)
+    return estimate * mean_shrink, mean_shrink * variance + power(estimate) * scatter
+
+
+def frozen(values: Tensor) -> nn.Parameter:
+    return nn.Parameter(values.to(torch.get_default_dtype()).clone(), requires_grad=False)
+
+
+class GaussianMixturePrior(TapPrior):
+    """p(x_j) = Σ_d weights[d, j]·CN(x_j; 0, variances[d, j]). A variance of zero gives exactly sparse taps.
+
+    Shapes: weights and variances [components, taps].
+    """
+
+    def __init__(self, weights: Tensor, variances: Tensor) -> None:
+        super().__init__()
+        if weights.ndim != 2 or weights.shape != variances.shape:
+            shapes = f"{list(weights.shape)} and {list(variances.shape)}"
+            raise UnfoldError(f"expected weights and variances [components, taps], got {shapes}")
+        both = torch.stack([weights, variances])
+        if not (both.isfinite() & (both >= 0)).all():
+            raise UnfoldError("a prior's weights and variances must be finite and not negative")
+        self.logits = frozen(weights.clamp_min(_NEGLIGIBLE).log())
+        self.log_variances = frozen(variances.clamp_min(_NEGLIGIBLE).log())
+
+    def mixture(self, belief: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Unnormalised log weights, and variances, [blocks or 1, components, taps or 1]."""
+        return self.logits[None], self.log_variances.exp()[None]
+
+    def power_profile(self) -> Tensor:
+        return (self.logits.softmax(0) * self.log_variances.exp()).sum(0)
+
+    def forward(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> tuple[Tensor, Tensor]:
+        return mixture_posterior(estimate, variance, *self.mixture(belief))

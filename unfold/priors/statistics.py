@@ -1,0 +1,77 @@
+"""What `unfold fit-prior` learns about a channel, and its file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from torch import Tensor
+
+from unfold.core.errors import UnfoldError
+from unfold.core.tensors import power
+from unfold.files import stored
+from unfold.files.access import reading
+from unfold.priors.fitting import fit_mixture, fit_switching
+from unfold.priors.markov import MarkovPrior
+from unfold.priors.mixture import GaussianMixturePrior
+
+VERSION = 1
+_TENSORS = ("weights", "variances", "switching", "pooled_weights", "pooled_variances")
+
+
+@dataclass(frozen=True)
+class ChannelStatistics:
+    """Fitted parameters, from which every kind of tap prior is made.
+
+    weights, variances: each tap's small and big state, [2, taps].
+    switching: the Markov chain's probabilities of rising and falling, [2, taps − 1].
+    pooled_weights, pooled_variances: one mixture for all taps, [2, 1].
+    channel, config: plain data on what was fitted.
+    """
+
+    weights: Tensor
+    variances: Tensor
+    switching: Tensor
+    pooled_weights: Tensor
+    pooled_variances: Tensor
+    channel: dict[str, Any] = field(default_factory=dict)
+    config: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, width in zip(_TENSORS, (self.taps, self.taps, self.taps - 1, 1, 1), strict=True):
+            values = getattr(self, name)
+            if values.shape != (2, width) or not (values.isfinite() & (values >= 0)).all():
+                raise UnfoldError(
+                    f"{name} must be [2, {width}], finite and not negative; fit the prior again"
+                )
+
+    @property
+    def taps(self) -> int:
+        return self.weights.shape[-1]
+
+    @property
+    def power_profile(self) -> Tensor:
+        return (self.weights * self.variances).sum(0)
+
+    @classmethod
+    def fit(cls, responses: Tensor, channel: dict[str, Any] | None = None) -> Self:
+        """Fit to responses [examples, taps] of unit mean energy."""
+        powers = power(responses.detach().cpu()).double()
+        weights, variances = fit_mixture(powers)
+        pooled = fit_mixture(powers[:: -(-len(powers) // 2000)].reshape(-1, 1))
+        tensors = (weights, variances, fit_switching(powers, weights, variances), *pooled)
+        return cls(*(tensor.float() for tensor in tensors), channel=channel or {})  # type: ignore[misc]
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        content = stored.load(Path(path), "prior", VERSION)
+        with reading(Path(path), "an unfold prior"):
+            return cls(**{name: content[name] for name in (*_TENSORS, "channel", "config")})
+
+    def save(self, path: str | Path) -> None:
+        stored.save(Path(path), "prior", VERSION, dict(vars(self)))
+
+    def mixture_prior(self) -> GaussianMixturePrior:
+        return GaussianMixturePrior(self.weights, self.variances)
+
+    def markov_prior(self) -> MarkovPrior:
+        return MarkovPrior(self.weights, self.variances, self.switching)

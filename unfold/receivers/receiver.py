@@ -1,0 +1,61 @@
+"""What evaluation and training ask of a receiver."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self, get_args
+
+from torch import Tensor, nn
+
+from unfold.core.errors import SettingError, suggest
+from unfold.core.knobs import Kind, Knob
+from unfold.core.records import Decoded, Observation, Sent
+from unfold.kernels.dispatch import Backend
+from unfold.priors.prior import TapPrior
+
+
+@dataclass(frozen=True)
+class Step:
+    """One turbo iteration's result, for the frames still at work: `frames` indexes them, or is None for all."""
+
+    frames: Tensor | None
+    decoded: Decoded
+
+
+class Receiver(nn.Module):
+    """Decodes observations. `genie` says whether it needs the truth, which makes its results a bound."""
+
+    backend: Backend = "auto"
+    genie: bool = False
+
+    def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
+        """The result of each turbo iteration in turn."""
+        raise NotImplementedError
+
+    def forward(self, observation: Observation, truth: Sent | None = None) -> Decoded:
+        """Each frame's last result. Only a genie looks at `truth`."""
+        steps = self.steps(observation, truth)
+        result = next(steps).decoded
+        for step in steps:
+            if (frames := step.frames) is None:
+                result = step.decoded
+            else:
+                result = result.map(
+                    lambda old, new, frames=frames: old.index_copy(0, frames, new), step.decoded
+                )
+        return result
+
+    def learn(self, kinds: Iterable[str]) -> Self:
+        """Unfreeze the parameters of these kinds, and freeze all others.
+
+        The kinds are damping, onsager, variance, llr, feedback, prior and bp.
+        """
+        wanted = {kinds} if isinstance(kinds, str) else set(kinds)
+        for kind in wanted - set(get_args(Kind)):
+            raise SettingError("learn", f"unknown kind {kind!r}; {suggest(str(kind), get_args(Kind))}")
+        self.requires_grad_(False)
+        for module in self.modules():
+            if isinstance(module, TapPrior):
+                module.requires_grad_("prior" in wanted)
+            elif isinstance(module, Knob):
+                module.requires_grad_(module.kind in wanted and not module.idle)
+        return self

@@ -1,0 +1,63 @@
+"""The config keys that all receivers share."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from unfold.coding.bp import BPDecoder
+from unfold.coding.decoder import Decoder
+from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
+from unfold.equalizers.equalizer import Equalizer
+from unfold.equalizers.stack import Unrolling
+from unfold.links.link import Link
+from unfold.priors.statistics import ChannelStatistics
+from unfold.receivers.prior_source import find_statistics
+from unfold.receivers.turbo import TurboReceiver
+
+
+class ReceiverSettings:
+    """How to put an equalizer into a turbo loop with a link's decoder.
+
+    `share` lists what uses one set of parameters: all `layers` of a pass, all `turbo` iterations. Unless
+    turbo iterations share, the first `distinct_passes` have their own.
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        turbo_iterations: Iterations = 20,
+        early_stop: bool = True,
+        turbo_tolerance: NonNegative = 1e-3,
+        feedback_mix: Probability = 0.0,
+        share: tuple[Literal["layers", "turbo"], ...] = ("layers", "turbo"),
+        distinct_passes: Iterations = 3,
+        decoder: dict[str, Any] | None = None,
+        prior_file: FileName | None = None,
+    ) -> None:
+        self.prior_file = prior_file
+        self.files: dict[str, Path] = {}  # those that the receiver was made from, by key
+        self.turbo_iterations, self.early_stop, self.tolerance = turbo_iterations, early_stop, turbo_tolerance
+        self.feedback_mix, self.decoder_options = feedback_mix, decoder or {}
+        passes = 1 if "turbo" in share else min(distinct_passes, turbo_iterations)
+        self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
+
+    def statistics(self, link: Link) -> ChannelStatistics:
+        statistics, path = find_statistics(link.channel, self.prior_file)
+        if path is not None:
+            self.files["receiver.prior_file"] = path
+        return statistics
+
+    def decoder(self, link: Link) -> Decoder:
+        with within("decoder"):
+            return BPDecoder(link.code, **{"early_stop": self.early_stop} | self.decoder_options)
+
+    def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
+        return TurboReceiver(
+            equalizer,
+            self.decoder(link),
+            self.turbo_iterations,
+            early_stop=self.early_stop,
+            tolerance=self.tolerance,
+            feedback_mix=self.feedback_mix,
+            passes=self.unrolling.passes,
+        )

@@ -1,0 +1,143 @@
+"""The turbo loop, which serves every equalizer and decoder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from unfold.coding.decoder import Decoder
+from unfold.core.checks import Iterations, NonNegative, Probability, checked
+from unfold.core.errors import UnfoldError
+from unfold.core.knobs import Gain, Knob
+from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
+from unfold.core.tensors import on_host
+from unfold.equalizers.equalizer import Equalizer, EqualizerState
+from unfold.equalizers.stack import for_turn
+from unfold.kernels.dispatch import Backend, use_backend
+from unfold.receivers.receiver import Receiver, Step
+
+_LLR_LIMIT = 1e4  # far above any LLR that matters, and low enough for float32 to subtract accurately
+_FEEDBACK_LIMIT = 80.0
+
+
+class Exchange(nn.Module):
+    """The gains on what one turbo iteration sends to the decoder, and on what it gets from the one before.
+
+    Channel estimation gets extrinsic + mix·(posterior − extrinsic).
+    """
+
+    def __init__(self, mix: float, first: bool) -> None:
+        super().__init__()
+        self.llr, self.feedback, self.mix = Gain("llr"), Gain("feedback"), Knob("feedback", mix)
+        self.feedback.idle = self.mix.idle = first
+
+    def feed_back(self, llr: Tensor, posterior: Tensor) -> Feedback:
+        extrinsic = ((posterior - llr) * self.feedback()).clamp(-_FEEDBACK_LIMIT, _FEEDBACK_LIMIT)
+        mix = self.mix()
+        if on_host(mix) and not (mix.requires_grad and torch.is_grad_enabled()) and mix == 0:
+            return Feedback(extrinsic, extrinsic)
+        return Feedback(extrinsic, torch.addcmul(extrinsic, llr, mix))
+
+
+@dataclass(frozen=True)
+class Turn(Record):
+    """The loop's state after a turbo iteration. `llr` is what the decoder was given."""
+
+    equalizer: EqualizerState
+    llr: Tensor | None = None
+    decoded: Decoded | None = None
+
+
+class TurboReceiver(Receiver):
+    """Passes extrinsic LLRs between an equalizer and a decoder, up to `turbo_iterations` times.
+
+    With `early_stop` a frame leaves the loop once its parity checks hold, or its soft bits tanh(L/2) change
+    by less than `tolerance` on average. `feedback_mix` runs from extrinsic (0) to posterior (1) feedback for
+    channel estimation. The first `passes` iterations have gains of their own.
+    """
+
+    @checked
+    def __init__(
+        self,
+        equalizer: Equalizer,
+        decoder: Decoder,
+        turbo_iterations: Iterations = 20,
+        *,
+        early_stop: bool = True,
+        tolerance: NonNegative = 1e-3,
+        feedback_mix: Probability = 0.0,
+        passes: Iterations = 1,
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__()
+        self.equalizer, self.decoder, self.turbo_iterations = equalizer, decoder, turbo_iterations
+        self.early_stop, self.tolerance, self.backend, self.genie = (
+            early_stop,
+            tolerance,
+            backend,
+            equalizer.genie,
+        )
+        self.exchanges = nn.ModuleList(
+            Exchange(feedback_mix, first=index == 0 and (passes > 1 or turbo_iterations == 1))
+            for index in range(passes)
+        )
+
+    def _check(self, observation: Observation) -> Observation:
+        samples, own = observation.samples, self.equalizer.layout.constellation.amplitudes
+        shape = (self.equalizer.layout.blocks, self.equalizer.block_samples)
+        if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
+            expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
+            raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")
+        if (samples.real.dtype, samples.device) != (own.dtype, own.device):
+            raise UnfoldError(
+                f"the samples are {samples.dtype} on {samples.device}, but the receiver is {own.dtype} on "
+                f"{own.device}; move one with .to(...)"
+            )
+        noise = torch.as_tensor(observation.noise_variance, dtype=own.dtype, device=own.device)
+        if noise.ndim > 1 or noise.numel() not in (1, len(samples)):
+            raise UnfoldError(
+                f"expected a noise variance for each of {len(samples)} frames, got {list(noise.shape)}"
+            )
+        if on_host(samples) and not (samples.detach().sum().isfinite() and (noise >= 0).all()):
+            raise UnfoldError("the samples must be finite, and the noise variance not negative")
+        return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
+
+    def advance(self, old: Turn, turn: int) -> Turn:
+        """One turbo iteration."""
+        exchange: Exchange = for_turn(self.exchanges, turn)
+        with use_backend(self.backend):
+            if old.llr is None or old.decoded is None:
+                noise = old.equalizer.observation.noise_variance
+                nothing = noise.new_zeros(()).expand(len(noise), self.decoder.n)
+                feedback = Feedback(nothing, nothing)
+            else:
+                feedback = exchange.feed_back(old.llr, old.decoded.codeword_llr)
+            llr, state = self.equalizer(old.equalizer, feedback, turn)
+            llr = (llr * exchange.llr()).clamp(-_LLR_LIMIT, _LLR_LIMIT)
+            decoded = self.decoder.decode(llr)
+        count = torch.full_like(decoded.decoder_iterations, turn + 1)
+        return Turn(state, llr, decoded.replace(taps=state.taps, turbo_iterations=count))
+
+    def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
+        if old is None:
+            return new.success
+        change = (new.codeword_llr.detach() / 2).tanh() - (old.codeword_llr.detach() / 2).tanh()
+        return new.success | (change.abs().mean(1) < self.tolerance)
+
+    def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
+        with use_backend(self.backend):
+            current = Turn(self.equalizer.start(self._check(observation), truth if self.genie else None))
+        frames: Tensor | None = None
+        for turn in range(self.turbo_iterations):
+            before, current = current.decoded, self.advance(current, turn)
+            assert current.decoded is not None
+            yield Step(frames, current.decoded)
+            if self.early_stop and turn + 1 < self.turbo_iterations:
+                staying = (~self._finished(before, current.decoded)).nonzero()[
+                    :, 0
+                ]  # the only synchronisation
+                if len(staying) == 0:
+                    return
+                if len(staying) < len(current.decoded.llr):
+                    current, frames = current.select(staying), staying if frames is None else frames[staying]
