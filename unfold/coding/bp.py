@@ -73,6 +73,9 @@ class BPDecoder(Decoder):
     `shared`, a set for each `layer`, or that and a scale for each `edge`. `learnable` unfreezes them.
     With `early_stop`, a frame ends after the first iteration that satisfies every check.
 
+    Sum-product messages are limited to ±20. An input counts for at most ±30 inside, so that the checks can
+    overturn an overconfident one; if they do not, the posterior gets the rest back.
+
     Shapes: LLRs [..., n] to posterior LLRs [..., n]. Punctured bits enter as zero.
 
     >>> BPDecoder(LDPCCode([[1, 1, 0], [0, 1, 1]]))(torch.tensor([2.0, -1.0, 3.0])).sign()
@@ -100,6 +103,7 @@ class BPDecoder(Decoder):
             raise SettingError("offset", "applies only to rule=min-sum")
         self.code, self.n, self.iterations = code, code.n, iterations
         self.schedule, self.rule, self.early_stop, self.backend = schedule, rule, early_stop, backend
+        self.limit = check_rules.MIN_SUM_LIMIT if rule == "min-sum" else check_rules.SUM_PRODUCT_LIMIT
         self.graph = TannerGraph(code.matrix, schedule == "layered")
         shape = tuple(self.graph.bits.shape) if weights == "edge" else ()
         count = 1 if weights == "shared" else iterations
@@ -112,14 +116,15 @@ class BPDecoder(Decoder):
 
     def start(self, llr: Tensor) -> BPState:
         """The state before the first layer, for LLRs [frames, n]."""
-        channel = nn.functional.pad(llr.clamp(-_CERTAIN, _CERTAIN), (0, 1), value=_CERTAIN)
+        channel = nn.functional.pad(llr.clamp(-1.5 * self.limit, 1.5 * self.limit), (0, 1), value=_CERTAIN)
         messages = llr.new_zeros(len(llr), *self.graph.bits.shape)
         return BPState(channel, channel, messages, llr.new_zeros(len(llr), dtype=torch.int64))
 
     def run(self, state: BPState) -> BPState:
         """Apply the layers in PyTorch. A state can be passed in again to continue."""
         return iterate(
-            lambda index, current: self.layers[index % len(self.layers)](current, self.graph),
+            lambda index, _, current: self.layers[index % len(self.layers)](current, self.graph),
+            Record(),
             state,
             self.iterations,
             (lambda _, new: self.graph.satisfied(new.total)) if self.early_stop else None,
@@ -139,9 +144,10 @@ class BPDecoder(Decoder):
         results = []
         for piece in pieces:
             state = self.run(self.start(piece))
-            limit = check_rules.MIN_SUM_LIMIT if self.rule == "min-sum" else check_rules.SUM_PRODUCT_LIMIT
-            extrinsic = (state.total - state.channel)[:, :-1].clamp(-4 * limit, 4 * limit)
-            results.append((piece + extrinsic, self.graph.satisfied(state.total), state.iterations))
+            channel = state.channel[:, :-1]
+            total = channel + (state.total[:, :-1] - channel).clamp(-4 * self.limit, 4 * self.limit)
+            posterior = total + torch.where(total * channel > 0, piece - channel, 0)
+            results.append((posterior, self.graph.satisfied(state.total), state.iterations))
         posterior, success, iterations = (torch.cat(column) for column in zip(*results, strict=True))
         return posterior, success, iterations
 

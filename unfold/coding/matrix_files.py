@@ -44,7 +44,7 @@ def as_binary(matrix: Any) -> sparse.csr_array:
         raise UnfoldError(f"the matrix holds {result.data[result.data != 1][0]:g}; {_BINARY_ONLY}")
     if result.nnz == 0:
         raise UnfoldError("the matrix holds no ones")
-    check_shape(*result.shape, result.nnz)
+    check_shape(result.shape[0], result.shape[1], result.nnz)
     return result.astype(np.int32)
 
 

@@ -54,7 +54,7 @@ class TannerGraph(nn.Module):
         self.groups = list(itertools.pairwise([0, *np.bincount(groups).cumsum().tolist()]))
         table = padded_rows(matrix, self.n)
         self.bits = constant(table)
-        check, slot = np.nonzero(table.T < self.n)
+        check, slot = np.nonzero(self.n > table.T)
         self.edge_places = constant(slot * table.shape[1] + check)
         bit_start = np.concatenate([[0], np.bincount(matrix.indices, minlength=self.n).cumsum()])
         lists = (matrix.indptr, matrix.indices, bit_start, np.argsort(matrix.indices, kind="stable"))

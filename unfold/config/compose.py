@@ -60,7 +60,7 @@ def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[Config
                 _clean_copy(path, Path(name) / path.relative_to(folder), path.parent.name == "experiment")
         if experiment is not None:
             _clean_copy(experiment, Path(name) / "experiment" / f"{_OWN_EXPERIMENT}.yaml", True)
-        search_path.append("user", f"file://{name}")
+        search_path.prepend("user", f"file://{name}")
         yield ConfigLoaderImpl(search_path)
 
 
@@ -116,9 +116,14 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
         result: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UnfoldError(f"{experiment or 'config'}: {first_line(error.__cause__ or error)}") from None
-    base = OmegaConf.load(shipped("conf") / "config.yaml")
+    base: Any = OmegaConf.load(shipped("conf") / "config.yaml")
+    for group in GROUPS[:2]:
+        if not isinstance(result.get(group), dict) or "name" not in result[group]:
+            raise SettingError(group, "needs a name; see `unfold list`")
     for key in result.keys() - {*GROUPS[:2], "paper"}:
         _check_key(base, key)
+        if OmegaConf.is_dict(base[key]) != isinstance(result[key], dict):
+            raise SettingError(key, f"cannot be {result[key]!r}; see --cfg for its form")
         for inner in result[key] if isinstance(result[key], dict) else ():
             _check_key(base, f"{key}.{inner}")
     for key, name in files.items():

@@ -6,6 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from unfold.core.tensors import on_host
+
 Kind = Literal["damping", "onsager", "variance", "llr", "feedback", "prior", "bp"]
 
 
@@ -62,8 +64,15 @@ class Damping(Knob):
         return 2 * self.raw.sigmoid()
 
 
+def is_fixed_at(value: Tensor, number: float) -> bool:
+    """Whether a knob's value is known to be `number` and needs no gradient, so that work can be skipped."""
+    return on_host(value) and not (value.requires_grad and torch.is_grad_enabled()) and value.item() == number
+
+
 def blend(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
     """old + weight·(new − old) for a scalar weight; exactly `new` at weight 1."""
+    if is_fixed_at(weight, 1):
+        return new
     if new.is_complex():
         return torch.view_as_complex(torch.lerp(torch.view_as_real(old), torch.view_as_real(new), weight))
     return torch.lerp(old, new, weight)

@@ -12,15 +12,23 @@ def power(x: Tensor) -> Tensor:
     return torch.addcmul(x.real * x.real, x.imag, x.imag)
 
 
+def _reals(x: Tensor) -> Tensor:
+    return torch.view_as_real(x.resolve_conj()).flatten(-2)
+
+
 def energy(x: Tensor) -> Tensor:
     """Σ|x|² over the last dimension, which is kept with size one."""
-    return torch.view_as_real(x.resolve_conj()).square().sum((-2, -1))[..., None]
+    return _reals(x).square().sum(-1, keepdim=True)
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
     """A complex tensor times a real one that is constant along the last dimension."""
-    pairs = torch.view_as_real(x.resolve_conj()).flatten(-2)
-    return torch.view_as_complex((pairs * factor).unflatten(-1, (-1, 2)))
+    return torch.view_as_complex((_reals(x) * factor).unflatten(-1, (-1, 2)))
+
+
+def add_scaled(base: Tensor, x: Tensor, factor: Tensor) -> Tensor:
+    """base + scale(x, factor), in one pass."""
+    return torch.view_as_complex(torch.addcmul(_reals(base), _reals(x), factor).unflatten(-1, (-1, 2)))
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -11,11 +11,13 @@ from unfold.core.checks import Fraction, Iterations, NonNegative, Probability, c
 from unfold.core.convergence import iterate
 from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import energy, scale
+from unfold.core.tensors import add_scaled, energy
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
+from unfold.kernels.dispatch import load_kernel, use_kernel
 from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
+from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
 
 Guard = Literal["clip", "floor"]
@@ -46,14 +48,13 @@ class GAMPMessages(Record):
 
 
 @dataclass(frozen=True)
-class _Work(Record):
-    given: Subcarriers
-    messages: GAMPMessages
-
-
-@dataclass(frozen=True)
 class GAMPState(EqualizerState):
     messages: GAMPMessages  # with rows as [frames, blocks]
+
+
+def _floor(layout: FrameLayout) -> float:
+    """Half the number of subcarriers that an OFDM symbol's known bits would fill."""
+    return 0.5 * max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits)
 
 
 class GAMPLayer(nn.Module):
@@ -85,20 +86,20 @@ class GAMPLayer(nn.Module):
     ) -> GAMPMessages:
         size, length = given.samples.shape[-1], old.taps.shape[-1]
         variance = old.variance * self.gain_variance()
-        gain = torch.fft.fft(old.taps, size) - scale(old.score, old.variance * self.onsager())
+        gain = add_scaled(torch.fft.fft(old.taps, size), old.score, -old.variance * self.onsager())
         score, precision = gain_score(
             given.samples, gain, variance, given.noise, given.llr, layout.constellation.levels
         )
         if self.guard == "clip":
             precision = precision.clamp_min(0.01 / variance).sum(-1, keepdim=True)
         else:
-            known = max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits)
-            precision = precision.sum(-1, keepdim=True).clamp_min(0.5 * known / (variance + given.noise))
+            least = _floor(layout) / (variance + given.noise)
+            precision = precision.sum(-1, keepdim=True).clamp_min(least)
         score = blend(old.score, score, self.score_damping())
         precision = blend_positive(old.precision, precision, self.precision_damping())
         anchor = blend(old.anchor, old.taps, self.tap_damping())
         matched = torch.fft.ifft(score, norm="forward")[:, :length]
-        estimate = anchor + scale(matched, self.step() / precision)
+        estimate = add_scaled(anchor, matched, self.step() / precision)
         estimate_variance = self.tap_variance() / precision
         taps, tap_variances = prior(estimate, estimate_variance, old.belief)
         total = tap_variances.sum(-1, keepdim=True).clamp_min(TINY)
@@ -117,14 +118,18 @@ class Readout(nn.Module):
 
     def forward(self, messages: GAMPMessages) -> tuple[Tensor, Tensor]:
         gain = torch.fft.fft(messages.taps, messages.score.shape[-1])
-        return gain - scale(
-            messages.score, messages.variance * self.cavity()
-        ), messages.variance * self.variance()
+        gain = add_scaled(gain, messages.score, -messages.variance * self.cavity())
+        return gain, messages.variance * self.variance()
 
 
 def taps_settled(old: Tensor, new: Tensor, variance: Tensor, tolerance: float) -> Tensor:
     """Whether the taps moved little beside both their size and their remaining uncertainty, [rows]."""
     return (energy(new - old) <= tolerance * torch.minimum(energy(new), variance))[:, 0]
+
+
+def _beliefs_settled(old: GAMPMessages, new: GAMPMessages) -> Tensor:
+    assert old.belief is not None and new.belief is not None
+    return (new.belief - old.belief).abs().flatten(1).mean(1) < _BELIEF_TOLERANCE
 
 
 class GAMPEqualizer(Equalizer):
@@ -181,28 +186,47 @@ class GAMPEqualizer(Equalizer):
             belief=self.prior.update(messages.estimate, messages.estimate_variance, messages.belief)
         )
 
+    def run_layers(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
+        """One round's layers."""
+
+        def layer(index: int, given: Subcarriers, old: GAMPMessages) -> GAMPMessages:
+            new = self.stack.layer(turn, index)(given, old, self.prior, self.layout)
+            return self._update_prior(new) if self.prior_update == "layer" else new
+
+        def settled(old: GAMPMessages, new: GAMPMessages) -> Tensor:
+            return taps_settled(old.taps, new.taps, new.variance, self.tolerance)
+
+        if self._can_fuse() and use_kernel(given.samples, given.llr, messages.taps, *self.parameters()):
+            return self._run_layers_numba(given, messages, turn)
+        return iterate(layer, given, messages, self.stack.depth, settled if self.early_stop else None)
+
+    def _can_fuse(self) -> bool:
+        """One kernel runs a whole round of our own layers and prior. Otherwise each step uses its own twin."""
+        size = self.layout.symbols
+        ours = type(self.prior).forward is GaussianMixturePrior.forward and self.stack.is_plain(GAMPLayer)
+        return ours and self.prior_update == "round" and size >= 32 and size.bit_count() == 1
+
+    def _run_layers_numba(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
+        *state, belief = vars(messages).values()
+        state = load_kernel("gamp", "run_layers")(
+            (given.samples, given.noise, given.llr),
+            state,
+            self.prior.mixture(belief),  # type: ignore[operator]
+            self.layout.constellation.levels,
+            self.stack.knob_table(turn),
+            _floor(self.layout) if self.stack.layer(turn, 0).guard == "floor" else 0.0,
+            self.tolerance if self.early_stop else -1.0,
+        )
+        return GAMPMessages(*state, belief=belief)  # type: ignore[misc]
+
     def estimate(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
-        """Run one turbo iteration's rounds."""
+        """One turbo iteration's rounds."""
 
-        def layer(index: int, work: _Work) -> _Work:
-            new = self.stack.layer(turn, index)(work.given, work.messages, self.prior, self.layout)
-            return _Work(work.given, self._update_prior(new) if self.prior_update == "layer" else new)
+        def one_round(_: int, given: Subcarriers, old: GAMPMessages) -> GAMPMessages:
+            new = self.run_layers(given, old, turn)
+            return new if self.prior_update == "layer" else self._update_prior(new)
 
-        def settled(old: _Work, new: _Work) -> Tensor:
-            return taps_settled(old.messages.taps, new.messages.taps, new.messages.variance, self.tolerance)
-
-        def one_round(_: int, work: _Work) -> _Work:
-            work = iterate(layer, work, self.stack.depth, settled if self.early_stop else None)
-            return (
-                work if self.prior_update == "layer" else _Work(work.given, self._update_prior(work.messages))
-            )
-
-        def beliefs_settled(old: _Work, new: _Work) -> Tensor:
-            assert old.messages.belief is not None and new.messages.belief is not None
-            return (new.messages.belief - old.messages.belief).abs().flatten(1).mean(1) < _BELIEF_TOLERANCE
-
-        work = _Work(given, messages)
-        return iterate(one_round, work, self.rounds, beliefs_settled if self.early_stop else None).messages
+        return iterate(one_round, given, messages, self.rounds, _beliefs_settled if self.early_stop else None)
 
     def forward(self, state: GAMPState, feedback: Feedback, turn: int) -> tuple[Tensor, GAMPState]:
         samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)

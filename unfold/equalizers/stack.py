@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from unfold.core.checks import Iterations, checked
 
@@ -47,6 +48,18 @@ class LayerStack(nn.Module):
     def layer(self, turn: int, index: int) -> Any:
         row: Any = for_turn(self.passes, turn)
         return row[min(index, len(row) - 1)]
+
+    def is_plain(self, kind: type[nn.Module]) -> bool:
+        """Whether every layer is exactly of this class and has no hooks, so that a kernel may stand in."""
+        layers = [layer for row in self.passes for layer in row.children()]
+        return all(
+            type(layer) is kind and not (layer._forward_hooks or layer._forward_pre_hooks) for layer in layers
+        )
+
+    def knob_table(self, turn: int) -> Tensor:
+        """The values of a pass's knobs, [depth, knobs], in the order in which a layer defines them."""
+        rows = [torch.stack([knob() for knob in layer.children()]) for layer in for_turn(self.passes, turn)]
+        return torch.stack(rows).expand(self.depth, -1).contiguous()
 
 
 def for_turn(modules: nn.ModuleList, turn: int) -> Any:

@@ -31,9 +31,11 @@ def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, An
     """Draw one curve, and say whether it has points without errors: those show only their upper limit."""
     is_rate = y in ("ber", "fer")
     seen = [row for row in rows if row[y] > 0 or not is_rate]
-    limits = [(row, row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
+    limits = [(row[x], row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
     spans = [
-        (row[x], low, high) for row, low, high in limits if None not in (low, high) and math.isfinite(high)
+        (at, low, high)
+        for at, low, high in limits
+        if low is not None and high is not None and high < math.inf
     ]
     if spans:
         axes.vlines(*zip(*spans, strict=True), color=style["color"], linewidth=1.0)  # type: ignore[misc]

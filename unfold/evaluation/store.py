@@ -112,7 +112,8 @@ class ResultFolder:
         with reading(path, "an unfold result"):
             content = check_format(json.loads(path.read_bytes()), "result", VERSION)
             fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}
-            return Point(**fields | {"tally": Tally(**fields["tally"])})
+            fields["tally"] = Tally(**fields["tally"])
+            return Point(**fields)
 
     def tally_of(self, point: Point) -> Tally:
         """What earlier runs have counted for a point."""

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, empty, flat, inner, launch, parts_for, share, threaded
+from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
 from unfold.kernels.simd import (
     LANES,
     Vector,
@@ -24,82 +23,86 @@ from unfold.kernels.simd import (
     store_some,
 )
 
-_AXIS = 16 * LANES  # room for one vector a level
-_POINTS = 256 * LANES  # room for one vector a point
+AXIS = 16 * LANES  # room for one vector a level
+POINTS = 256 * LANES  # room for one vector a point
 _NONE = -3e38
 
 
 @inner
-def _axis_priors(llr: Array, start: int, stride: int, count: int, bits: int, priors: Array) -> None:
-    """The log priors of the in-phase levels, and from `_AXIS` on those of the quadrature levels."""
+def axis_priors(llr: Array, start: int, stride: int, count: int, bits: int, priors: Array) -> None:
+    """The log priors of the in-phase levels, and from `AXIS` on those of the quadrature levels."""
     for axis in range(2):
-        store(priors, axis * _AXIS, 0.0)
+        store(priors, axis * AXIS, 0.0)
         for bit in range((bits + 1 - axis) // 2):
             value = load_some(llr, start, count)
             start += stride
             zero = minimum(value, 0.0)
             for label in range((1 << bit) - 1, -1, -1):
-                parent = load(priors, axis * _AXIS + label * LANES)
-                store(priors, axis * _AXIS + 2 * label * LANES, parent + zero)
-                store(priors, axis * _AXIS + (2 * label + 1) * LANES, parent + (zero - value))
+                parent = load(priors, axis * AXIS + label * LANES)
+                store(priors, axis * AXIS + 2 * label * LANES, parent + zero)
+                store(priors, axis * AXIS + (2 * label + 1) * LANES, parent + (zero - value))
 
 
 @inner
-def _score_rows(first: int, end: int, size: int, bits: int, data: Any, levels: Any, work: Array) -> None:
+def fill_table(table: Array, levels: Any, gain_variance: float, noise: float) -> None:
+    """For each point s = a + jb: 1/d, −ln d, a/d, b/d, |s|²/d and |s|²/d²."""
+    place = 0
+    for a in levels[0]:
+        for b in levels[1]:
+            inverse = np.float32(1) / ((a * a + b * b) * gain_variance + noise)
+            table[place], table[place + 1] = inverse, np.log(inverse)
+            table[place + 2], table[place + 3] = a * inverse, b * inverse
+            table[place + 4] = (a * a + b * b) * inverse
+            table[place + 5] = table[place + 4] * inverse
+            place += 6
+
+
+@inner
+def score_vector(
+    sample: Any, gain: Any, levels: Any, table: Array, priors: Array, metrics: Array, distances: Array
+) -> tuple[Vector, Vector, Vector]:
+    """The real and imaginary part of û, and μᵘ."""
+    (y0, y1), (z0, z1), (across, up) = sample, gain, levels
+    best, point = splat(_NONE), 0
+    for i in range(len(across)):
+        rest0, rest1, prior = y0 - z0 * across[i], y1 - z1 * across[i], load(priors, i * LANES)
+        for j in range(len(up)):
+            real, imaginary = rest0 + z1 * up[j], rest1 - z0 * up[j]
+            distance = real * real + imaginary * imaginary
+            metric = prior + load(priors, AXIS + j * LANES) + table[np.uint64(6 * point + 1)]
+            metric -= distance * table[np.uint64(6 * point)]
+            store(metrics, point * LANES, metric)
+            store(distances, point * LANES, distance)
+            best = maximum(best, metric)
+            point += 1
+    mass = mean_a = mean_b = mean_energy = mean_square = splat(0.0)
+    for index in range(point):
+        weight = exp(load(metrics, index * LANES) - best)
+        mass += weight
+        mean_a += weight * table[np.uint64(6 * index + 2)]
+        mean_b += weight * table[np.uint64(6 * index + 3)]
+        mean_energy += weight * table[np.uint64(6 * index + 4)]
+        mean_square += weight * load(distances, index * LANES) * table[np.uint64(6 * index + 5)]
+    norm = 1.0 / mass
+    real = (y0 * mean_a + y1 * mean_b - z0 * mean_energy) * norm
+    imaginary = (y1 * mean_a - y0 * mean_b - z1 * mean_energy) * norm
+    return real, imaginary, mean_energy * norm - (mean_square * norm - real * real - imaginary * imaginary)
+
+
+@kernel
+def _score(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -> None:
     samples, gain, gain_variance, noise, llr, score, precision = data
-    across, up = levels
-    priors, metrics, distances, table = work, work[2 * _AXIS :], work[2 * _AXIS + _POINTS :], work[-6 * 256 :]
-    points = len(across) * len(up)
+    priors, metrics, distances = scratch_memory(2 * AXIS), scratch_memory(POINTS), scratch_memory(POINTS)
+    table = scratch_memory(6 * 256)
     for row in range(first, end):
-        for point in range(points):
-            a, b = across[point // len(up)], up[point % len(up)]
-            inverse = np.float32(1) / ((a * a + b * b) * gain_variance[row] + noise[row])
-            table[6 * point], table[6 * point + 1] = inverse, np.log(inverse)
-            table[6 * point + 2], table[6 * point + 3] = a * inverse, b * inverse
-            table[6 * point + 4] = (a * a + b * b) * inverse
-            table[6 * point + 5] = table[6 * point + 4] * inverse
+        fill_table(table, levels, gain_variance[row], noise[row])
         for column in range(0, size, LANES):
             place, count = row * size + column, size - column
-            _axis_priors(llr, row * bits * size + column, size, count, bits, priors)
-            y0, y1 = load_complex(samples, place, count)
-            z0, z1 = load_complex(gain, place, count)
-            best, point = splat(_NONE), np.uint32(0)
-            for i in range(len(across)):
-                rest0, rest1, prior = y0 - z0 * across[i], y1 - z1 * across[i], load(priors, i * LANES)
-                for j in range(len(up)):
-                    real, imaginary = rest0 + z1 * up[j], rest1 - z0 * up[j]
-                    distance = real * real + imaginary * imaginary
-                    metric = prior + load(priors, _AXIS + j * LANES) + table[6 * point + 1]
-                    metric -= distance * table[6 * point]
-                    store(metrics, point * LANES, metric)
-                    store(distances, point * LANES, distance)
-                    best = maximum(best, metric)
-                    point = np.uint32(point + 1)
-            mass = mean_a = mean_b = mean_energy = mean_square = splat(0.0)
-            for index in range(points):
-                weight = exp(load(metrics, index * LANES) - best)
-                mass += weight
-                mean_a += weight * table[6 * index + 2]
-                mean_b += weight * table[6 * index + 3]
-                mean_energy += weight * table[6 * index + 4]
-                mean_square += weight * load(distances, index * LANES) * table[6 * index + 5]
-            norm = 1.0 / mass
-            real = (y0 * mean_a + y1 * mean_b - z0 * mean_energy) * norm
-            imaginary = (y1 * mean_a - y0 * mean_b - z1 * mean_energy) * norm
+            axis_priors(llr, row * bits * size + column, size, count, bits, priors)
+            y, z = load_complex(samples, place, count), load_complex(gain, place, count)
+            real, imaginary, own = score_vector(y, z, levels, table, priors, metrics, distances)
             store_complex(score, place, count, real, imaginary)
-            spread = mean_square * norm - real * real - imaginary * imaginary
-            store_some(precision, place, count, mean_energy * norm - spread)
-
-
-@threaded
-def _score(
-    parts: int, size: int, bits: int, samples: Array, gain: Array, gain_variance: Array, noise: Array,
-    llr: Array, score: Array, precision: Array, across: Array, up: Array, work: Array,
-) -> None:  # fmt: skip
-    for part in prange(parts):
-        first, end = share(part, parts, len(noise))
-        data = (samples, gain, gain_variance, noise, llr, score, precision)
-        _score_rows(first, end, size, bits, data, (across, up), work[part])
+            store_some(precision, place, count, own)
 
 
 @inner
@@ -123,16 +126,16 @@ def _spread(values: Array, row: int, column: int, size: int, rows: int) -> Vecto
     )
 
 
-@inner
-def _demap_rows(first: int, end: int, size: int, bits: int, data: Any, levels: Any, work: Array) -> None:
+@kernel
+def _demap(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -> None:
     samples, gain, gain_variance, noise, llr, out = data
     across, up = levels
-    priors, metrics = work, work[2 * _AXIS :]
+    priors, metrics = scratch_memory(2 * AXIS), scratch_memory(POINTS)
     rows = len(llr) // (bits * size)
     for row in range(first, end):
         for column in range(0, size, LANES):
             start, count = row * bits * size + column, size - column
-            _axis_priors(llr, start, size, count, bits, priors)
+            axis_priors(llr, start, size, count, bits, priors)
             y0, y1 = load_complex(samples, row * size + column, count)
             z0, z1 = load_complex(gain, row * size + column, count)
             variance, floor = (
@@ -144,7 +147,7 @@ def _demap_rows(first: int, end: int, size: int, bits: int, data: Any, levels: A
                     a, b = across[i], up[j]
                     real, imaginary = y0 - z0 * a + z1 * b, y1 - z1 * a - z0 * b
                     spread = variance * (a * a + b * b) + floor
-                    prior = load(priors, i * LANES) + load(priors, _AXIS + j * LANES) - log(spread)
+                    prior = load(priors, i * LANES) + load(priors, AXIS + j * LANES) - log(spread)
                     store(
                         metrics,
                         (i * len(up) + j) * LANES,
@@ -163,29 +166,22 @@ def _demap_rows(first: int, end: int, size: int, bits: int, data: Any, levels: A
                     mask >>= 1
 
 
-@threaded
-def _demap(
-    parts: int, size: int, bits: int, samples: Array, gain: Array, gain_variance: Array, noise: Array,
-    llr: Array, out: Array, across: Array, up: Array, work: Array,
-) -> None:  # fmt: skip
-    for part in prange(parts):
-        first, end = share(part, parts, len(llr) // (bits * size))
-        _demap_rows(
-            first, end, size, bits, (samples, gain, gain_variance, noise, llr, out), (across, up), work[part]
-        )
+def axes_of(levels: Tensor, bits: int) -> tuple[Array, Array]:
+    return flat(levels), flat(levels) if bits > 1 else np.zeros(1, np.float32)
 
 
-def _run(kernel: Any, samples: Tensor, gain: Tensor, *rest: Tensor, outputs: tuple[Tensor, ...]) -> None:
+def _run(function: Any, samples: Tensor, gain: Tensor, *rest: Tensor, outputs: tuple[Tensor, ...]) -> None:
     gain_variance, noise, llr, levels = rest
     (rows, size), bits = samples.shape, llr.shape[1]
-    parts = parts_for(rows)
-    launch(
-        kernel, parts, size, bits, flat(samples), flat(gain, (rows, size)),
-        flat(gain_variance, (rows, gain_variance.shape[1])), flat(noise, (rows, noise.shape[1])),
-        flat(llr, (rows, bits, size)), *map(flat, outputs),
-        flat(levels), flat(levels) if bits > 1 else np.zeros(1, np.float32),
-        empty(parts, 2 * _AXIS + 2 * _POINTS + 6 * 256).numpy(),
-    )  # fmt: skip
+    variances = [flat(values, (rows, values.shape[1])) for values in (gain_variance, noise)]
+    data = (
+        flat(samples),
+        flat(gain, (rows, size)),
+        *variances,
+        flat(llr, (rows, bits, size)),
+        *map(flat, outputs),
+    )
+    launch(function, rows, size, bits, data, axes_of(levels, bits), grain=1 + (1 << 16) // (size << bits))
 
 
 def gain_score(

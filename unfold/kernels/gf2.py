@@ -2,13 +2,12 @@
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, launch, parts_for, serial, share, threaded
+from unfold.kernels.runtime import Array, kernel, launch
 
 
-@serial
+@kernel
 def eliminate(rows: Array, columns: int) -> Array:
     """Reduce `rows` in place, taking pivots from the right. Gives the pivot column of each leading row."""
     pivots = np.empty(len(rows), np.int64)
@@ -37,18 +36,16 @@ def eliminate(rows: Array, columns: int) -> Array:
     return pivots[:rank]
 
 
-@threaded
-def _multiply(parts: int, vectors: Array, rows: Array, out: Array) -> None:
-    for part in prange(parts):
-        first, end = share(part, parts, len(rows))
-        for row in range(first, end):
-            for frame in range(len(vectors)):
-                word = np.uint64(0)
-                for index in range(rows.shape[1]):
-                    word ^= rows[row, index] & vectors[frame, index]
-                for shift in (32, 16, 8, 4, 2, 1):
-                    word ^= word >> np.uint64(shift)
-                out[frame, row] = word & np.uint64(1)
+@kernel
+def _multiply(first: int, end: int, vectors: Array, rows: Array, out: Array) -> None:
+    for row in range(first, end):
+        for frame in range(len(vectors)):
+            word = np.uint64(0)
+            for index in range(rows.shape[1]):
+                word ^= rows[row, index] & vectors[frame, index]
+            for shift in (32, 16, 8, 4, 2, 1):
+                word ^= word >> np.uint64(shift)
+            out[frame, row] = word & np.uint64(1)
 
 
 def dense_parity(bits: Tensor, rows: Tensor) -> Tensor:
@@ -56,24 +53,22 @@ def dense_parity(bits: Tensor, rows: Tensor) -> Tensor:
     packed = np.zeros((len(bits), rows.shape[1]), np.uint8)
     packed[:, : -(-bits.shape[1] // 8)] = np.packbits(bits.numpy(), axis=1, bitorder="little")
     out = np.empty((len(bits), len(rows)), np.int8)
-    launch(_multiply, parts_for(len(rows)), packed.view(np.uint64), rows.numpy().view(np.uint64), out)
+    launch(_multiply, len(rows), packed.view(np.uint64), rows.numpy().view(np.uint64), out)
     return torch.from_numpy(out)
 
 
-@threaded
-def _accumulate(parts: int, bits: Array, sources: Array, out: Array) -> None:
-    for part in prange(parts):
-        first, end = share(part, parts, len(bits))
-        for frame in range(first, end):
-            running = 0
-            for check in range(sources.shape[1]):
-                for slot in range(sources.shape[0]):
-                    running ^= bits[frame, np.uint64(sources[slot, check])]
-                out[frame, check] = running
+@kernel
+def _accumulate(first: int, end: int, bits: Array, sources: Array, out: Array) -> None:
+    for frame in range(first, end):
+        running = 0
+        for check in range(sources.shape[1]):
+            for slot in range(sources.shape[0]):
+                running ^= bits[frame, np.uint64(sources[slot, check])]
+            out[frame, check] = running
 
 
 def staircase_parity(bits: Tensor, sources: Tensor) -> Tensor:
     """Twin of `unfold.coding.encoders.staircase_parity`."""
     out = np.empty((len(bits), sources.shape[1]), np.int8)
-    launch(_accumulate, parts_for(len(bits)), bits.contiguous().numpy(), sources.numpy(), out)
+    launch(_accumulate, len(bits), bits.contiguous().numpy(), sources.numpy(), out)
     return torch.from_numpy(out)

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, flat, inner, launch, parts_for, share, threaded
+from unfold.kernels.runtime import Array, flat, inner, kernel, launch
 from unfold.kernels.simd import LANES, Vector, absolute, load, store, where
 
 
@@ -37,12 +36,12 @@ def _add_rays(row: int, delay: Array, gain: Array, roll_off: float, offsets: Arr
             store(taps, length + start, load(taps, length + start) + pulse * imaginary)
 
 
-@threaded
-def _sample(parts: int, delay: Array, gain: Array, roll_off: float, offsets: Array, taps: Array) -> None:
-    for part in prange(parts):
-        first, end = share(part, parts, len(delay))
-        for row in range(first, end):
-            _add_rays(row, delay, gain, roll_off, offsets, taps[row])
+@kernel
+def _sample(
+    first: int, end: int, delay: Array, gain: Array, roll_off: float, offsets: Array, taps: Array
+) -> None:
+    for row in range(first, end):
+        _add_rays(row, delay, gain, roll_off, offsets, taps[row])
 
 
 def sample_rays(delay: Tensor, gain: Tensor, length: int, roll_off: float) -> Tensor:
@@ -50,5 +49,5 @@ def sample_rays(delay: Tensor, gain: Tensor, length: int, roll_off: float) -> Te
     taps = torch.zeros(rows, 2, length + 2 * LANES, dtype=torch.float32, device="cpu")
     offsets = np.arange(1 - LANES // 2, 1 + LANES // 2, dtype=np.float32)
     arrays = [flat(tensor).reshape(rows, -1) for tensor in (delay, gain, taps)]
-    launch(_sample, parts_for(rows), arrays[0], arrays[1], float(roll_off), offsets, arrays[2])
+    launch(_sample, rows, arrays[0], arrays[1], float(roll_off), offsets, arrays[2])
     return torch.complex(taps[:, 0, LANES:-LANES], taps[:, 1, LANES:-LANES])

@@ -1,7 +1,11 @@
 """Compiling kernels, and handing tensors and threads to them."""
 
-import math
+import ctypes
+import os
+import threading
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,50 +17,88 @@ from torch import Tensor
 Array = NDArray[Any]
 
 # Reassociation stays off: the kernels rely on the order of their sums, and on seeing NaN.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    # Numba renews its cache when a kernel's own file changes, but not when a piece from another file does.
+    function.__qualname__ += f"_{_SOURCES}"
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no cache folder can be written
         return numba.njit(**_OPTIONS, **options)(function)
 
 
-def serial(function: Callable[..., Any]) -> Any:
-    """A kernel for one thread, cached on disk."""
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that Python calls, cached on disk."""
     return _compile(function)
-
-
-def threaded(function: Callable[..., Any]) -> Any:
-    """A kernel with a `prange` over parts of its work, cached on disk. Call it through `launch`."""
-    return _compile(function, parallel=True)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. It cannot allocate, and so pays nothing for counting references to arrays."""
-    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**_OPTIONS, **options)(function)
 
 
-def parts_for(tasks: int) -> int:
-    """Into how many parts to cut `tasks` pieces of work: one for each of PyTorch's threads."""
-    return max(1, min(tasks, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+def scratch_memory(size: int) -> Array:
+    """Zeros in float32, aligned to a cache line."""
+    memory = np.zeros(size + 16, np.float32)
+    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 4
+    return memory[skip : skip + size]
 
 
-def launch(kernel: Any, parts: int, *arguments: Any) -> None:
-    """Run a threaded kernel, whose first argument is its number of parts."""
-    threads = torch.get_num_threads()
-    numba.set_num_threads(parts)
-    kernel(parts, *arguments)
-    if torch.get_num_threads() != threads:  # Numba's start resets the OpenMP runtime that both share
-        torch.set_num_threads(threads)
+def _fan_out(parts: int, call: Callable[[int], None]) -> None:
+    for part in numba.prange(parts):
+        call(part)
 
 
-@inner
-def share(part: int, parts: int, count: int) -> tuple[int, int]:
-    """The first task of a part, and the one after its last."""
-    return np.int64(part) * count // parts, (np.int64(part) + 1) * count // parts  # type: ignore[return-value]
+scratch_memory = numba.njit(scratch_memory)
+_fan_out = _compile(_fan_out, parallel=True)
+_PartFunction = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+_pool_lock = threading.Lock()
+_pool_owner = os.getpid()
+
+
+def launch(function: Any, tasks: int, *arguments: Any, grain: int = 1) -> None:
+    """Share `function(first, end, *arguments)` over tasks 0 to `tasks`, in multiples of `grain`.
+
+    It uses as many threads as PyTorch does. They come from Numba's pool, which on Linux is PyTorch's own
+    OpenMP team; a pool of ours would compete with that team's waiting. Only this one small function is
+    compiled as parallel code, which takes several times longer than serial code.
+    """
+    threads, pieces = torch.get_num_threads(), -(-tasks // grain)
+    parts = min(pieces, threads, numba.config.NUMBA_NUM_THREADS)
+    # The pool survives neither a fork nor, on some systems, two callers at once.
+    if parts <= 1 or os.getpid() != _pool_owner or not _pool_lock.acquire(blocking=False):
+        function(0, tasks, *arguments)
+        return
+    failures: list[BaseException] = []
+
+    def run_part(part: int) -> None:
+        try:
+            function(
+                part * pieces // parts * grain, min(tasks, (part + 1) * pieces // parts * grain), *arguments
+            )
+        except BaseException as failure:
+            failures.append(failure)
+
+    try:
+        if not function.signatures:
+            function(0, 0, *arguments)  # compile on this thread
+        numba.set_num_threads(parts)
+        _fan_out(parts, _PartFunction(run_part))
+    finally:
+        _pool_lock.release()
+        if torch.get_num_threads() != threads:  # Numba's start resets the OpenMP runtime that both share
+            torch.set_num_threads(threads)
+    if failures:
+        raise failures[0]
 
 
 def flat(tensor: Tensor, shape: tuple[int, ...] | None = None) -> Array:
@@ -73,7 +115,3 @@ def flat(tensor: Tensor, shape: tuple[int, ...] | None = None) -> Array:
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """Memory for a kernel to fill, aligned to a cache line."""
     return torch.empty(shape, dtype=dtype, device="cpu")
-
-
-def rows_of(tensor: Tensor) -> int:
-    return math.prod(tensor.shape[:-1])

@@ -107,9 +107,18 @@ to_bits = _operation(types.int64, lambda b, a: b.zext(b.bitcast(a, ir.IntType(LA
 # Complex pairs in two vectors to real and imaginary parts, and back.
 _even = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(range(0, 2 * LANES, 2))), 2)
 _odd = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(range(1, 2 * LANES, 2))), 2)
-_ZIPPED = [lane // 2 + LANES * (lane % 2) for lane in range(2 * LANES)]
-_zip_low = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(_ZIPPED[:LANES])), 2)
-_zip_high = _operation(_vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(_ZIPPED[LANES:])), 2)
+
+
+def _zip(block: int, half: int) -> Any:
+    """One half of two vectors' blocks of lanes, taken in turn."""
+    order = [i // (2 * block) * block + i % block + LANES * (i // block % 2) for i in range(2 * LANES)]
+    return _operation(
+        _vector, lambda b, x, y: b.shuffle_vector(x, y, _lanes(order[half * LANES :][:LANES])), 2
+    )
+
+
+ZIPS = tuple(_zip(block, half) for block in (1, 2, 4, 8) for half in (0, 1))
+_zip_low, _zip_high = ZIPS[:2]
 
 
 @intrinsic

@@ -59,7 +59,8 @@ class ChannelStatistics:
         weights, variances = fit_mixture(powers)
         pooled = fit_mixture(powers[:: -(-len(powers) // 2000)].reshape(-1, 1))
         tensors = (weights, variances, fit_switching(powers, weights, variances), *pooled)
-        return cls(*(tensor.float() for tensor in tensors), channel=channel or {})  # type: ignore[misc]
+        named = {name: tensor.float() for name, tensor in zip(_TENSORS, tensors, strict=True)}
+        return cls(**named, channel=channel or {}, config={})
 
     @classmethod
     def load(cls, path: str | Path) -> Self:

@@ -4,4 +4,4 @@ from unfold.receivers.receiver import Receiver, Step
 from unfold.receivers.settings import ReceiverSettings
 from unfold.receivers.turbo import TurboReceiver
 
-__all__ = ["ReceiverSettings", "Receiver", "Step", "TurboReceiver"]
+__all__ = ["Receiver", "ReceiverSettings", "Step", "TurboReceiver"]

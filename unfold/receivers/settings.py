@@ -37,7 +37,8 @@ class ReceiverSettings:
         self.prior_file = prior_file
         self.files: dict[str, Path] = {}  # those that the receiver was made from, by key
         self.turbo_iterations, self.early_stop, self.tolerance = turbo_iterations, early_stop, turbo_tolerance
-        self.feedback_mix, self.decoder_options = feedback_mix, decoder or {}
+        self.feedback_mix = feedback_mix
+        self.decoder_options: dict[str, Any] = {"early_stop": early_stop, **(decoder or {})}
         passes = 1 if "turbo" in share else min(distinct_passes, turbo_iterations)
         self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
 
@@ -49,7 +50,7 @@ class ReceiverSettings:
 
     def decoder(self, link: Link) -> Decoder:
         with within("decoder"):
-            return BPDecoder(link.code, **{"early_stop": self.early_stop} | self.decoder_options)
+            return BPDecoder(link.code, **self.decoder_options)
 
     def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
         return TurboReceiver(

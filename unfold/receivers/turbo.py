@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from unfold.coding.decoder import Decoder
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
 from unfold.core.errors import UnfoldError
-from unfold.core.knobs import Gain, Knob
+from unfold.core.knobs import Gain, Knob, is_fixed_at
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
@@ -35,7 +35,7 @@ class Exchange(nn.Module):
     def feed_back(self, llr: Tensor, posterior: Tensor) -> Feedback:
         extrinsic = ((posterior - llr) * self.feedback()).clamp(-_FEEDBACK_LIMIT, _FEEDBACK_LIMIT)
         mix = self.mix()
-        if on_host(mix) and not (mix.requires_grad and torch.is_grad_enabled()) and mix == 0:
+        if is_fixed_at(mix, 0):
             return Feedback(extrinsic, extrinsic)
         return Feedback(extrinsic, torch.addcmul(extrinsic, llr, mix))
 

@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from unfold.cli.main import run
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("UNFOLD_DATA"):
+        pytest.skip("UNFOLD_DATA is unset: it names the folder of published codes, channels and recordings")
+    return Path(os.environ["UNFOLD_DATA"]).resolve()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `unfold` in an empty folder, and gives its exit code, output and error output."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        code = run([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def refused(command):
+    """Runs a command that must fail with one line, and gives that line."""
+
+    def call(*arguments):
+        code, _, error = command(*arguments)
+        lines = [line for line in error.splitlines() if not line.startswith("warning:")]
+        assert code == 1 and len(lines) == 1, error
+        return lines[0]
+
+    return call

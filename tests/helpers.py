@@ -1,0 +1,59 @@
+import csv
+import itertools
+
+import torch
+
+import unfold
+
+SMALL_OFDM = ("link.subcarriers=64", "link.taps=16", "link.pilots=20", "link.code_length=350")
+SMALL_UWB = ("link=ofdm_uwb", *SMALL_OFDM, "link.precursor=2", "link.bandwidth_mhz=16")
+
+
+def generator(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def build(*overrides):
+    return unfold.build("device=cpu", *overrides)
+
+
+def complex_normal(*shape):
+    return torch.randn(shape, dtype=torch.complex128)
+
+
+def all_words(length):
+    return torch.tensor(list(itertools.product([0, 1], repeat=length)))
+
+
+def marginal_llrs(words, log_weights):
+    """Each bit's LLR, by summing over all `words` [count, bits] with `log_weights` [..., count]."""
+    sums = [log_weights[..., None].masked_fill(words != value, -torch.inf).logsumexp(-2) for value in (0, 1)]
+    return sums[0] - sums[1]
+
+
+def dft(size, columns):
+    return torch.exp(
+        -2j * torch.pi * torch.outer(torch.arange(size).double(), torch.arange(columns).double()) / size
+    )
+
+
+def frame_errors(decoded, sent):
+    return int((decoded.bits != sent.bits).any(1).sum())
+
+
+def nmse_db(decoded, sent):
+    ratio = (decoded.taps - sent.taps).abs().square().sum(-1) / sent.taps.abs().square().sum(-1)
+    return float(10 * ratio.mean().log10())
+
+
+def read_csv(path):
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def counts(path):
+    keys = ("link", "receiver", "ebn0_db", "frames", "frame_errors", "bit_errors")
+    return sorted(tuple(row[key] for key in keys) for row in read_csv(path))
+
+
+SMALL = {"awgn": ("link=awgn", "link.code_length=200", "link.qam=16"), "ofdm_uwb": SMALL_UWB}

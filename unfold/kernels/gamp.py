@@ -1,0 +1,106 @@
+"""Twin of `GAMPEqualizer.run_layers`: all layers of a round on one OFDM symbol, while it is in cache."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.kernels import fft
+from unfold.kernels.constellation import AXIS, POINTS, axes_of, axis_priors, fill_table, score_vector
+from unfold.kernels.priors import mixture_vector
+from unfold.kernels.runtime import flat, kernel, launch, scratch_memory
+from unfold.kernels.simd import LANES, load, load_complex, maximum, only, splat, store, store_complex, total
+
+
+@kernel
+def _layers(
+    first: int, end: int, given: Any, state: Any, mixture: Any, levels: Any, knobs: Any, sizes: Any
+) -> None:
+    samples, noise, llr, twiddles = given
+    taps, variance, score, precision, anchor, estimate, estimate_variance = state
+    size, length, bits, components, floor, tolerance = sizes
+    priors, metrics, distances = scratch_memory(2 * AXIS), scratch_memory(POINTS), scratch_memory(POINTS)
+    table, parts, work = (
+        scratch_memory(6 * 256),
+        scratch_memory(2 * components * LANES),
+        scratch_memory(4 * size),
+    )
+    for row in range(first, end):
+        for layer in range(len(knobs)):
+            score_damping, precision_damping, tap_damping, onsager, gain_factor, tap_factor, step = knobs[
+                layer
+            ]
+            for column in range(0, size, LANES):
+                x0, x1 = load_complex(taps, row * length + column, length - column)
+                store(work, column, x0)
+                store(work, size + column, x1)
+            at = fft.transform(work, np.int64(0), size, twiddles, False)
+
+            spread, correction = variance[row] * gain_factor, variance[row] * onsager
+            fill_table(table, levels, spread, noise[row])
+            least, precisions = -3e38 if floor else 0.01 / spread, splat(0.0)
+            for column in range(0, size, LANES):
+                place = row * size + column
+                axis_priors(llr, row * bits * size + column, size, LANES, bits, priors)
+                y, (old0, old1) = load_complex(samples, place, LANES), load_complex(score, place, LANES)
+                gain = (
+                    load(work, at + column) - old0 * correction,
+                    load(work, at + size + column) - old1 * correction,
+                )
+                u0, u1, own = score_vector(y, gain, levels, table, priors, metrics, distances)
+                precisions += maximum(splat(least), own)
+                u0, u1 = u0 + (old0 - u0) * (1 - score_damping), u1 + (old1 - u1) * (1 - score_damping)
+                store_complex(score, place, LANES, u0, u1)
+                store(work, at + column, u0)
+                store(work, at + size + column, u1)
+            new, old = max(total(precisions), floor / (spread + noise[row])), precision[row]
+            precision[row] = max(new + (old - new) * (1 - precision_damping), 0.1 * min(old, new))
+            estimate_variance[row], step = tap_factor / precision[row], step / precision[row]
+            at = fft.transform(work, at, size, twiddles, True)
+
+            variances = moved = energy = splat(0.0)
+            for column in range(0, length, LANES):
+                place, count = row * length + column, length - column
+                (x0, x1), (a0, a1) = load_complex(taps, place, count), load_complex(anchor, place, count)
+                a0, a1 = x0 + (a0 - x0) * (1 - tap_damping), x1 + (a1 - x1) * (1 - tap_damping)
+                r0 = only(a0 + load(work, at + column) * step, count)
+                r1 = only(a1 + load(work, at + size + column) * step, count)
+                shrink, own = mixture_vector(
+                    r0 * r0 + r1 * r1, estimate_variance[row], mixture, row, column, length, components, parts
+                )
+                new0, new1 = r0 * shrink, r1 * shrink
+                store_complex(anchor, place, count, a0, a1)
+                store_complex(estimate, place, count, r0, r1)
+                store_complex(taps, place, count, new0, new1)
+                variances += only(own, count)
+                moved += (new0 - x0) * (new0 - x0) + (new1 - x1) * (new1 - x1)
+                energy += new0 * new0 + new1 * new1
+            variance[row] = max(total(variances), 1e-20)
+            if tolerance >= 0 and total(moved) <= tolerance * min(total(energy), variance[row]):
+                break
+
+
+def run_layers(
+    given: tuple[Tensor, Tensor, Tensor],
+    state: list[Tensor],
+    mixture: tuple[Tensor, Tensor],
+    levels: Tensor,
+    knobs: Tensor,
+    floor: float,
+    tolerance: float,
+) -> list[Tensor]:
+    """The new state. A `floor` of zero means clipping instead, and a negative `tolerance` no early stop."""
+    (rows, bits, size), length, components = given[2].shape, state[0].shape[1], mixture[0].shape[1]
+    state = [tensor.clone(memory_format=torch.contiguous_format) for tensor in state]
+    launch(
+        _layers,
+        rows,
+        (*map(flat, given), fft.twiddles(size)),
+        tuple(map(flat, state)),
+        tuple(flat(values, (len(values), components, length)) for values in mixture),
+        axes_of(levels, bits),
+        knobs.detach().numpy(),
+        (size, length, bits, components, float(floor), float(tolerance)),
+    )
+    return state
