@@ -22,6 +22,7 @@ from torch import Tensor
 
 import unfold
 from unfold.core.draws import stream
+from unfold.evaluation.monte_carlo import default_batch_size
 
 ITERATIONS = 20
 SECTIONS: dict[str, Callable[[torch.device], None]] = {}
@@ -52,6 +53,25 @@ def system(device: torch.device, frames: int, ebn0_db: float, *overrides: str) -
 
 def frame_errors(receiver: Any, sent: Any, observation: Any) -> int:
     return int((receiver(observation).bits != sent.bits).any(1).sum())
+
+
+def compare(device: torch.device, frames: int, ebn0_db: float, link_name: str, *names: str) -> None:
+    """Two receivers on the same frames, in batches of the size that `unfold evaluate` uses."""
+    link, first, sent, observation = system(
+        device, frames, ebn0_db, f"link={link_name}", f"receiver={names[0]}"
+    )
+    second = unfold.build(f"device={device}", f"link={link_name}", f"receiver={names[1]}")[1]
+    size, errors = default_batch_size(link), {}
+    windows = [slice(start, start + size) for start in range(0, frames, size)]
+
+    def decode(receiver: Any) -> None:
+        errors[receiver] = sum(frame_errors(receiver, sent.select(w), observation.select(w)) for w in windows)
+
+    slow, fast = race(3, partial(decode, first), partial(decode, second))
+    print(
+        f"{link_name} at {ebn0_db} dB: {names[0]} {frames / slow:.0f} frames/s ({errors[first]} errors), "
+        f"{names[1]} {frames / fast:.0f} ({errors[second]}) on {frames} frames: {slow / fast:.1f} times"
+    )
 
 
 @cache
@@ -120,6 +140,22 @@ def gamp(device: torch.device) -> None:
     _, _, sent, observation = system(device, 128, 8.5, "link=ofdm_uwb")
     errors = [frame_errors(each, sent, observation) for each in (receiver, plain)]
     print(f"frame errors in 128 frames at 8.5 dB: {errors[0]} and {errors[1]}")
+
+
+@section
+def single_carrier(device: torch.device) -> None:
+    """sc_uwb: PBiGAMP's time per symbol as block and channel grow, and ep's time against pbigamp's."""
+    fixed = (
+        "link=sc_uwb",
+        "receiver.turbo_iterations=1",
+        "receiver.early_stop=false",
+        "receiver.prior=2GM-EM",
+    )
+    longer = ("link.block_length=4096", "link.taps=512", "link.pilots=512", "link.bandwidth_mhz=512")
+    systems = system(device, 256, 8.0, *fixed), system(device, 32, 8.0, *fixed, *longer)
+    short, long = (t / (256 * 512) * 1e9 for t in race(7, *(partial(s[1], s[3]) for s in systems)))
+    print(f"{short:.0f} ns a symbol at 512 and 64 taps, {long:.0f} at 4096 and 512: {long / short:.2f} times")
+    compare(device, 2048, 7.0, "sc_uwb", "pbigamp", "ep")
 
 
 def processor(device: torch.device) -> str:

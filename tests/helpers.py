@@ -56,4 +56,25 @@ def counts(path):
     return sorted(tuple(row[key] for key in keys) for row in read_csv(path))
 
 
-SMALL = {"awgn": ("link=awgn", "link.code_length=200", "link.qam=16"), "ofdm_uwb": SMALL_UWB}
+SMALL_SPARSE = (
+    "link=ofdm_sparse",
+    "link.subcarriers=61",
+    "link.taps=12",
+    "link.pilots=16",
+    "link.code_length=500",
+)
+SMALL_SC = (
+    "link=sc_uwb",
+    "link.block_length=128",
+    "link.taps=8",
+    "link.pilots=24",
+    "link.precursor=1",
+    "link.bandwidth_mhz=4",
+    "link.blocks=2",
+)
+SMALL = {
+    "awgn": ("link=awgn", "link.code_length=200", "link.qam=16"),
+    "ofdm_uwb": SMALL_UWB,
+    "ofdm_sparse": (*SMALL_SPARSE, "link.sparsity=0.5"),
+    "sc_uwb": SMALL_SC,
+}

@@ -3,10 +3,10 @@ defaults: [/common/receiver, _self_]
 
 name: gamp
 _target_: unfold.receivers.presets.gamp
-links: [ofdm_uwb]
+links: [ofdm_uwb, ofdm_sparse]
 layers: 15  # GAMP iterations per equalizer iteration
 equalizer_iterations: 5  # rounds of GAMP and the Markov chain, per turbo iteration
-markov: true
+markov: ${oc.select:paper.markov,true}  # the chain on tap states; off where taps are independent
 damping: 1.0  # the weight of a new value
 guard: clip  # against negative precisions: clip each, or floor their sum
 cavity: 0.0  # the demapper's gains: 0 is the paper's estimate, 1 the Onsager-corrected one

@@ -3,4 +3,5 @@ defaults: [/common/receiver, _self_]
 
 name: known_channel
 _target_: unfold.receivers.presets.known_channel
-links: [ofdm_uwb]
+links: [ofdm_uwb, ofdm_sparse, sc_uwb]
+equalizer: pbigamp  # on single-carrier links: pbigamp or ep

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.parametrize(("link_name", "name"), PAIRS)
 
 @functools.cache
 def _system(link_name, name, *options):
-    return build(*SMALL[link_name], f"receiver={name}", *options)
+    tall = ("link.precoded_symbols=8", "link.blocks=6") if name == "sparselift" else ()
+    return build(*SMALL[link_name], f"receiver={name}", *tall, *options)
 
 
 def system(link_name, name, *options, dtype=torch.float32):

@@ -3,5 +3,6 @@
 from unfold.channels.channel import Channel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
+from unfold.channels.sparse import SparseChannel
 
-__all__ = ["Channel", "MeasuredChannel", "UWBChannel"]
+__all__ = ["Channel", "MeasuredChannel", "SparseChannel", "UWBChannel"]

@@ -1,5 +1,6 @@
 """What the turbo loop asks of a decoder."""
 
+import torch
 from torch import Tensor, nn
 
 from unfold.core.errors import UnfoldError
@@ -23,3 +24,15 @@ class Decoder(nn.Module):
     def check(self, llr: Tensor) -> None:
         if llr.shape[-1:] != (self.n,) or not llr.is_floating_point():
             raise UnfoldError(f"expected real LLRs [..., {self.n}], got {llr.dtype} {list(llr.shape)}")
+
+
+class NoDecoder(Decoder):
+    """Passes the LLRs of uncoded bits through."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.n = n
+
+    def decode(self, llr: Tensor) -> Decoded:
+        none = llr.new_zeros(len(llr), dtype=torch.int64)
+        return Decoded(llr, llr, none.bool(), none)

@@ -6,24 +6,16 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfold.coding import construction
+from unfold.coding.code import Code
 from unfold.coding.encoders import DenseEncoder, StaircaseEncoder
 from unfold.coding.matrix_files import as_binary, read_matrix, write_alist
 from unfold.core.checks import CodeLength, Count, Seed, checked
 from unfold.core.errors import SettingError, UnfoldError
-from unfold.core.tensors import constant, on_host, pick
+from unfold.core.tensors import constant, pick
 from unfold.files.access import reading
-
-
-def check_bits(bits: Tensor, count: int) -> None:
-    if bits.shape[-1:] != (count,):
-        raise UnfoldError(f"expected bits [..., {count}], got {list(bits.shape)}")
-    if on_host(bits) and bits.numel():
-        low, high = bits.to(torch.int8).aminmax() if bits.dtype == torch.bool else bits.aminmax()
-        if low < 0 or high > 1 or (bits.is_floating_point() and bits.frac().any()):
-            raise UnfoldError("bits must be 0 or 1")
 
 
 def _check_dimension(n: int, k: int) -> None:
@@ -31,7 +23,7 @@ def _check_dimension(n: int, k: int) -> None:
         raise SettingError("k", f"must be less than n = {n}, got {k}")
 
 
-class LDPCCode(nn.Module):
+class LDPCCode(Code):
     """A binary code with a systematic encoder.
 
     `n` counts all columns of the matrix, punctured ones too, and `k` is n minus the matrix's rank.
@@ -45,10 +37,10 @@ class LDPCCode(nn.Module):
     def __init__(self, matrix: Any, punctured: Any = ()) -> None:
         super().__init__()
         self.matrix: sparse.csr_array = as_binary(matrix)
-        self.n: int = int(self.matrix.shape[1])
+        self.n = int(self.matrix.shape[1])
         self.encoder = (StaircaseEncoder if StaircaseEncoder.fits(self.matrix) else DenseEncoder)(self.matrix)
         information = np.setdiff1d(np.arange(self.n), self.encoder.parity_columns)
-        self.k: int = len(information)
+        self.k = len(information)
         if self.k == 0:
             raise UnfoldError("the matrix has full column rank and leaves no information bits; transpose it?")
         transmitted = np.setdiff1d(np.arange(self.n), punctured)
@@ -58,11 +50,6 @@ class LDPCCode(nn.Module):
         self.transmitted = constant(transmitted)
         self.order = constant(np.concatenate([information, self.encoder.parity_columns]).argsort())
         self.leading = bool(information[-1] == self.k - 1)
-
-    @property
-    def rate(self) -> float:
-        """Information bits per transmitted bit."""
-        return self.k / len(self.transmitted)
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -99,19 +86,10 @@ class LDPCCode(nn.Module):
         """Write the matrix. The format has no place for puncturing."""
         write_alist(self.matrix, Path(path))
 
-    def encode(self, bits: Tensor) -> Tensor:
-        """Codewords [..., n] for bits [..., k], in the same type."""
-        bits = torch.as_tensor(bits)
-        check_bits(bits, self.k)
-        rows = bits.reshape(-1, self.k).to(torch.int8)
-        word = torch.cat([rows, self.encoder(rows)], 1)
-        if not isinstance(self.encoder, StaircaseEncoder):
-            word = pick(word, self.order)
-        return word.view(*bits.shape[:-1], self.n).to(bits.dtype)
+    def encode_rows(self, bits: Tensor) -> Tensor:
+        word = torch.cat([bits, self.encoder(bits)], 1)
+        return word if isinstance(self.encoder, StaircaseEncoder) else pick(word, self.order)
 
     def information_part(self, values: Tensor) -> Tensor:
         """The entries of [..., n] that belong to information bits."""
         return values[..., : self.k] if self.leading else pick(values, self.information)
-
-    def extra_repr(self) -> str:
-        return f"n={self.n}, k={self.k}"

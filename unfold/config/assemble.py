@@ -43,7 +43,7 @@ def choose_device(name: object) -> torch.device:
 
 def _factory(node: Config) -> tuple[Callable[..., Any], Config]:
     """The function that a group's `_target_` names, and the keys to call it with."""
-    options = {key: value for key, value in node.items() if key not in ("name", "links", "_target_")}
+    options = {key: value for key, value in node.items() if key not in ("name", "links", "needs", "_target_")}
     module, _, name = str(node.get("_target_")).rpartition(".")
     try:
         return getattr(importlib.import_module(module), name), options

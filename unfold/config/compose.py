@@ -74,7 +74,7 @@ def _check_key(config: Any, key: str) -> None:
     *path, last = key.split(".")
     for name in [*path, last]:
         known = (
-            [str(each) for each in config if each not in ("_target_", "links", "paper")]
+            [str(each) for each in config if each not in ("_target_", "links", "needs", "paper")]
             if OmegaConf.is_dict(config)
             else []
         )

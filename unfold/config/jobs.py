@@ -16,6 +16,7 @@ from pydantic import Field
 from unfold.config.assemble import System, build_system, choose_device
 from unfold.config.compose import Config
 from unfold.core.checks import Count, Integer, Natural, Real, checked, within
+from unfold.core.draws import stream
 from unfold.core.errors import SettingError
 from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, is_finished, simulate_point
 from unfold.evaluation.store import Point, ResultFolder
@@ -123,6 +124,7 @@ class Job:
             )
         folder.refuse_foreign_table()
         curve, (key, levels), names = curve_digest(config, system, device.type), self.levels(), []
+        warm = False
         for level in levels:
             ebn0_db, snr_db = (
                 (level, link.snr_db(level)) if key == "ebn0_db" else (link.ebn0_db(level), level)
@@ -136,8 +138,9 @@ class Job:
             with folder.locked(point):
                 point = dataclasses.replace(point, tally=folder.tally_of(point))
                 if not is_finished(point.tally, stop, source.chunk):
-                    if level == levels[0]:  # loads the kernels outside the timing
-                        score(receiver, *source.take(point.tally.frames, 1))
+                    if not warm:  # loads the kernels outside the timing
+                        score(receiver, *link.simulate(1, snr_db=snr_db, generator=stream("warm-up")))
+                        warm = True
                     self._simulate(point, system, source, batch_size, progress)
             names.append(point.name)
         return names

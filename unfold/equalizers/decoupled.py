@@ -52,16 +52,12 @@ class KnownChannel(Demapper):
         return self.with_true_error(observation, true_taps(truth), truth)
 
 
-class PilotAided(Demapper):
-    def __init__(self, layout: FrameLayout) -> None:
-        super().__init__(layout)
-        if layout.pilots == 0:
-            raise SettingError(
-                "link.pilots", "this receiver estimates the channel from pilots alone; set some"
-            )
+def _need_pilots(layout: FrameLayout) -> None:
+    if layout.pilots == 0:
+        raise SettingError("link.pilots", "this receiver estimates the channel from pilots alone; set some")
 
 
-class LMMSEEqualizer(PilotAided):
+class LMMSEEqualizer(Demapper):
     """LMMSE taps from the pilots and the power profile [taps].
 
     The demapper gets each gain's error variance from the `model`, or the paper's `genie` value.
@@ -72,6 +68,7 @@ class LMMSEEqualizer(PilotAided):
         self, layout: FrameLayout, profile: Tensor, *, variance: Literal["model", "genie"] = "model"
     ) -> None:
         super().__init__(layout)
+        _need_pilots(layout)
         self.profile = constant(profile)
         self.genie = variance == "genie"
 
@@ -85,7 +82,30 @@ class LMMSEEqualizer(PilotAided):
         )
 
 
-class LassoEqualizer(PilotAided):
+class SupportGenie(Demapper):
+    """MMSE taps for a genie that knows which are not zero; those have the given variances [taps].
+
+    It uses the pilots, or with `knows_bits` every subcarrier and the true symbols.
+    """
+
+    genie = True
+
+    def __init__(self, layout: FrameLayout, variances: Tensor, knows_bits: bool) -> None:
+        super().__init__(layout)
+        if not knows_bits:
+            _need_pilots(layout)
+        self.variances, self.knows_bits = constant(variances), knows_bits
+
+    def start(self, observation: Observation, truth: Sent | None) -> GainState:
+        profile = self.variances * (true_taps(truth).flatten(0, 1) != 0)
+        assert truth is not None
+        symbols = truth.symbols.flatten(0, 1) if self.knows_bits else self.layout.pilot_symbols()[None]
+        samples = observation.samples.flatten(0, 1)[:, None]
+        taps = linear_estimate(samples, symbols, profile, block_noise(observation), variances=False)[0]
+        return self.with_true_error(observation, self.by_frame(taps[:, 0]), truth)
+
+
+class LassoEqualizer(Demapper):
     """LASSO taps from the pilots. For each OFDM symbol a genie picks the best of `penalties` penalties."""
 
     genie = True
@@ -95,6 +115,7 @@ class LassoEqualizer(PilotAided):
         self, layout: FrameLayout, taps: int, *, penalties: Iterations = 24, steps: Iterations = 25
     ) -> None:
         super().__init__(layout)
+        _need_pilots(layout)
         self.length, self.penalties, self.steps = taps, penalties, steps
         gram = gram_matrix(power(layout.pilot_symbols()).double().cpu(), taps)
         self.lipschitz = float(torch.linalg.eigvalsh(gram)[-1])
@@ -106,4 +127,4 @@ class LassoEqualizer(PilotAided):
         grid = penalty_grid(matched, (block_noise(observation) * energy(pilots)).sqrt(), self.penalties)
         path = lasso_path(lambda taps: taps @ gram, matched, self.lipschitz, grid, self.steps)
         taps = best_on_path(path, lambda taps: energy(taps - target))
-        return self.with_true_error(observation, taps.unflatten(0, (-1, self.layout.blocks)), truth)
+        return self.with_true_error(observation, self.by_frame(taps), truth)

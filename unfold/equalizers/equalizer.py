@@ -32,9 +32,15 @@ class Equalizer(nn.Module):
         super().__init__()
         self.layout = layout
 
-    @property
-    def block_samples(self) -> int:
-        return self.layout.symbols
+    def grids(self, feedback: Feedback) -> tuple[Tensor, Tensor]:
+        """The extrinsic LLRs and the beliefs with a block a row, [frames·blocks, bits per symbol, symbols]."""
+        prior = self.layout.to_grid(feedback.extrinsic).flatten(0, 1)
+        same = feedback.belief is feedback.extrinsic
+        return prior, prior if same else self.layout.to_grid(feedback.belief).flatten(0, 1)
+
+    def by_frame(self, rows: Tensor) -> Tensor:
+        """[frames·blocks, ...] as [frames, blocks, ...]."""
+        return rows.unflatten(0, (-1, self.layout.blocks))
 
     def start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
         """The state before the first turbo iteration."""

@@ -57,6 +57,16 @@ def _floor(layout: FrameLayout) -> float:
     return 0.5 * max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits)
 
 
+def guard_precision(
+    guard: Guard, precision: Tensor, variance: Tensor, noise: Tensor, layout: FrameLayout
+) -> tuple[Tensor, Tensor]:
+    """The output step's precisions [rows, N] and their sum [rows, 1], kept from going negative."""
+    if guard == "floor":
+        return precision, precision.sum(-1, keepdim=True).clamp_min(_floor(layout) / (variance + noise))
+    precision = precision.clamp_min(0.01 / variance)
+    return precision, precision.sum(-1, keepdim=True)
+
+
 class GAMPLayer(nn.Module):
     """One iteration of generalized approximate message passing, with Φ the DFT of unit-modulus entries.
 
@@ -90,11 +100,7 @@ class GAMPLayer(nn.Module):
         score, precision = gain_score(
             given.samples, gain, variance, given.noise, given.llr, layout.constellation.levels
         )
-        if self.guard == "clip":
-            precision = precision.clamp_min(0.01 / variance).sum(-1, keepdim=True)
-        else:
-            least = _floor(layout) / (variance + given.noise)
-            precision = precision.sum(-1, keepdim=True).clamp_min(least)
+        precision = guard_precision(self.guard, precision, variance, given.noise, layout)[1]
         score = blend(old.score, score, self.score_damping())
         precision = blend_positive(old.precision, precision, self.precision_damping())
         anchor = blend(old.anchor, old.taps, self.tap_damping())
@@ -178,7 +184,7 @@ class GAMPEqualizer(Equalizer):
         return self._state(observation, self.cold_start(rows, self.prior.start(len(rows))))
 
     def _state(self, observation: Observation, messages: GAMPMessages) -> GAMPState:
-        messages = messages.map(lambda tensor: tensor.unflatten(0, (-1, self.layout.blocks)))
+        messages = messages.map(self.by_frame)
         return GAMPState(observation, messages.taps, messages)
 
     def _update_prior(self, messages: GAMPMessages) -> GAMPMessages:
@@ -233,13 +239,8 @@ class GAMPEqualizer(Equalizer):
         messages = state.messages.map(lambda tensor: tensor.flatten(0, 1))
         if turn and not self.warm_start:
             messages = self.cold_start(samples, messages.belief)
-        belief = self.layout.to_grid(feedback.belief).flatten(0, 1)
+        prior, belief = self.grids(feedback)
         messages = self.estimate(Subcarriers(samples, noise, belief), messages, turn)
         gain, variance = for_turn(self.readouts, turn)(messages)
-        prior = (
-            belief
-            if feedback.extrinsic is feedback.belief
-            else self.layout.to_grid(feedback.extrinsic).flatten(0, 1)
-        )
         llr = self.layout.constellation.demap(samples, noise, gain, variance, prior)
         return self.layout.from_grid(llr), self._state(state.observation, messages)

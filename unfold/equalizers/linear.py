@@ -29,25 +29,26 @@ def gain_variances(covariance: Tensor, size: int) -> Tensor:
 
 
 def linear_estimate(
-    spectrum: Tensor, symbols: Tensor, profile: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """LMMSE taps [rows, blocks, L] and the error variance of each gain [rows, 1, N].
+    spectrum: Tensor, symbols: Tensor, profile: Tensor, noise: Tensor, variances: bool = True
+) -> tuple[Tensor, ...]:
+    """LMMSE taps [rows, blocks, L] and, if `variances`, the error variance of each gain [rows, 1, N].
 
     The blocks of a row share the symbols [rows or 1, N] (zero where unknown), the taps' variances
     [rows or 1, L] and the noise variance [rows, 1]. The solve is in float64, as high SNR needs.
     """
     length, size = profile.shape[-1], spectrum.shape[-1]
 
-    def piece(spectrum: Tensor, symbols: Tensor, profile: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def piece(spectrum: Tensor, symbols: Tensor, profile: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
         root = (profile.double() / noise.double()).clamp_min(1e-60).sqrt()
         outer = root[:, :, None] * root[:, None]
-        symbols = symbols.to(torch.complex128)
-        system = gram_matrix(power(symbols), length) * outer + torch.eye(
-            length, device=root.device, dtype=root.dtype
-        )
-        relative = torch.cholesky_inverse(torch.linalg.cholesky_ex(system)[0]) * outer  # covariance / noise
-        taps = matched_filter(spectrum.to(torch.complex128), symbols[:, None], length) @ relative.mT
-        return taps.to(spectrum.dtype), (gain_variances(relative, size) * noise).to(noise.dtype)[:, None]
+        symbols, eye = symbols.to(torch.complex128), torch.eye(length, device=root.device, dtype=root.dtype)
+        factor = torch.linalg.cholesky_ex(gram_matrix(power(symbols), length) * outer + eye)[0]
+        matched = matched_filter(spectrum.to(torch.complex128), symbols[:, None], length) * root[:, None]
+        taps = (torch.cholesky_solve(matched.mT, factor).mT * root[:, None]).to(spectrum.dtype)
+        if not variances:
+            return (taps,)
+        return taps, (gain_variances(torch.cholesky_inverse(factor) * outer, size) * noise).to(noise.dtype)[
+            :, None
+        ]
 
-    taps, variances = in_pieces(piece, 4 * length**2, spectrum, symbols, profile, noise)
-    return taps, variances
+    return in_pieces(piece, 4 * length**2, spectrum, symbols, profile, noise)

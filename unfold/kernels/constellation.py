@@ -198,3 +198,47 @@ def demap(
     out = empty(len(samples), llr.shape[1], samples.shape[1])
     _run(_demap, samples, gain, gain_variance, noise, llr, levels, outputs=(out,))
     return out
+
+
+@inner
+def _axis_moments(
+    part: Vector, precision: float, levels: Array, priors: Array, start: int
+) -> tuple[Vector, Vector]:
+    best = splat(_NONE)
+    for i in range(len(levels)):
+        metric = load(priors, start + i * LANES) + (2.0 * part - levels[i] * precision) * levels[i]
+        store(priors, start + i * LANES, metric)
+        best = maximum(best, metric)
+    mass = mean = variance = splat(0.0)
+    for i in range(len(levels)):
+        weight = exp(load(priors, start + i * LANES) - best)
+        store(priors, start + i * LANES, weight)
+        mass += weight
+        mean += weight * levels[i]
+    mean = mean / mass
+    for i in range(len(levels)):
+        variance += load(priors, start + i * LANES) * (mean - levels[i]) * (mean - levels[i])
+    return mean, variance / mass
+
+
+@kernel
+def _symbols(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -> None:
+    linear, precision, llr, mean, variance = data
+    priors = scratch_memory(2 * AXIS)
+    for row in range(first, end):
+        for column in range(0, size, LANES):
+            place, count = row * size + column, size - column
+            axis_priors(llr, row * bits * size + column, size, count, bits, priors)
+            real, imaginary = load_complex(linear, place, count)
+            real, across = _axis_moments(real, precision[row], levels[0], priors, np.int64(0))
+            imaginary, up = _axis_moments(imaginary, precision[row], levels[1], priors, np.int64(AXIS))
+            store_complex(mean, place, count, real, imaginary)
+            store_some(variance, place, count, across + up)
+
+
+def symbol_posterior(linear: Tensor, precision: Tensor, llr: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    rows, bits, size = llr.shape
+    mean, variance = empty(rows, size, dtype=torch.complex64), empty(rows, size)
+    data = flat(linear, (rows, size)), flat(precision, (rows, 1)), flat(llr), flat(mean), flat(variance)
+    launch(_symbols, rows, size, bits, data, axes_of(levels, bits), grain=1 + (1 << 14) // size)
+    return mean, variance

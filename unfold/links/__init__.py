@@ -4,5 +4,6 @@ from unfold.links.awgn import AWGNLink
 from unfold.links.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.links.ofdm import OFDMLink
+from unfold.links.single_carrier import SingleCarrierLink
 
-__all__ = ["AWGNLink", "FrameLayout", "Link", "OFDMLink"]
+__all__ = ["AWGNLink", "FrameLayout", "Link", "OFDMLink", "SingleCarrierLink"]

@@ -5,11 +5,11 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from unfold.coding.code import Code, Uncoded
 from unfold.coding.ldpc import LDPCCode
 from unfold.core import limits
 from unfold.core.errors import SettingError
-from unfold.links.layout import DATA, FrameLayout
-from unfold.modulation.qam import QAM
+from unfold.links.layout import DATA
 
 logger = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ def evenly_spaced(count: int, size: int) -> NDArray[np.int64]:
     return np.arange(count) * size // max(count, 1)
 
 
-def check_frame(blocks: int, block_symbols: int, room: int) -> None:
+def _check_frame(blocks: int, block_symbols: int, room: int) -> None:
     if blocks * block_symbols > limits.FRAME_SYMBOLS or blocks * room > limits.CODE_BITS:
         raise SettingError(
             "blocks",
@@ -28,20 +28,34 @@ def check_frame(blocks: int, block_symbols: int, room: int) -> None:
         )
 
 
-def new_code(blocks: int, block_symbols: int, room: int, spectral_efficiency: float, seed: int) -> LDPCCode:
-    """An irregular code that fills `blocks` blocks of `room` bits at the wanted spectral efficiency."""
-    check_frame(blocks, block_symbols, room)
+def fit_code(
+    code: LDPCCode | None,
+    blocks: int | None,
+    usual_blocks: int,
+    block_symbols: int,
+    room: int,
+    spectral_efficiency: float,
+    seed: int,
+) -> tuple[Code, int]:
+    """A frame's code and its number of blocks, when a block of `block_symbols` has `room` bits for data.
+
+    Without a given code, an irregular one fills the room at the wanted spectral efficiency.
+    """
+    if code is not None:
+        return _pack_code(code, blocks, block_symbols, room)
+    blocks = blocks or usual_blocks
+    _check_frame(blocks, block_symbols, room)
     n, k = blocks * room, round(spectral_efficiency * blocks * block_symbols)
-    if not 0 < k < n:
+    if not 0 < k <= n:
         raise SettingError(
             "spectral_efficiency",
-            f"{spectral_efficiency:g} needs a code rate of {k}/{n}, which must lie between 0 and 1; change it, "
-            "use fewer pilots or training bits, or a larger qam",
+            f"{spectral_efficiency:g} needs a code rate of {k}/{n}, which must be above 0 and at most 1; change "
+            "it, use fewer pilots or training bits, or a larger qam",
         )
-    return LDPCCode.irregular(n, k, seed)
+    return Uncoded(n) if k == n else LDPCCode.irregular(n, k, seed), blocks
 
 
-def pack_code(code: LDPCCode, blocks: int | None, block_symbols: int, room: int) -> tuple[LDPCCode, int]:
+def _pack_code(code: LDPCCode, blocks: int | None, block_symbols: int, room: int) -> tuple[LDPCCode, int]:
     """As many of a given code's words as fit in a frame, as one code, and the frame's number of blocks."""
     length = len(code.transmitted)
     fewest = -(-length // room)
@@ -53,7 +67,7 @@ def pack_code(code: LDPCCode, blocks: int | None, block_symbols: int, room: int)
         raise SettingError(
             "blocks", f"{blocks} hold {blocks * room} bits, but the code sends {length}; use {fewest}"
         )
-    check_frame(blocks, block_symbols, room)
+    _check_frame(blocks, block_symbols, room)
     words, spare = divmod(blocks * room, length)
     if words > 1 or spare:
         logger.warning(
@@ -62,19 +76,17 @@ def pack_code(code: LDPCCode, blocks: int | None, block_symbols: int, room: int)
     return code.repeated(words), blocks
 
 
-def lay_out(
-    constellation: QAM,
-    block: NDArray,
-    blocks: int,
-    code: LDPCCode,
-    interleave: bool,
-    random: np.random.RandomState,
-) -> FrameLayout:
-    """Repeat a block's pattern [bits per symbol, symbols]. Room that the code leaves gets known random bits."""
+def bit_pattern(
+    block: NDArray, blocks: int, code: Code, interleave: bool, random: np.random.RandomState
+) -> tuple[NDArray, NDArray]:
+    """A `FrameLayout`'s pattern and order, from one block's pattern [bits per symbol, symbols].
+
+    Room that the code leaves gets known random bits.
+    """
     pattern = np.repeat(block.T[None], blocks, 0)
     order = code.transmitted.cpu().numpy()
     order = random.permutation(order) if interleave else order
     free = np.flatnonzero(pattern == DATA)
     spare = random.permutation(free)[: len(free) - len(order)]
     pattern.flat[spare] = random.randint(2, size=len(spare), dtype=np.int64)
-    return FrameLayout(constellation, pattern.transpose(0, 2, 1), order, code.n)
+    return pattern.transpose(0, 2, 1), order

@@ -37,6 +37,11 @@ class FrameLayout(nn.Module):
         self.pilots = int(is_pilot.sum())
         self.pilot_mask, self.pilot_bits = constant(is_pilot), constant(pattern[0] == 1)
 
+    @property
+    def samples(self) -> int:
+        """How many the receiver gets for each block."""
+        return self.symbols
+
     def _spread(self, values: Tensor, zero: float, one: float) -> Tensor:
         known = [values.new_full((len(values), 1), value) for value in (zero, one)]
         return pick(torch.cat([values, *known], 1), self.source).view(

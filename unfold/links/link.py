@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.channel import Channel, Random
-from unfold.coding.ldpc import LDPCCode
+from unfold.coding.code import Code
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import scale
@@ -17,9 +17,9 @@ Decibels = float | Tensor
 
 
 class Link(Random):
-    """A transmitter and its channel. `spectral_efficiency` is SNR over Eb/N0."""
+    """A transmitter and its channel. `spectral_efficiency` is in information bits per channel use."""
 
-    code: LDPCCode
+    code: Code
     layout: FrameLayout
     channel: Channel
     spectral_efficiency: float
@@ -34,11 +34,16 @@ class Link(Random):
         """Per frame."""
         return self.layout.n
 
+    @property
+    def snr_per_ebn0(self) -> float:
+        """SNR over Eb/N0, as the link's paper defines it. SNR is a symbol's energy over the noise variance."""
+        return self.spectral_efficiency
+
     def snr_db(self, ebn0_db: float) -> float:
-        return ebn0_db + 10 * math.log10(self.spectral_efficiency)
+        return ebn0_db + 10 * math.log10(self.snr_per_ebn0)
 
     def ebn0_db(self, snr_db: float) -> float:
-        return snr_db - 10 * math.log10(self.spectral_efficiency)
+        return snr_db - 10 * math.log10(self.snr_per_ebn0)
 
     def transmit(self, bits: Tensor) -> Sent:
         """Encode and modulate information bits [frames, k]."""
@@ -74,7 +79,7 @@ class Link(Random):
             if isinstance(given, Tensor)
             else self.anchor.new_full((frames,), given)
         )
-        noise_variance = 10 ** (-level / 10) / (self.spectral_efficiency if snr_db is None else 1)
+        noise_variance = 10 ** (-level / 10) / (self.snr_per_ebn0 if snr_db is None else 1)
         draws = self.draws(generator)
         sent, clean = self.propagate(self.transmit(draws.bits(frames, self.information_bits)), generator)
         noise = scale(draws.complex_normal(*clean.shape), noise_variance.sqrt()[:, None, None])

@@ -11,8 +11,8 @@ from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import BlockLength, CodeLength, Count, Natural, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
-from unfold.links.framing import evenly_spaced, lay_out, new_code, pack_code
-from unfold.links.layout import DATA
+from unfold.links.framing import bit_pattern, evenly_spaced, fit_code
+from unfold.links.layout import DATA, FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 
@@ -72,14 +72,12 @@ class OFDMLink(Link):
             block[plane, data[evenly_spaced(count, data_count)]] = values
 
         room = bits * data_count - training_bits
-        if code is None:
-            blocks = blocks or max(1, round(code_length / room))
-            code = new_code(blocks, subcarriers, room, spectral_efficiency, layout_seed)
-        else:
-            code, blocks = pack_code(code, blocks, subcarriers, room)
-        self.channel, self.code = channel, code
-        self.layout = lay_out(constellation, block, blocks, code, interleave, random)
-        self.spectral_efficiency = code.k / (blocks * subcarriers)
+        usual = max(1, round(code_length / room))
+        self.code, blocks = fit_code(code, blocks, usual, subcarriers, room, spectral_efficiency, layout_seed)
+        self.layout = FrameLayout(
+            constellation, *bit_pattern(block, blocks, self.code, interleave, random), self.code.n
+        )
+        self.channel, self.spectral_efficiency = channel, self.code.k / (blocks * subcarriers)
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
         taps = self.draw_taps(len(sent.bits), generator)

@@ -1,16 +1,22 @@
 """The links that `link=NAME` builds. Their arguments are the keys of `conf/link/NAME.yaml`."""
 
+import logging
 from typing import Any, Literal
 
 from unfold.channels.channel import Channel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
+from unfold.channels.sparse import SparseChannel
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import CodeLength, FileName, Fraction, Seed, checked, within
 from unfold.core.errors import SettingError
 from unfold.links.awgn import AWGNLink
+from unfold.links.link import Link
 from unfold.links.ofdm import OFDMLink
+from unfold.links.precoded import PrecodedLink
+from unfold.links.single_carrier import SingleCarrierLink
 
+logger = logging.getLogger(__name__)
 _UWB_KEYS = ("environment", "bandwidth_mhz", "precursor", "roll_off", "rays")
 
 
@@ -52,3 +58,22 @@ def awgn(
 
 def ofdm_uwb(code_file: FileName | None, **options: Any) -> OFDMLink:
     return OFDMLink(_channel(UWBChannel, _UWB_KEYS, options), code=_code(code_file), **options)
+
+
+def ofdm_sparse(code_file: FileName | None, **options: Any) -> OFDMLink:
+    return OFDMLink(
+        _channel(SparseChannel, ("sparsity", "half_power_delay"), options), code=_code(code_file), **options
+    )
+
+
+def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: Any) -> Link:
+    channel, code = _channel(UWBChannel, _UWB_KEYS, options), _code(code_file)
+    if precoded_symbols is None:
+        return SingleCarrierLink(channel, code=code, **options)
+    _take(options, ("pilots", "guard", "guard_length"))
+    link = PrecodedLink(channel, code=code, precoded_symbols=precoded_symbols, **options)
+    logger.warning(
+        "precoded frames have one pilot, a silent guard and %.3g bits per channel use",
+        link.spectral_efficiency,
+    )
+    return link

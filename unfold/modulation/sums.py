@@ -4,6 +4,9 @@ Shapes: samples and gains [rows, N]; variances [rows, 1] or [rows, N]; LLRs [row
 `levels` are one axis's amplitudes in the order of their labels. One bit per symbol means no quadrature axis.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -90,11 +93,13 @@ def gain_score_step(
     )
 
 
-def _over_points(step: object, samples: Tensor, gain: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+def _over_points(
+    step: Callable[..., tuple[Tensor, ...]], samples: Tensor, gain: Tensor, *rest: Tensor
+) -> tuple[Tensor, ...]:
     *tensors, llr, levels = rest
     pairs = [torch.view_as_real(values.resolve_conj()) for values in (samples, gain)]
     size = llr.shape[-1] << llr.shape[1]
-    return in_pieces(lambda *piece: step(*piece, levels), size, *pairs, *tensors, llr)  # type: ignore[operator]
+    return in_pieces(partial(step, levels=levels), size, *pairs, *tensors, llr)
 
 
 @twin("constellation")
@@ -116,3 +121,27 @@ def gain_score(
     """
     score, precision = _over_points(gain_score_step, samples, gain, gain_variance, noise, llr, levels)
     return torch.view_as_complex(score), precision
+
+
+def symbol_posterior_step(
+    linear: Tensor, precision: Tensor, llr: Tensor, levels: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`symbol_posterior` with complex values as real pairs."""
+    a, b, prior_a, prior_b = _axes(llr, levels)
+    means, variances = [], []
+    for own, prior, part in ((a[:, 0], prior_a[:, :, 0], linear[..., 0]), (b, prior_b[:, 0], linear[..., 1])):
+        weight = (prior + own * (2 * part[:, None] - own * precision[:, None])).softmax(1)
+        means.append((weight * own).sum(1))
+        variances.append((weight * (own - means[-1][:, None]).square()).sum(1))
+    return torch.stack(means, -1), variances[0] + variances[1]
+
+
+@twin("constellation")
+def symbol_posterior(linear: Tensor, precision: Tensor, llr: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of symbols seen as q = s + CN(0, 1/precision), where linear = precision·q.
+
+    In this form a precision [rows, 1] of zero is harmless, and gives the prior's moments.
+    """
+    pairs, size = torch.view_as_real(linear), llr.shape[-1] * len(levels)
+    mean, variance = in_pieces(partial(symbol_posterior_step, levels=levels), size, pairs, precision, llr)
+    return torch.view_as_complex(mean), variance

@@ -36,11 +36,12 @@ def frozen(values: Tensor) -> nn.Parameter:
 class GaussianMixturePrior(TapPrior):
     """p(x_j) = Σ_d weights[d, j]·CN(x_j; 0, variances[d, j]). A variance of zero gives exactly sparse taps.
 
-    Shapes: weights and variances [components, taps].
+    Shapes: weights and variances [components, taps]; or [components, 1], shared by the given `taps`.
     """
 
-    def __init__(self, weights: Tensor, variances: Tensor) -> None:
+    def __init__(self, weights: Tensor, variances: Tensor, taps: int | None = None) -> None:
         super().__init__()
+        self.taps = taps or weights.shape[-1]
         if weights.ndim != 2 or weights.shape != variances.shape:
             shapes = f"{list(weights.shape)} and {list(variances.shape)}"
             raise UnfoldError(f"expected weights and variances [components, taps], got {shapes}")
@@ -55,7 +56,7 @@ class GaussianMixturePrior(TapPrior):
         return self.logits[None], self.log_variances.exp()[None]
 
     def power_profile(self) -> Tensor:
-        return (self.logits.softmax(0) * self.log_variances.exp()).sum(0)
+        return (self.logits.softmax(0) * self.log_variances.exp()).sum(0).expand(self.taps)
 
     def forward(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> tuple[Tensor, Tensor]:
         return mixture_posterior(estimate, variance, *self.mixture(belief))

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
+import torch
 from torch import Tensor
 
-from unfold.core.errors import UnfoldError
+from unfold.core.errors import SettingError, UnfoldError, suggest
 from unfold.core.tensors import power
 from unfold.files import stored
 from unfold.files.access import reading
@@ -15,6 +16,7 @@ from unfold.priors.markov import MarkovPrior
 from unfold.priors.mixture import GaussianMixturePrior
 
 VERSION = 1
+PriorKind = Literal["G-iid", "G-ind", "2GM-iid", "2GM-ind", "2GM-nnd"]
 _TENSORS = ("weights", "variances", "switching", "pooled_weights", "pooled_variances")
 
 
@@ -71,8 +73,31 @@ class ChannelStatistics:
     def save(self, path: str | Path) -> None:
         stored.save(Path(path), "prior", VERSION, dict(vars(self)))
 
-    def mixture_prior(self) -> GaussianMixturePrior:
-        return GaussianMixturePrior(self.weights, self.variances)
+    @classmethod
+    def bernoulli_gaussian(cls, activity: float, variances: Tensor) -> Self:
+        """The exact statistics of independent taps that are zero, or else have `variances`."""
+        weights = variances.new_tensor([[1 - activity], [activity]])
+        both, taps = torch.stack([0 * variances, variances]), len(variances)
+        return cls(
+            weights.expand(2, taps),
+            both,
+            weights.flip(0).expand(2, taps - 1),
+            weights,
+            both.mean(1, keepdim=True),
+        )
 
-    def markov_prior(self) -> MarkovPrior:
-        return MarkovPrior(self.weights, self.variances, self.switching)
+    def prior(self, kind: PriorKind) -> GaussianMixturePrior:
+        """G is one Gaussian and 2GM two. iid taps are alike, ind ones differ, and nnd ones form a chain."""
+        profile = self.power_profile[None]
+        match kind:
+            case "G-iid":
+                return GaussianMixturePrior(torch.ones(1, 1), profile.mean(1, keepdim=True), self.taps)
+            case "G-ind":
+                return GaussianMixturePrior(torch.ones_like(profile), profile)
+            case "2GM-iid":
+                return GaussianMixturePrior(self.pooled_weights, self.pooled_variances, self.taps)
+            case "2GM-ind":
+                return GaussianMixturePrior(self.weights, self.variances)
+            case "2GM-nnd":
+                return MarkovPrior(self.weights, self.variances, self.switching)
+        raise SettingError("prior", f"unknown kind {kind!r}; {suggest(kind, get_args(PriorKind))}")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from unfold.channels.channel import Channel
 from unfold.channels.measured import MeasuredChannel
+from unfold.channels.sparse import SparseChannel
 from unfold.core import limits
 from unfold.core.checks import Count, Natural, checked
 from unfold.core.draws import stream
@@ -36,6 +37,8 @@ def find_statistics(channel: Channel, prior_file: str | Path | None) -> tuple[Ch
                 "run fit-prior with this link's settings"
             )
         return statistics, Path(prior_file)
+    if isinstance(channel, SparseChannel):
+        return ChannelStatistics.bernoulli_gaussian(channel.sparsity, channel.variances), None
     for path in sorted((shipped("checkpoints") / "priors").glob("*.pt")):
         statistics = ChannelStatistics.load(path)
         if statistics.channel == channel.describe():

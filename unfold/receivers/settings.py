@@ -4,12 +4,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.decoder import Decoder
+from unfold.coding.decoder import Decoder, NoDecoder
+from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
 from unfold.equalizers.equalizer import Equalizer
 from unfold.equalizers.stack import Unrolling
 from unfold.links.link import Link
-from unfold.priors.statistics import ChannelStatistics
+from unfold.priors.learned import EMPrior
+from unfold.priors.prior import TapPrior
+from unfold.priors.statistics import ChannelStatistics, PriorKind
 from unfold.receivers.prior_source import find_statistics
 from unfold.receivers.turbo import TurboReceiver
 
@@ -48,7 +51,15 @@ class ReceiverSettings:
             self.files["receiver.prior_file"] = path
         return statistics
 
+    @checked
+    def prior(self, link: Link, prior: Literal[PriorKind, "2GM-EM", "3GM-EM"]) -> TapPrior:
+        if prior in ("2GM-EM", "3GM-EM"):
+            return EMPrior(link.channel.taps, int(prior[0]))
+        return self.statistics(link).prior(prior)
+
     def decoder(self, link: Link) -> Decoder:
+        if not isinstance(link.code, LDPCCode):
+            return NoDecoder(link.code.n)
         with within("decoder"):
             return BPDecoder(link.code, **self.decoder_options)
 

@@ -85,7 +85,7 @@ class TurboReceiver(Receiver):
 
     def _check(self, observation: Observation) -> Observation:
         samples, own = observation.samples, self.equalizer.layout.constellation.amplitudes
-        shape = (self.equalizer.layout.blocks, self.equalizer.block_samples)
+        shape = (self.equalizer.layout.blocks, self.equalizer.layout.samples)
         if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
             expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
             raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")

@@ -1,0 +1,10 @@
+# Joint channel estimation and equalization by expectation propagation
+defaults: [/common/receiver, _self_]
+
+name: ep
+_target_: unfold.receivers.presets.ep
+links: [sc_uwb]
+prior: ${oc.select:paper.prior,2GM-ind}  # G-iid, 2GM-iid, 2GM-EM, 3GM-EM, G-ind, 2GM-ind or 2GM-nnd
+layers: 5
+damping: 0.7  # the weight of a new value
+warm_start: false  # keep the messages between turbo iterations

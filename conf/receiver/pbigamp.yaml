@@ -1,0 +1,10 @@
+# Joint channel estimation and equalization by parametric bilinear GAMP
+defaults: [/common/receiver, _self_]
+
+name: pbigamp
+_target_: unfold.receivers.presets.pbigamp
+links: [sc_uwb]
+prior: ${oc.select:paper.prior,2GM-ind}  # G-iid, 2GM-iid, 2GM-EM, 3GM-EM, G-ind, 2GM-ind or 2GM-nnd
+layers: 20
+damping: null  # the weight of a new value: 0.6, or less where pilots are scarce
+warm_start: false  # keep the messages between turbo iterations

@@ -1,0 +1,10 @@
+# Joint channel estimation and decoding by relaxed belief propagation
+defaults: [/common/receiver, _self_]
+
+name: rbp
+_target_: unfold.receivers.presets.rbp
+links: [ofdm_sparse, ofdm_uwb]
+layers: 15
+damping: 1.0  # the weight of a new value
+guard: clip  # against negative precisions: clip each, or floor their sum
+tolerance: 0.01  # the taps' squared change, relative to their variance, that ends a pass

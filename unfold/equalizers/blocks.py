@@ -1,0 +1,130 @@
+"""What the single-carrier equalizers share. X and Y are unitary DFTs of a block; H = Φh, so Y = X·H + noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import scale
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
+from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.links.single_carrier import BlockLayout
+from unfold.modulation.sums import symbol_posterior
+from unfold.priors.prior import TapPrior
+
+
+def spectrum_of(block: Tensor) -> Tensor:
+    return torch.fft.fft(block, norm="ortho")
+
+
+def block_of(spectrum: Tensor) -> Tensor:
+    return torch.fft.ifft(spectrum, norm="ortho")
+
+
+def soft_block(
+    layout: BlockLayout, llr: Tensor, linear: Tensor | None = None, precision: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Posterior means of whole blocks [rows, length], and the data symbols' variances [rows, symbols].
+
+    `linear` and `precision` describe what was seen of the data symbols; without them only `llr` counts.
+    """
+    if linear is None or precision is None:
+        precision = llr.new_zeros(len(llr), 1)
+        linear = torch.complex(precision, precision).expand(-1, layout.symbols)
+    mean, variance = symbol_posterior(linear, precision, llr, layout.constellation.levels)
+    return layout.fill(mean), variance
+
+
+def block_variance(layout: BlockLayout, variances: Tensor) -> Tensor:
+    """The mean variance over a whole block, known symbols included, [rows, 1]."""
+    return variances.sum(-1, keepdim=True) / layout.length
+
+
+@dataclass(frozen=True)
+class Blocks(Record):
+    """What one pass knows of its blocks, one a row."""
+
+    spectrum: Tensor  # Y, [rows, M]
+    noise: Tensor  # [rows, 1]
+    llr: Tensor  # the data bits' priors, [rows, bits per symbol, symbols]
+
+
+@dataclass(frozen=True)
+class BlockMessages(Record):
+    """The variables that every single-carrier layer has."""
+
+    taps: Tensor  # ĥ, [rows, L]
+    tap_variance: Tensor  # Σνʰ, which is the variance of each H, [rows, 1]
+    linear: Tensor  # q̂/ν^q of the data symbols, [rows, symbols]
+    precision: Tensor  # 1/ν^q, [rows, 1]
+    belief: Tensor | None  # the prior's
+
+
+@dataclass(frozen=True)
+class BlockState(EqualizerState):
+    messages: BlockMessages | None  # with rows as [frames, blocks]
+
+
+def denoise_taps(
+    prior: TapPrior, estimate: Tensor, variance: Tensor, belief: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The taps, the sum of their variances, and the prior's next belief."""
+    taps, variances = prior(estimate, variance, belief)
+    return taps, variances.sum(-1, keepdim=True), prior.update(estimate, variance, belief)
+
+
+class BlockEqualizer(Equalizer):
+    """Runs a stack of layers on single-carrier blocks. Without a prior it is a genie that is told the taps."""
+
+    layout: BlockLayout
+
+    def __init__(
+        self,
+        layout: BlockLayout,
+        prior: TapPrior | None,
+        make_layer: Callable[[], nn.Module],
+        layers: int,
+        warm_start: bool,
+        unrolling: Unrolling,
+    ) -> None:
+        super().__init__(layout)
+        self.prior, self.genie, self.warm_start = prior, prior is None, warm_start
+        self.stack = LayerStack(make_layer, layers, unrolling, warm_start)
+
+    def cold_start(self, given: Blocks, common: BlockMessages) -> BlockMessages:
+        """Add the layer's own variables to the common ones."""
+        raise NotImplementedError
+
+    def start(self, observation: Observation, truth: Sent | None) -> BlockState:
+        return BlockState(observation, true_taps(truth) if self.genie else None, None)
+
+    def first_messages(self, given: Blocks, state: BlockState) -> BlockMessages:
+        old = state.messages and state.messages.map(lambda tensor: tensor.flatten(0, 1))
+        if old and self.warm_start:
+            return old
+        rows, zero = len(given.noise), torch.zeros_like(given.noise)
+        if self.prior is None:
+            assert state.taps is not None
+            taps, variance, belief = state.taps.flatten(0, 1), zero, None
+        else:
+            profile = self.prior.power_profile()
+            taps, variance = given.spectrum.new_zeros(rows, len(profile)), zero + profile.sum()
+            belief = self.prior.start(rows)
+        linear = given.spectrum.new_zeros(rows, self.layout.symbols)
+        return self.cold_start(given, BlockMessages(taps, variance, linear, zero, belief))
+
+    def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
+        prior, belief = self.grids(feedback)
+        given = Blocks(
+            spectrum_of(state.observation.samples.flatten(0, 1)), block_noise(state.observation), belief
+        )
+        messages: Any = self.first_messages(given, state)
+        for index in range(self.stack.depth):
+            messages = self.stack.layer(turn, index)(given, messages, self.prior, self.layout)
+        variance = 1 / messages.precision.clamp_min(1e-6)
+        llr = self.layout.constellation.demap(scale(messages.linear, variance), variance, prior=prior)
+        kept = messages.map(self.by_frame) if self.warm_start else None
+        return self.layout.from_grid(llr), BlockState(state.observation, self.by_frame(messages.taps), kept)

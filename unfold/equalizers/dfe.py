@@ -1,0 +1,90 @@
+"""Soft decision-feedback equalizers with least-squares channel estimates: the single-carrier baselines."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from unfold.core.checks import Taps, checked
+from unfold.core.records import Feedback
+from unfold.core.tensors import in_pieces, power, scale
+from unfold.equalizers.blocks import block_variance, soft_block, spectrum_of
+from unfold.equalizers.ep import linear_detector
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise
+from unfold.links.single_carrier import BlockLayout
+
+
+def time_domain_taps(
+    samples: Tensor, block: Tensor, variances: Tensor, noise: Tensor, length: int
+) -> tuple[Tensor, ...]:
+    """Weighted least squares on a soft block [rows, M] whose symbols have `variances`; and its error variance.
+
+    A sample counts the less, the more doubt there is about the symbols that reach it. The ridge is that of a
+    flat power profile, without which pilots beside a silent guard would not determine the taps.
+    """
+
+    def windows(values: Tensor) -> Tensor:
+        return torch.cat([values[:, values.shape[1] - length + 1 :], values], 1).unfold(1, length, 1)
+
+    def piece(samples: Tensor, block: Tensor, variances: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        root = (noise + windows(variances).mean(-1)).double().rsqrt()
+        matrix = scale(
+            windows(block.to(torch.complex128)).contiguous(), root[..., None]
+        )  # taps in reverse order
+        ridge = length * torch.eye(length, device=root.device, dtype=root.dtype)
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix.mH @ matrix + ridge)[0])
+        taps = (covariance @ (matrix.mH @ (samples * root)[..., None]))[..., 0].flip(-1)
+        return taps.to(samples.dtype), covariance.diagonal(0, 1, 2).real.sum(-1, keepdim=True).to(noise.dtype)
+
+    return in_pieces(piece, 2 * samples.shape[-1] * length, samples, block, variances, noise)
+
+
+def frequency_domain_taps(spectrum: Tensor, symbols: Tensor, disturbance: Tensor, old: Tensor) -> Tensor:
+    """Y/X in each bin, cut to the length of `old`. Where X is weak beside the disturbance, `old` fills in."""
+    kept = disturbance * torch.fft.fft(old, spectrum.shape[-1])
+    return torch.fft.ifft((spectrum * symbols.conj() + kept) / (power(symbols) + disturbance))[
+        :, : old.shape[-1]
+    ]
+
+
+class DFEEqualizer(Equalizer):
+    """Cancels the soft symbols' interference and filters the rest by MMSE, once a turbo iteration.
+
+    The first channel estimate is from the pilots, and later ones from the decoder's soft symbols. In the
+    `time` domain that is least squares over all taps, and the filter allows for the estimate's error. In the
+    `frequency` domain each bin is divided on its own and the result cut to `taps`, and the filter does not.
+    """
+
+    layout: BlockLayout
+
+    @checked
+    def __init__(self, layout: BlockLayout, taps: Taps, domain: Literal["time", "frequency"]) -> None:
+        super().__init__(layout)
+        self.length, self.domain = taps, domain
+
+    def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
+        layout, samples, noise = (
+            self.layout,
+            state.observation.samples.flatten(0, 1),
+            block_noise(state.observation),
+        )
+        y, (prior, belief) = spectrum_of(samples), self.grids(feedback)
+        decided, doubt = soft_block(layout, belief)
+        if self.domain == "time" or state.taps is None:
+            spread = torch.zeros_like(samples.real).index_copy(1, layout.data_places, doubt)
+            taps, error = time_domain_taps(samples, decided, spread, noise, self.length)
+        else:
+            disturbance = noise + block_variance(layout, doubt)
+            taps = frequency_domain_taps(y, spectrum_of(decided), disturbance, state.taps.flatten(0, 1))
+        block, variances = soft_block(layout, prior)
+        assumed, vx = noise + error if self.domain == "time" else noise, block_variance(layout, variances)
+        estimate, variance = linear_detector(
+            y, torch.fft.fft(taps, layout.length), spectrum_of(block), vx, assumed
+        )
+        measured = (
+            power(estimate - block).mean(-1, keepdim=True) - vx
+        )  # keeps the LLRs honest if the model is off
+        llr = layout.constellation.demap(
+            layout.data_part(estimate), torch.maximum(variance, measured), prior=prior
+        )
+        return layout.from_grid(llr), state.replace(taps=self.by_frame(taps))

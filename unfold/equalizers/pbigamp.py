@@ -1,0 +1,139 @@
+"""Parametric bilinear GAMP for single-carrier blocks."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.checks import Fraction, Iterations, checked
+from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.tensors import add_scaled, power, scale
+from unfold.equalizers.blocks import (
+    BlockEqualizer,
+    BlockMessages,
+    Blocks,
+    block_of,
+    block_variance,
+    denoise_taps,
+    soft_block,
+    spectrum_of,
+)
+from unfold.equalizers.equalizer import TINY
+from unfold.equalizers.stack import Unrolling
+from unfold.links.single_carrier import BlockLayout
+from unfold.priors.prior import TapPrior
+
+
+@dataclass(frozen=True)
+class PBiGAMPMessages(BlockMessages):
+    score: Tensor  # ŝ, [rows, M]
+    score_precision: Tensor  # νˢ, [rows, M]
+    symbol_anchor: Tensor  # the damped X, [rows, M]
+    gain_anchor: Tensor  # the damped H, [rows, M]
+
+
+class PBiGAMPLayer(nn.Module):
+    """One PBiGAMP iteration. With vx the mean variance of a block's symbols and vh = Σνʰ:
+
+        v̄p = |H|²·vx + |X|²·vh        p̂ = X·H − ŝ·v̄p        νˢ = 1/(v̄p + vx·vh + σ²)        ŝ = (Y − p̂)·νˢ
+        νʳ = 1/Σνˢ|X|²                r̂ = ĥ·(1 − νʳ·vx·Σνˢ) + νʳ·Φᴴ(X*·ŝ)
+        ν^q = 1/mean(νˢ|H|²)          q̂ = x̂·(1 − ν^q·vh·mean νˢ) + ν^q·Fᴴ(H*·ŝ)
+
+    These are (27) to (35) of the single-carrier paper. ŝ, νˢ, and the X and H of the last two lines are
+    damped. The layer begins by denoising the symbols from the previous layer's q̂, so that a new turbo
+    iteration's priors take effect at once.
+    """
+
+    idle_first = ("onsager", "symbol_damping", "tap_damping", "tap_onsager")
+
+    def __init__(self, damping: float = 0.6) -> None:
+        super().__init__()
+        self.score_damping, self.precision_damping = Damping(damping), Damping(damping)
+        self.symbol_damping, self.tap_damping = Damping(damping), Damping(damping)
+        self.onsager, self.tap_onsager, self.symbol_onsager = (
+            Gain("onsager"),
+            Gain("onsager"),
+            Gain("onsager"),
+        )
+        self.output_variance, self.tap_variance, self.symbol_variance = (
+            Gain("variance"),
+            Gain("variance"),
+            Gain("variance"),
+        )
+
+    def forward(
+        self, given: Blocks, old: PBiGAMPMessages, prior: TapPrior | None, layout: BlockLayout
+    ) -> PBiGAMPMessages:
+        block, variances = soft_block(layout, given.llr, old.linear, old.precision)
+        x, h = spectrum_of(block), torch.fft.fft(old.taps, layout.length)
+        vx, vh = block_variance(layout, variances), old.tap_variance
+        spread = torch.addcmul(power(h) * vx, power(x), vh)
+        weight = 1 / torch.addcmul(vx * vh + given.noise, spread, self.output_variance())
+        score = (
+            torch.addcmul(given.spectrum, x, h, value=-1) + old.score * (spread * self.onsager())
+        ) * weight
+
+        score = blend(old.score, score, self.score_damping())
+        weight = blend_positive(old.score_precision, weight, self.precision_damping())
+        x, h = (
+            blend(old.symbol_anchor, x, self.symbol_damping()),
+            blend(old.gain_anchor, h, self.tap_damping()),
+        )
+        total = weight.sum(-1, keepdim=True)
+
+        precision = (weight * power(h)).mean(-1, keepdim=True)
+        own = precision - self.symbol_onsager() * vh * total / layout.length
+        linear = layout.data_part(block_of(add_scaled(h.conj() * score, x, own)))
+        taps, belief = old.taps, None
+        if prior is not None:
+            variance = 1 / (weight * power(x)).sum(-1, keepdim=True).clamp_min(TINY)
+            own = (1 / variance - self.tap_onsager() * vx * total) / layout.length
+            estimate = torch.fft.ifft(add_scaled(x.conj() * score, h, own), norm="forward")[
+                :, : taps.shape[-1]
+            ]
+            taps, vh, belief = denoise_taps(
+                prior, scale(estimate, variance), variance * self.tap_variance(), old.belief
+            )
+        gain = self.symbol_variance()
+        return PBiGAMPMessages(
+            taps, vh, scale(linear, 1 / gain), precision / gain, belief, score, weight, x, h
+        )
+
+
+def default_damping(layout: BlockLayout) -> float:
+    """0.6, or less where pilots are scarce.
+
+    At first the factor on ĥ in r̂ is about 1 − data/pilots, so the iteration diverges once the damping passes
+    about 2·pilots/data. Beside a silent guard that is 0.33.
+    """
+    share = layout.pilots / layout.symbols
+    return 0.6 if share >= 0.32 else 1.4 * share
+
+
+class PBiGAMPEqualizer(BlockEqualizer):
+    """`layers` PBiGAMP layers a turbo iteration, from ĥ = 0 unless `warm_start` is set."""
+
+    @checked
+    def __init__(
+        self,
+        layout: BlockLayout,
+        prior: TapPrior | None,
+        *,
+        layers: Iterations = 20,
+        damping: Fraction | None = None,
+        warm_start: bool = False,
+        unrolling: Unrolling = Unrolling(),
+    ) -> None:
+        damping = damping or default_damping(layout)
+        super().__init__(layout, prior, partial(PBiGAMPLayer, damping), layers, warm_start, unrolling)
+
+    def cold_start(self, given: Blocks, common: BlockMessages) -> PBiGAMPMessages:
+        score = torch.zeros_like(given.spectrum)
+        x, h = (
+            spectrum_of(soft_block(self.layout, given.llr)[0]),
+            torch.fft.fft(common.taps, self.layout.length),
+        )
+        return PBiGAMPMessages(
+            **vars(common), score=score, score_precision=score.real, symbol_anchor=x, gain_anchor=h
+        )

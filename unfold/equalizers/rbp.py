@@ -1,0 +1,151 @@
+"""Relaxed belief propagation for joint channel estimation and detection in OFDM."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core import limits
+from unfold.core.checks import Fraction, Iterations, NonNegative, checked
+from unfold.core.convergence import iterate
+from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.records import Feedback, Record
+from unfold.core.tensors import add_scaled, in_pieces, phasor, scale
+from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
+from unfold.equalizers.gamp import Guard, Subcarriers, guard_precision, taps_settled
+from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.kernels.dispatch import twin
+from unfold.links.layout import FrameLayout
+from unfold.modulation.sums import gain_score
+from unfold.priors.prior import TapPrior
+
+
+@dataclass(frozen=True)
+class RBPMessages(Record):
+    """Relaxed BP's variables, for one OFDM symbol a row."""
+
+    edges: Tensor  # x̂ᵢⱼ, what tap j tells subcarrier i, [rows, N, L]
+    gain: Tensor  # ẑᵢ = Σⱼ Φᵢⱼ·x̂ᵢⱼ, [rows, N]
+    taps: Tensor  # x̂ⱼ, [rows, L]
+    variance: Tensor  # μᶻ = Σμˣ, [rows, 1]
+
+
+@twin("rbp")
+def update_edges(
+    edges: Tensor,
+    dft: Tensor,
+    taps: Tensor,
+    variances: Tensor,
+    score: Tensor,
+    precision: Tensor,
+    damping: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Lines (R12) and (R2): x̂ᵢⱼ ← x̂ⱼ − μˣⱼ·(Φᵢⱼ*·ûᵢ + mᵢ·x̂ᵢⱼ), and the gains that these give."""
+    own = add_scaled(dft.conj() * score[..., None], edges, precision[..., None])
+    edges = blend(edges, taps[:, None] - variances[:, None] * own, damping)
+    return edges, (dft * edges).sum(-1)
+
+
+class RBPLayer(nn.Module):
+    """One iteration of relaxed BP, Table 1 of the sparse-OFDM paper.
+
+    With (ûᵢ, mᵢ) from GAMP's output step at (ẑᵢ, μᶻ), lines (R3) to (R7) reduce to ûᵢⱼ/μᵘᵢ = ûᵢ + mᵢ·Φᵢⱼ·x̂ᵢⱼ:
+
+        μ^q = 1/Σmᵢ        q̂ⱼ = μ^q·Σᵢ (Φᵢⱼ*·ûᵢ + mᵢ·x̂ᵢⱼ)        (x̂, μˣ) = prior(q̂, μ^q)
+    """
+
+    def __init__(self, damping: float = 1.0, guard: Guard = "clip") -> None:
+        super().__init__()
+        self.guard = guard
+        self.edge_damping, self.variance_damping = Damping(damping), Damping(damping)
+        self.onsager = Gain("onsager")
+        self.gain_variance, self.tap_variance, self.step = (
+            Gain("variance"),
+            Gain("variance"),
+            Gain("variance"),
+        )
+
+    def forward(
+        self, given: Subcarriers, old: RBPMessages, dft: Tensor, prior: TapPrior, layout: FrameLayout
+    ) -> RBPMessages:
+        variance = old.variance * self.gain_variance()
+        score, precision = gain_score(
+            given.samples, old.gain, variance, given.noise, given.llr, layout.constellation.levels
+        )
+        precision, total = guard_precision(self.guard, precision, variance, given.noise, layout)
+        weighted = torch.view_as_complex(
+            (precision[:, None] @ torch.view_as_real(old.edges).flatten(2)).view(len(score), -1, 2)
+        )
+        weighted = add_scaled(
+            weighted, old.taps, total - precision.sum(-1, keepdim=True)
+        )  # what a floor added
+        matched = torch.fft.ifft(score, norm="forward")[:, : old.taps.shape[-1]]
+        taps, variances = prior(
+            scale(weighted + matched * self.step(), 1 / total), self.tap_variance() / total, None
+        )
+        edges, gain = update_edges(
+            old.edges, dft, taps, variances * self.onsager(), score, precision, self.edge_damping()
+        )
+        variance = blend_positive(old.variance, variances.sum(-1, keepdim=True), self.variance_damping())
+        return RBPMessages(edges, gain, taps, variance.clamp_min(TINY))
+
+
+class RBPEqualizer(Equalizer):
+    """Up to `layers` RBP layers from a cold start in each turbo iteration, with independent taps.
+
+    The N×L messages exist for only a few OFDM symbols at a time, which bounds the memory.
+    """
+
+    @checked
+    def __init__(
+        self,
+        layout: FrameLayout,
+        prior: TapPrior,
+        *,
+        layers: Iterations = 15,
+        damping: Fraction = 1.0,
+        guard: Guard = "clip",
+        tolerance: NonNegative = 0.01,
+        early_stop: bool = True,
+        unrolling: Unrolling = Unrolling(),
+    ) -> None:
+        super().__init__(layout)
+        self.length = len(prior.power_profile())
+        limits.check_size(layout.symbols * self.length, 1 << 24, "messages in one OFDM symbol (use gamp)")
+        self.prior, self.tolerance, self.early_stop = prior, tolerance, early_stop
+        self.stack = LayerStack(partial(RBPLayer, damping, guard), layers, unrolling, warm_start=False)
+
+    def _dft(self, like: Tensor) -> Tensor:
+        index = torch.arange(self.layout.symbols, device=like.device)
+        return phasor(
+            (torch.outer(index, index[: self.length]) % len(index)).to(like.dtype)
+            * (-2 * math.pi / len(index))
+        )
+
+    def estimate(self, given: Subcarriers, dft: Tensor, turn: int) -> RBPMessages:
+        def layer(index: int, given: Subcarriers, old: RBPMessages) -> RBPMessages:
+            return self.stack.layer(turn, index)(given, old, dft, self.prior, self.layout)
+
+        def settled(old: RBPMessages, new: RBPMessages) -> Tensor:
+            return taps_settled(old.taps, new.taps, new.variance, self.tolerance)
+
+        rows, zeros = len(given.samples), given.samples.new_zeros
+        variance = self.prior.power_profile().sum().expand(rows, 1)
+        start = RBPMessages(
+            zeros(rows, *dft.shape), zeros(given.samples.shape), zeros(rows, self.length), variance
+        )
+        return iterate(layer, given, start, self.stack.depth, settled if self.early_stop else None)
+
+    def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
+        samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)
+        dft, (prior, belief) = self._dft(noise), self.grids(feedback)
+
+        def piece(*given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            messages = self.estimate(Subcarriers(*given), dft, turn)
+            return messages.gain, messages.variance, messages.taps
+
+        gain, variance, taps = in_pieces(piece, dft.numel() // 2, samples, noise, belief)
+        llr = self.layout.constellation.demap(samples, noise, gain, variance, prior)
+        return self.layout.from_grid(llr), state.replace(taps=self.by_frame(taps))

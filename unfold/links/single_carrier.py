@@ -1,0 +1,142 @@
+"""Single-carrier blocks: pilots, data and a guard."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from unfold.channels.channel import Channel
+from unfold.coding.code import Code
+from unfold.coding.ldpc import LDPCCode
+from unfold.core.checks import BlockLength, Count, Natural, Positive, Seed, checked
+from unfold.core.errors import SettingError
+from unfold.core.records import Sent
+from unfold.core.tensors import constant, pick
+from unfold.links.framing import bit_pattern, fit_code
+from unfold.links.layout import DATA, FrameLayout
+from unfold.links.link import Link
+from unfold.modulation.qam import QAM, Order
+
+
+def chu_sequence(length: int) -> NDArray[np.complex128]:
+    """Unit-modulus symbols whose periodic autocorrelation is zero at every shift but none."""
+    index = np.arange(length)
+    return np.exp(1j * np.pi * (index * (index + length % 2) % (2 * length or 1)) / max(length, 1))
+
+
+class BlockLayout(FrameLayout):
+    """A frame layout whose data symbols sit among known ones in a block.
+
+    `known` is a whole block; its entries at `data_places` are ignored.
+    """
+
+    def __init__(
+        self,
+        constellation: QAM,
+        pattern: NDArray,
+        order: NDArray,
+        n: int,
+        known: NDArray,
+        data_places: NDArray,
+    ) -> None:
+        super().__init__(constellation, pattern, order, n)
+        self.length = len(known)
+        known = known.astype(np.complex128)
+        known[data_places] = 0
+        self.pilots = int(np.count_nonzero(known))
+        self.known_pairs, self.data_places = constant(known), constant(data_places)
+
+    @property
+    def samples(self) -> int:
+        return self.length
+
+    def pilot_symbols(self) -> Tensor:
+        """A block with its data set to zero, [length]."""
+        return torch.view_as_complex(self.known_pairs)
+
+    def fill(self, data: Tensor) -> Tensor:
+        """Blocks [..., length] around data symbols [..., symbols]."""
+        blocks = self.pilot_symbols().expand(*data.shape[:-1], -1)
+        return blocks.scatter(-1, self.data_places.expand(data.shape), data)
+
+    def data_part(self, blocks: Tensor) -> Tensor:
+        return pick(blocks, self.data_places)
+
+    def modulate(self, codeword: Tensor) -> Tensor:
+        return self.fill(super().modulate(codeword))
+
+
+def block_layout(
+    qam: int, blocks: int, code: Code, known: NDArray, data_places: NDArray, random: np.random.RandomState
+) -> BlockLayout:
+    constellation = QAM(qam)  # type: ignore[arg-type]
+    block = np.full((constellation.bits, len(data_places)), DATA)
+    return BlockLayout(
+        constellation, *bit_pattern(block, blocks, code, True, random), code.n, known, data_places
+    )
+
+
+class CircularLink(Link):
+    """A link whose guard makes each block's convolution circular."""
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        taps = self.draw_taps(len(sent.bits), generator)
+        spectrum = torch.fft.fft(sent.symbols) * torch.fft.fft(taps, sent.symbols.shape[-1])
+        return sent.replace(taps=taps), torch.fft.ifft(spectrum)
+
+
+class SingleCarrierLink(CircularLink):
+    """Blocks of [Chu pilots | data | guard], each through a channel of its own.
+
+    A `unique_word` guard repeats the last pilots and a `zero` guard is silent. It is `guard_length` symbols
+    long, by default one less than the channel. Eb counts the energy of pilots and guard, so a silent guard
+    costs none.
+
+    Shapes: samples [frames, blocks, block_length], in the time domain.
+    """
+
+    layout: BlockLayout
+
+    @checked
+    def __init__(
+        self,
+        channel: Channel,
+        *,
+        block_length: BlockLength = 512,
+        qam: Order = 16,
+        pilots: Count = 64,
+        guard: Literal["unique_word", "zero"] = "unique_word",
+        guard_length: Natural | None = None,
+        spectral_efficiency: Positive = 1.0,
+        blocks: Count | None = None,
+        layout_seed: Seed = 0,
+        code: LDPCCode | None = None,
+    ) -> None:
+        super().__init__()
+        gap = channel.taps - 1 if guard_length is None else guard_length
+        if gap < channel.taps - 1:
+            raise SettingError(
+                "guard_length", f"{channel.taps} taps need {channel.taps - 1} or more, got {gap}"
+            )
+        if pilots + gap >= block_length:
+            raise SettingError(
+                "block_length", f"{block_length} leaves no data beside {pilots} pilots and {gap} guards"
+            )
+        known = np.zeros(block_length, np.complex128)
+        known[:pilots] = chu_sequence(pilots)
+        if guard == "unique_word":
+            known[block_length - gap :] = known[np.arange(-gap, 0) % pilots]
+        data_places = np.arange(pilots, block_length - gap)
+        room = QAM(qam).bits * len(data_places)
+        self.code, blocks = fit_code(code, blocks, 1, block_length, room, spectral_efficiency, layout_seed)
+        self.channel = channel
+        self.layout = block_layout(
+            qam, blocks, self.code, known, data_places, np.random.RandomState(layout_seed)
+        )
+        self.spectral_efficiency = self.code.k / (blocks * block_length)
+
+    @property
+    def snr_per_ebn0(self) -> float:
+        return self.code.k / (self.layout.blocks * (self.layout.pilots + self.layout.symbols))

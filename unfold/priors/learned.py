@@ -1,0 +1,37 @@
+"""A mixture that EM learns from the block at hand."""
+
+import torch
+from torch import Tensor
+
+from unfold.core.checks import Count, Taps, checked
+from unfold.core.tensors import power
+from unfold.priors.mixture import GaussianMixturePrior, log_likelihoods
+
+
+class EMPrior(GaussianMixturePrior):
+    """Identically distributed taps, whose weights and variances take one EM step at each update.
+
+    It starts from unit energy and nothing else: each component is a quarter as likely as the one before, and
+    twenty times as strong. The belief is [blocks, 2, components]: weights, then variances.
+    """
+
+    @checked
+    def __init__(self, taps: Taps, components: Count = 2) -> None:
+        order = torch.arange(components)[:, None]
+        weights, variances = 0.25**order / (0.25**order).sum(), 20.0**order
+        super().__init__(weights, variances / (taps * (weights * variances).sum()), taps)
+
+    def start(self, blocks: int) -> Tensor:
+        return torch.stack([self.logits.softmax(0), self.log_variances.exp()])[..., 0].expand(blocks, -1, -1)
+
+    def mixture(self, belief: Tensor | None) -> tuple[Tensor, Tensor]:
+        return (
+            super().mixture(None) if belief is None else (belief[:, 0, :, None].log(), belief[:, 1, :, None])
+        )
+
+    def update(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> Tensor:
+        log_weights, variances = self.mixture(belief)
+        share = (log_weights + log_likelihoods(estimate, variance, variances)).softmax(1) + 1e-6
+        shrink = variances / (variances + variance[:, None])
+        moment = shrink * (shrink * power(estimate)[:, None] + variance[:, None])
+        return torch.stack([share.mean(2), ((share * moment).sum(2) / share.sum(2)).clamp_min(1e-12)], 1)
