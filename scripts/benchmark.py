@@ -22,7 +22,7 @@ from torch import Tensor
 
 import unfold
 from unfold.core.draws import stream
-from unfold.evaluation.monte_carlo import default_batch_size
+from unfold.evaluation.monte_carlo import FrameSource, default_batch_size
 
 ITERATIONS = 20
 SECTIONS: dict[str, Callable[[torch.device], None]] = {}
@@ -156,6 +156,29 @@ def single_carrier(device: torch.device) -> None:
     short, long = (t / (256 * 512) * 1e9 for t in race(7, *(partial(s[1], s[3]) for s in systems)))
     print(f"{short:.0f} ns a symbol at 512 and 64 taps, {long:.0f} at 4096 and 512: {long / short:.2f} times")
     compare(device, 2048, 7.0, "sc_uwb", "pbigamp", "ep")
+
+
+@section
+def links(device: torch.device) -> None:
+    """Each fading link with its paper's receiver: simulating against decoding."""
+    points = {
+        "ofdm_uwb": 10.0,
+        "ofdm_sparse": 15.2,
+        "sc_uwb": 8.0,
+        "sc_underwater": 9.0,
+        "ofdm_doppler": 10.0,
+    }
+    for name, ebn0_db in points.items():
+        link, receiver = unfold.build(f"device={device}", f"link={name}")
+        frames = default_batch_size(link) // (4 if name == "ofdm_sparse" else 1)
+        source = FrameSource(link, link.snr_db(ebn0_db), seed=0)
+        making, decoding = race(
+            3, partial(source.take, 0, frames), partial(receiver, source.take(0, frames)[1])
+        )
+        print(
+            f"{name} at {ebn0_db} dB: simulating {making / frames * 1e3:.2f} ms a frame, decoding "
+            f"{decoding / frames * 1e3:.2f} ms; {frames / (making + decoding):.0f} frames/s in all"
+        )
 
 
 def processor(device: torch.device) -> str:

@@ -77,4 +77,21 @@ SMALL = {
     "ofdm_uwb": SMALL_UWB,
     "ofdm_sparse": (*SMALL_SPARSE, "link.sparsity=0.5"),
     "sc_uwb": SMALL_SC,
+    "sc_underwater": (
+        "link=sc_underwater",
+        "link.block_length=160",
+        "link.pilots=100",
+        "link.taps=24",
+        "link.symbol_rate=1600",
+        "link.delays_ms=[0,5,8.75]",
+        "link.carrier_hz=12000",
+    ),
+    "ofdm_doppler": (
+        "link=ofdm_doppler",
+        "link.subcarriers=24",
+        "link.taps=4",
+        "link.pilots=6",
+        "link.ofdm_symbols=3",
+        "link.doppler=0.01",
+    ),
 }

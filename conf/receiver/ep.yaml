@@ -3,8 +3,9 @@ defaults: [/common/receiver, _self_]
 
 name: ep
 _target_: unfold.receivers.presets.ep
-links: [sc_uwb]
+links: [sc_uwb, sc_underwater]
 prior: ${oc.select:paper.prior,2GM-ind}  # G-iid, 2GM-iid, 2GM-EM, 3GM-EM, G-ind, 2GM-ind or 2GM-nnd
 layers: 5
 damping: 0.7  # the weight of a new value
 warm_start: false  # keep the messages between turbo iterations
+doppler_search_hz: 9.0  # the largest carrier offset looked for, on sc_underwater

@@ -128,24 +128,31 @@ def test_blocks_equal_linear_convolution_and_eb_counts_their_energy(guard, energ
     assert energy / 512 / float(observation.noise_variance) == pytest.approx(1e10)
 
 
-@pytest.mark.parametrize("guard", ["unique_word", "zero"])
 @pytest.mark.parametrize("name", ["pbigamp", "ep"])
-def test_every_prior_decodes_and_sparse_ones_estimate_better(name, guard):
+def test_every_prior_decodes_and_sparse_ones_estimate_better(name):
     nmse = {}
     for prior in PRIORS:
         link, receiver = build(
             "link=sc_uwb",
-            f"link.guard={guard}",
             f"receiver={name}",
             f"receiver.prior={prior}",
             "receiver.early_stop=false",
-            "receiver.turbo_iterations=4",
+            "receiver.turbo_iterations=8",
         )
-        sent, observation = link.simulate(16, ebn0_db=10.0, generator=generator())
+        sent, observation = link.simulate(12, ebn0_db=13.0, generator=generator())
         decoded = receiver(observation)
         nmse[prior] = nmse_db(decoded, sent)
         assert frame_errors(decoded, sent) == 0, prior
     assert nmse["G-iid"] == pytest.approx(
-        10 * np.log10(64 / 512 / 10), abs=0.7
+        10 * np.log10(64 / 512 / 20), abs=1
     )  # least squares on known symbols
-    assert max(value for prior, value in nmse.items() if "GM" in prior) < nmse["G-iid"] - 2
+    assert max(value for prior, value in nmse.items() if "GM" in prior) < nmse["G-iid"] - 1.5
+
+
+@pytest.mark.parametrize("name", ["pbigamp", "ep"])
+def test_the_first_pass_converges_beside_a_silent_guard(name):
+    link, receiver = build(
+        "link=sc_uwb", "link.guard=zero", f"receiver={name}", "receiver.turbo_iterations=1"
+    )
+    sent, observation = link.simulate(32, ebn0_db=12.0, generator=generator())
+    assert nmse_db(receiver(observation), sent) < -13

@@ -89,9 +89,7 @@ def test_only_a_genie_uses_the_truth(link_name, name):
 
 def test_gradcheck(link_name, name):
     depth = ("receiver.turbo_iterations=2", "receiver.early_stop=false", "receiver.decoder.iterations=2")
-    link, receiver = system(
-        link_name, name, *depth[: 2 if link_name == "ofdm_doppler" else 3], dtype=torch.float64
-    )
+    link, receiver = system(link_name, name, *depth, dtype=torch.float64)
     sent, observation = link.simulate(1, ebn0_db=5.0, generator=generator())
 
     def soft_bits(samples):

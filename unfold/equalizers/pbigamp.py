@@ -107,8 +107,7 @@ def default_damping(layout: BlockLayout) -> float:
     At first the factor on ĥ in r̂ is about 1 − data/pilots, so the iteration diverges once the damping passes
     about 2·pilots/data. Beside a silent guard that is 0.33.
     """
-    share = layout.pilots / layout.symbols
-    return 0.6 if share >= 0.32 else 1.4 * share
+    return min(0.6, 1.82 * layout.pilots / layout.symbols) if layout.pilots else 0.6
 
 
 class PBiGAMPEqualizer(BlockEqualizer):

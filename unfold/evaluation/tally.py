@@ -83,8 +83,8 @@ class Tally:
     undetected_errors: int = 0
     turbo_iterations: int = 0
     turbo_iterations_squared: int = 0
-    decoder_iterations: int = 0
-    decoder_iterations_squared: int = 0
+    decoder_iterations: float = 0
+    decoder_iterations_squared: float = 0
     seconds: float = 0.0
     decoding_seconds: float = 0.0
 
@@ -92,9 +92,9 @@ class Tally:
     def of(cls, scores: Scores, seconds: float = 0.0, decoding_seconds: float = 0.0) -> Self:
         errors, nmse = scores.bit_errors.long(), scores.nmse.double()
         histories = [values.sum(0).tolist() for values in (errors > 0, errors, errors**2, nmse, nmse**2)]
-        turbo, decoder = scores.turbo_iterations[:, -1], scores.decoder_iterations[:, -1]
+        turbo, decoder = scores.turbo_iterations[:, -1], scores.decoder_iterations[:, -1].double()
         undetected = scores.success[:, -1] & (errors[:, -1] > 0)
-        counts = [int(values.sum()) for values in (undetected, turbo, turbo**2, decoder, decoder**2)]
+        counts = [values.sum().item() for values in (undetected, turbo, turbo**2, decoder, decoder**2)]
         values: list[Any] = [len(errors), *histories, *counts, seconds, decoding_seconds]
         return cls(*values)
 

@@ -4,6 +4,8 @@ from unfold.links.awgn import AWGNLink
 from unfold.links.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.links.ofdm import OFDMLink
+from unfold.links.packets import PacketLink
 from unfold.links.single_carrier import SingleCarrierLink
+from unfold.links.underwater import UnderwaterLink
 
-__all__ = ["AWGNLink", "FrameLayout", "Link", "OFDMLink", "SingleCarrierLink"]
+__all__ = ["AWGNLink", "FrameLayout", "Link", "OFDMLink", "PacketLink", "SingleCarrierLink", "UnderwaterLink"]

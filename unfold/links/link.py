@@ -9,6 +9,7 @@ from torch import Tensor
 from unfold.channels.channel import Channel, Random
 from unfold.coding.code import Code
 from unfold.core.errors import SettingError
+from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import scale
 from unfold.links.layout import FrameLayout
@@ -81,6 +82,7 @@ class Link(Random):
         )
         noise_variance = 10 ** (-level / 10) / (self.snr_per_ebn0 if snr_db is None else 1)
         draws = self.draws(generator)
-        sent, clean = self.propagate(self.transmit(draws.bits(frames, self.information_bits)), generator)
+        with full_precision():
+            sent, clean = self.propagate(self.transmit(draws.bits(frames, self.information_bits)), generator)
         noise = scale(draws.complex_normal(*clean.shape), noise_variance.sqrt()[:, None, None])
         return sent, Observation(clean + noise, noise_variance)

@@ -4,17 +4,22 @@ import logging
 from typing import Any, Literal
 
 from unfold.channels.channel import Channel
+from unfold.channels.doppler import DopplerChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
 from unfold.channels.sparse import SparseChannel
+from unfold.channels.underwater import UnderwaterChannel
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import CodeLength, FileName, Fraction, Seed, checked, within
 from unfold.core.errors import SettingError
+from unfold.core.tensors import power
 from unfold.links.awgn import AWGNLink
 from unfold.links.link import Link
 from unfold.links.ofdm import OFDMLink
+from unfold.links.packets import PacketLink
 from unfold.links.precoded import PrecodedLink
 from unfold.links.single_carrier import SingleCarrierLink
+from unfold.links.underwater import UnderwaterLink
 
 logger = logging.getLogger(__name__)
 _UWB_KEYS = ("environment", "bandwidth_mhz", "precursor", "roll_off", "rays")
@@ -77,3 +82,31 @@ def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: 
         link.spectral_efficiency,
     )
     return link
+
+
+def sc_underwater(code_file: FileName | None, **options: Any) -> UnderwaterLink:
+    shared = {key: options[key] for key in ("symbol_rate", "roll_off")}
+    channel = _channel(UnderwaterChannel, (*shared, "delays_ms", "doppler_spread_hz"), options)
+    return UnderwaterLink(channel, code=_code(code_file), **shared, **options)
+
+
+def _octal(key: str, value: Any) -> Any:
+    """Configs give polynomials in octal digits, as tables do."""
+    try:
+        return (
+            [_octal(key, each) for each in value] if isinstance(value, list) else value and int(str(value), 8)
+        )
+    except ValueError:
+        raise SettingError(key, f"expected octal digits, got {value!r}") from None
+
+
+def ofdm_doppler(
+    code_file: FileName | None, ofdm_symbols: int, generators: Any, feedback: Any, **options: Any
+) -> PacketLink:
+    model, source = _take(options, ("doppler", "fading", "decay")), _channel(Channel, (), options)
+    if isinstance(source, MeasuredChannel):
+        logger.warning("on this link the channel file gives only the power profile of Rayleigh taps")
+        model["profile"] = power(source.responses).mean(0)
+    channel = DopplerChannel(source.taps, ofdm_symbols=ofdm_symbols, **model)
+    polynomials = {"generators": _octal("generators", generators), "feedback": _octal("feedback", feedback)}
+    return PacketLink(channel, code=_code(code_file), **polynomials, **options)

@@ -2,22 +2,28 @@
 
 from typing import Any, Literal
 
-from unfold.core.checks import checked
+from unfold.core.checks import Iterations, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.equalizers.decoupled import Demapper, KnownChannel, LassoEqualizer, LMMSEEqualizer, SupportGenie
 from unfold.equalizers.dfe import DFEEqualizer
+from unfold.equalizers.doppler import DopplerCompensated
 from unfold.equalizers.ep import EPEqualizer
+from unfold.equalizers.equalizer import Equalizer
 from unfold.equalizers.gamp import GAMPEqualizer
+from unfold.equalizers.kalman import KalmanEqualizer
 from unfold.equalizers.pbigamp import PBiGAMPEqualizer
+from unfold.equalizers.pursuit import PursuitEqualizer
 from unfold.equalizers.rbp import RBPEqualizer
 from unfold.equalizers.sparselift import SparseLiftEqualizer
 from unfold.links.link import Link
+from unfold.links.packets import PacketLink
 from unfold.links.precoded import PrecodedLayout
 from unfold.links.single_carrier import BlockLayout
+from unfold.links.underwater import UnderwaterLink
 from unfold.receivers.receiver import Receiver
+from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings
-
-_BLOCK_EQUALIZERS = {"pbigamp": PBiGAMPEqualizer, "ep": EPEqualizer}
+from unfold.receivers.tracking import TrackingReceiver
 
 
 def _blocks(link: Link) -> BlockLayout:
@@ -74,18 +80,75 @@ def bit_support_genie(link: Link, settings: ReceiverSettings) -> Receiver:
     return settings.receiver(link, SupportGenie(link.layout, settings.statistics(link).variances[1], True))
 
 
-def pbigamp(link: Link, settings: ReceiverSettings, prior: Any, **options: Any) -> Receiver:
-    equalizer = PBiGAMPEqualizer(
-        _blocks(link), settings.prior(link, prior), unrolling=settings.unrolling, **options
-    )
+@checked
+def _searching(
+    link: Link, settings: ReceiverSettings, equalizer: Equalizer, doppler_search_hz: NonNegative = 0.0
+) -> Receiver:
+    """The receiver of a single-carrier equalizer, behind a Doppler search where the link has a carrier."""
+    if not equalizer.genie and _blocks(link).pilots == 0:
+        raise SettingError("link.pilots", "without pilots the channel's phase is unknowable; set some")
+    if isinstance(link, UnderwaterLink):
+        if doppler_search_hz * link.layout.length > 50 * link.symbol_rate:
+            raise SettingError(
+                "doppler_search_hz", f"must be at most 50 cycles a block, got {doppler_search_hz:g}"
+            )
+        equalizer = DopplerCompensated(equalizer, link.channel.taps, doppler_search_hz / link.symbol_rate)
     return settings.receiver(link, equalizer)
 
 
-def ep(link: Link, settings: ReceiverSettings, prior: Any, **options: Any) -> Receiver:
-    equalizer = EPEqualizer(
-        _blocks(link), settings.prior(link, prior), unrolling=settings.unrolling, **options
+def _joint_blocks(
+    kind: Any, link: Link, settings: ReceiverSettings, prior: Any, doppler_search_hz: float, **options: Any
+) -> Receiver:
+    equalizer = kind(_blocks(link), settings.prior(link, prior), unrolling=settings.unrolling, **options)
+    return _searching(link, settings, equalizer, doppler_search_hz)
+
+
+def pbigamp(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
+    return _joint_blocks(PBiGAMPEqualizer, link, settings, **options)
+
+
+def ep(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
+    return _joint_blocks(EPEqualizer, link, settings, **options)
+
+
+def mp_turbo(link: Link, settings: ReceiverSettings, doppler_search_hz: float, **options: Any) -> Receiver:
+    equalizer = PursuitEqualizer(_blocks(link), link.channel.taps, unrolling=settings.unrolling, **options)
+    return _searching(link, settings, equalizer, doppler_search_hz)
+
+
+@checked
+def mmse(link: Link, settings: ReceiverSettings) -> Receiver:
+    return _searching(link, settings, PursuitEqualizer(_blocks(link), link.channel.taps, genie=True))
+
+
+@checked
+def zero_forcing(link: Link, settings: ReceiverSettings) -> Receiver:
+    return _searching(
+        link, settings, PursuitEqualizer(_blocks(link), link.channel.taps, genie=True, zero_forcing=True)
     )
-    return settings.receiver(link, equalizer)
+
+
+@checked
+def em_kalman(
+    link: PacketLink,
+    settings: ReceiverSettings,
+    inner_rule: Literal["log-map", "max-log"] = "max-log",
+    serial_iterations: Iterations = 5,
+    **options: Any,
+) -> Receiver:
+    unrolling, channel = settings.unrolling, link.channel
+    equalizer = KalmanEqualizer(
+        link.layout, channel.profile, channel.correlation, unrolling=unrolling, **options
+    )
+    count = 1 if equalizer.genie else settings.turbo_iterations
+    core = TrackingReceiver(
+        equalizer, count, rule=inner_rule, feedback_mix=settings.feedback_mix, passes=unrolling.passes
+    )
+    if link.code.outer is None:
+        return core
+    return SerialReceiver(
+        core, settings.decoder(link.code.outer), serial_iterations, early_stop=settings.early_stop
+    )
 
 
 @checked
@@ -105,7 +168,15 @@ def sparselift(link: Link, settings: ReceiverSettings, **options: Any) -> Receiv
 
 
 @checked
-def known_channel(link: Link, settings: ReceiverSettings, equalizer: Literal["pbigamp", "ep"]) -> Receiver:
+def known_channel(
+    link: Link, settings: ReceiverSettings, equalizer: Literal["pbigamp", "ep", "mp_turbo"]
+) -> Receiver:
+    if isinstance(link, PacketLink):
+        return em_kalman(link, settings, genie=True)
     if not isinstance(link.layout, BlockLayout | PrecodedLayout):
         return settings.receiver(link, KnownChannel(link.layout))
-    return settings.receiver(link, _BLOCK_EQUALIZERS[equalizer](_blocks(link), None))
+    if equalizer == "mp_turbo":
+        return mmse(link, settings)
+    return _searching(
+        link, settings, (EPEqualizer if equalizer == "ep" else PBiGAMPEqualizer)(_blocks(link), None)
+    )

@@ -1,6 +1,7 @@
 """What evaluation and training ask of a receiver."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self, get_args
 
@@ -8,8 +9,9 @@ from torch import Tensor, nn
 
 from unfold.core.errors import SettingError, suggest
 from unfold.core.knobs import Kind, Knob
+from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
-from unfold.kernels.dispatch import Backend
+from unfold.kernels.dispatch import Backend, use_backend
 from unfold.priors.prior import TapPrior
 
 
@@ -26,6 +28,12 @@ class Receiver(nn.Module):
 
     backend: Backend = "auto"
     genie: bool = False
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """The backend and precision in which a receiver computes."""
+        with use_backend(self.backend), full_precision():
+            yield
 
     def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
         """The result of each turbo iteration in turn."""

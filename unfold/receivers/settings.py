@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.decoder import Decoder, NoDecoder
+from unfold.coding.decoder import NoDecoder
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
 from unfold.equalizers.equalizer import Equalizer
@@ -57,16 +57,14 @@ class ReceiverSettings:
             return EMPrior(link.channel.taps, int(prior[0]))
         return self.statistics(link).prior(prior)
 
-    def decoder(self, link: Link) -> Decoder:
-        if not isinstance(link.code, LDPCCode):
-            return NoDecoder(link.code.n)
+    def decoder(self, code: LDPCCode) -> BPDecoder:
         with within("decoder"):
-            return BPDecoder(link.code, **self.decoder_options)
+            return BPDecoder(code, **self.decoder_options)
 
     def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
         return TurboReceiver(
             equalizer,
-            self.decoder(link),
+            self.decoder(link.code) if isinstance(link.code, LDPCCode) else NoDecoder(link.code.n),
             self.turbo_iterations,
             early_stop=self.early_stop,
             tolerance=self.tolerance,

@@ -14,7 +14,7 @@ from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.stack import for_turn
-from unfold.kernels.dispatch import Backend, use_backend
+from unfold.kernels.dispatch import Backend
 from unfold.receivers.receiver import Receiver, Step
 
 _LLR_LIMIT = 1e4  # far above any LLR that matters, and low enough for float32 to subtract accurately
@@ -83,7 +83,7 @@ class TurboReceiver(Receiver):
             for index in range(passes)
         )
 
-    def _check(self, observation: Observation) -> Observation:
+    def checked_observation(self, observation: Observation) -> Observation:
         samples, own = observation.samples, self.equalizer.layout.constellation.amplitudes
         shape = (self.equalizer.layout.blocks, self.equalizer.layout.samples)
         if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
@@ -103,20 +103,20 @@ class TurboReceiver(Receiver):
             raise UnfoldError("the samples must be finite, and the noise variance not negative")
         return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
 
-    def advance(self, old: Turn, turn: int) -> Turn:
+    def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
         """One turbo iteration."""
         exchange: Exchange = for_turn(self.exchanges, turn)
-        with use_backend(self.backend):
+        with self.computing():
             if old.llr is None or old.decoded is None:
                 noise = old.equalizer.observation.noise_variance
-                nothing = noise.new_zeros(()).expand(len(noise), self.decoder.n)
+                nothing = noise.new_zeros(()).expand(len(noise), decoder.n)
                 feedback = Feedback(nothing, nothing)
             else:
                 feedback = exchange.feed_back(old.llr, old.decoded.codeword_llr)
             llr, state = self.equalizer(old.equalizer, feedback, turn)
             llr = (llr * exchange.llr()).clamp(-_LLR_LIMIT, _LLR_LIMIT)
-            decoded = self.decoder.decode(llr)
-        count = torch.full_like(decoded.decoder_iterations, turn + 1)
+            decoded = decoder.decode(llr)
+        count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
         return Turn(state, llr, decoded.replace(taps=state.taps, turbo_iterations=count))
 
     def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
@@ -126,11 +126,13 @@ class TurboReceiver(Receiver):
         return new.success | (change.abs().mean(1) < self.tolerance)
 
     def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
-        with use_backend(self.backend):
-            current = Turn(self.equalizer.start(self._check(observation), truth if self.genie else None))
+        with self.computing():
+            current = Turn(
+                self.equalizer.start(self.checked_observation(observation), truth if self.genie else None)
+            )
         frames: Tensor | None = None
         for turn in range(self.turbo_iterations):
-            before, current = current.decoded, self.advance(current, turn)
+            before, current = current.decoded, self.advance(current, turn, self.decoder)
             assert current.decoded is not None
             yield Step(frames, current.decoded)
             if self.early_stop and turn + 1 < self.turbo_iterations:

@@ -1,0 +1,9 @@
+# Uncoded MMSE equalization with the true channel (a bound)
+defaults: [/common/receiver, _self_]
+
+name: mmse
+_target_: unfold.receivers.presets.mmse
+links: [sc_underwater]
+turbo_iterations: 1
+needs:  # the link's defaults with this receiver
+  coded: false

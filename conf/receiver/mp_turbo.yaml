@@ -1,0 +1,9 @@
+# Doppler search, matching pursuit and MMSE turbo equalization
+defaults: [/common/receiver, _self_]
+
+name: mp_turbo
+_target_: unfold.receivers.presets.mp_turbo
+links: [sc_underwater, sc_uwb]
+layers: 6  # taps that the pursuit picks
+feedback_mix: 1.0  # the estimators go by the posterior
+doppler_search_hz: 9.0  # the largest carrier offset looked for, on sc_underwater

@@ -1,0 +1,9 @@
+# Uncoded zero-forcing equalization with the true channel (a bound)
+defaults: [/common/receiver, _self_]
+
+name: zero_forcing
+_target_: unfold.receivers.presets.zero_forcing
+links: [sc_underwater]
+turbo_iterations: 1
+needs:  # the link's defaults with this receiver
+  coded: false

@@ -1,0 +1,55 @@
+"""Rayleigh taps that change from one OFDM symbol to the next."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from unfold.channels.channel import Channel
+from unfold.core.checks import Count, NonNegative, Probability, Taps, checked
+from unfold.core.limits import check_size
+from unfold.core.tensors import constant
+
+
+class DopplerChannel(Channel):
+    """Independent Rayleigh taps of power ∝ exp(−decay·l), or of the given `profile`, over a packet.
+
+    `doppler` is the largest Doppler shift times the symbol period. Symbols d apart have the correlation
+    J₀(2π·doppler·d) under `jakes` fading, and J₀(2π·doppler)^d under `ar1`.
+    """
+
+    @checked
+    def __init__(
+        self,
+        taps: Taps = 16,
+        *,
+        ofdm_symbols: Count = 10,
+        doppler: Probability = 0.04,
+        fading: Literal["ar1", "jakes"] = "ar1",
+        decay: NonNegative = 0.2,
+        profile: Tensor | None = None,
+    ) -> None:
+        super().__init__(taps)
+        check_size(ofdm_symbols, 2048, "OFDM symbols in a packet")
+        profile = torch.exp(-decay * torch.arange(taps).double()) if profile is None else profile
+        self.profile = constant(profile / profile.sum())
+        self.correlation = float(special.j0(2 * math.pi * doppler))
+        gaps = np.abs(np.arange(ofdm_symbols)[:, None] - np.arange(ofdm_symbols))
+        values, vectors = np.linalg.eigh(
+            self.correlation**gaps if fading == "ar1" else special.j0(2 * math.pi * doppler * gaps)
+        )
+        self.root = constant(vectors * np.sqrt(values.clip(0)) @ vectors.T)  # the one symmetric root
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "rayleigh", "taps": self.taps, "profile": self.profile.tolist()}
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.draws(generator).complex_normal(count, self.taps) * self.profile.sqrt()
+
+    def sample_tracks(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Independent packets' taps, [count, ofdm_symbols, taps]."""
+        white = self.sample(count * len(self.root), generator).view(count, -1, self.taps)
+        return self.root.to(white.dtype) @ white

@@ -1,0 +1,97 @@
+"""A few fading acoustic rays, and the time compression of a moving platform."""
+
+import math
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from unfold.channels.channel import Channel
+from unfold.core.checks import NonNegative, Positive, Probability, Taps, checked
+from unfold.core.errors import SettingError
+from unfold.core.tensors import constant, in_pieces, pick
+from unfold.modulation.pulses import raised_cosine
+
+_REACH = 8  # symbols on each side of a sample that the pulse is followed for
+
+
+class RaySampler(nn.Module):
+    """Samples of a pulse train along rays: Σₖ cₖ·g((1 + compression)·q − k − delay) for q from 0 to length − 1.
+
+    Shapes: symbols [frames, prefix + length], the first at k = −prefix, to samples [frames, rays, length].
+    """
+
+    def __init__(self, delays: Tensor, compression: float, prefix: int, length: int, roll_off: float) -> None:
+        super().__init__()
+        time = (1 + compression) * torch.arange(length).double() - delays[:, None]
+        symbol = time.floor()[..., None] + torch.arange(1 - _REACH, 1 + _REACH)
+        sent = (symbol >= -prefix) & (symbol < length)
+        self.weights = constant(raised_cosine(time[..., None] - symbol, roll_off) * sent)
+        self.index = constant((symbol.long() + prefix).clamp(0, prefix + length - 1).flatten())
+        lags = torch.arange(length)[:, None] - symbol.long()  # the tap that each weight acts as
+        self.lags = constant(lags.flatten(1))
+
+    def mean_taps(self, taps: int) -> Tensor:
+        """Each ray's response, averaged over the block, [rays, taps]."""
+        sums = self.weights.new_zeros(len(self.weights), taps + 2)
+        return (
+            sums.scatter_add(1, self.lags.clamp(-1, taps) + 1, self.weights.flatten(1))[:, 1:-1]
+            / self.weights.shape[1]
+        )
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        def piece(part: Tensor) -> tuple[Tensor]:
+            return ((pick(part, self.index).view(-1, *self.weights.shape) * self.weights).sum(-1),)
+
+        return torch.complex(
+            *(
+                in_pieces(piece, len(self.index), part.contiguous())[0]
+                for part in (symbols.real, symbols.imag)
+            )
+        )
+
+
+class UnderwaterChannel(Channel):
+    """Rayleigh rays of equal mean power at `delays_ms`, redrawn for each packet and not normalised.
+
+    Within a packet each gain is an AR(1) process with ρ = exp(−2π·doppler_spread_hz/symbol_rate) a sample.
+    """
+
+    @checked
+    def __init__(
+        self,
+        taps: Taps = 240,
+        *,
+        symbol_rate: Positive = 9600.0,
+        delays_ms: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=64)] = (0.0, 17.2, 22.2),
+        doppler_spread_hz: NonNegative = 0.1,
+        roll_off: Probability = 0.25,
+    ) -> None:
+        super().__init__(taps)
+        self.delays = tuple(delay * symbol_rate / 1000 for delay in delays_ms)
+        if (needed := math.ceil(max(self.delays)) + _REACH) > taps:
+            raise SettingError(
+                "taps", f"a ray at {max(delays_ms):g} ms needs a prefix of {needed} symbols, got {taps}"
+            )
+        self.roll_off, self.correlation = roll_off, math.exp(-2 * math.pi * doppler_spread_hz / symbol_rate)
+        self.pulses = constant(
+            raised_cosine(torch.arange(taps) - torch.tensor(self.delays).double()[:, None], roll_off)
+        )
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "rays", "taps": self.taps, "delays": list(self.delays), "roll_off": self.roll_off}
+
+    def sample_gains(self, count: int, length: int, generator: torch.Generator | None = None) -> Tensor:
+        """The rays' gains at each sample of `count` packets, [count, rays, length]."""
+        white = (
+            self.draws(generator).complex_normal(count, len(self.delays), length) / len(self.delays) ** 0.5
+        )
+        gains, span = torch.cat([white[..., :1], white[..., 1:] * math.sqrt(1 - self.correlation**2)], -1), 1
+        while span < length:  # the recursion, in log₂(length) steps
+            gains[..., span:] = torch.add(gains[..., span:], gains[..., :-span], alpha=self.correlation**span)
+            span *= 2
+        return gains
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return (self.sample_gains(count, 1, generator) * self.pulses).sum(1)

@@ -1,0 +1,81 @@
+"""The BCJR algorithm."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from unfold.coding.convolutional import ConvolutionalCode
+from unfold.coding.decoder import Decoder
+from unfold.core.checks import checked
+from unfold.core.records import Decoded
+from unfold.kernels.dispatch import Backend, twin, use_backend
+
+_IMPOSSIBLE = -1e12
+_LIMIT = 1e6
+
+
+@twin("trellis")
+def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor:
+    """Posterior LLRs of each step's labels from their prior ones, [frames, steps, labels]."""
+    states, combine = len(labels) // 2, torch.maximum if max_log else torch.logaddexp
+    ones = labels.bool()
+    zero = llr.clamp_max(0)[:, :, None]  # a label costs |L| where it disagrees with its LLR
+    metrics = torch.where(ones, zero - llr[:, :, None], zero).sum(-1)  # [frames, steps, branches]
+    at_zero = nn.functional.pad(llr.new_zeros(len(llr), 1), (0, states - 1), value=_IMPOSSIBLE)
+    alphas, betas, steps = (
+        [at_zero],
+        [at_zero if terminated else torch.zeros_like(at_zero)],
+        metrics.unbind(1),
+    )
+    for ahead, behind in zip(steps[:-1], steps[:0:-1], strict=True):
+        alpha = combine(*(ahead.view(-1, 2, states) + alphas[-1][:, None]).view(-1, states, 2).unbind(2))
+        beta = combine(*(behind.view(-1, states, 2) + betas[-1][..., None]).view(-1, 2, states).unbind(1))
+        alphas.append(alpha - alpha.detach().amax(1, keepdim=True))
+        betas.append(beta - beta.detach().amax(1, keepdim=True))
+    paths = (
+        metrics + torch.stack(alphas, 1).repeat(1, 1, 2) + torch.stack(betas[::-1], 1).repeat_interleave(2, 2)
+    )
+    total = torch.amax if max_log else torch.logsumexp
+    columns = [
+        total(paths.masked_fill(one, _IMPOSSIBLE), -1) - total(paths.masked_fill(~one, _IMPOSSIBLE), -1)
+        for one in ones.T
+    ]
+    return torch.stack(columns, -1).clamp(-2 * _LIMIT, 2 * _LIMIT)
+
+
+class BCJRDecoder(Decoder):
+    """Exact (`log-map`) or `max-log` decoding of a convolutional code.
+
+    Shapes: LLRs [..., n] to posterior LLRs [..., n]. Punctured bits enter as zero.
+    """
+
+    @checked
+    def __init__(
+        self,
+        code: ConvolutionalCode,
+        *,
+        rule: Literal["log-map", "max-log"] = "log-map",
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__()
+        self.code, self.n, self.rule, self.backend = code, code.n, rule, backend
+
+    def decode(self, llr: Tensor, prior: Tensor | None = None) -> Decoded:
+        """`prior` holds LLRs of the information bits, [frames, k]."""
+        self.check(llr)
+        code = self.code
+        prior = llr.new_zeros(len(llr), code.k) if prior is None else prior
+        joint = torch.cat(
+            [
+                llr.view(len(llr), code.steps, self.n // code.steps),
+                nn.functional.pad(prior, (0, code.steps - code.k))[..., None],
+            ],
+            -1,
+        )
+        with use_backend(self.backend):
+            posterior = bcjr(
+                joint.clamp(-_LIMIT, _LIMIT), code.labels, code.terminated, self.rule == "max-log"
+            )
+        once = llr.new_ones(len(llr), dtype=torch.int64)
+        return Decoded(posterior[:, : code.k, -1], posterior[..., :-1].flatten(1), once == 0, once)

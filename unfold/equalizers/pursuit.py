@@ -1,0 +1,123 @@
+"""Matching pursuit and the frequency-domain MMSE turbo equalizer."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.checks import Iterations, Taps, checked
+from unfold.core.errors import SettingError
+from unfold.core.knobs import Gain
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import add_scaled, power
+from unfold.equalizers.blocks import block_of, soft_block, spectrum_of
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
+from unfold.equalizers.linear import matched_filter
+from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
+from unfold.links.single_carrier import BlockLayout
+
+
+@dataclass(frozen=True)
+class Pursuit(Record):
+    taps: Tensor  # f̂, [rows, L]
+    residual: Tensor  # v = Cᴴ(r − C·f̂), [rows, L]
+    chosen: Tensor  # [rows, L]
+
+
+class PursuitLayer(nn.Module):
+    """Adds the tap, of those not yet chosen, that lowers the squared error most: (27) of the underwater paper."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.step = Gain("damping")
+
+    def forward(self, old: Pursuit, correlation: Tensor) -> Pursuit:
+        """`correlation` [rows, M] is the soft block's periodic autocorrelation, from which A = CᴴC is made."""
+        place = power(old.residual).masked_fill(old.chosen, -1).argmax(1, keepdim=True)
+        value = old.residual.gather(1, place) * (self.step() / correlation[:, :1].real.clamp_min(1e-12))
+        lags = torch.arange(old.taps.shape[1], device=place.device) - place
+        residual = old.residual - correlation.gather(1, lags % correlation.shape[1]) * value
+        return Pursuit(old.taps + (lags == 0) * value, residual, old.chosen | (lags == 0))
+
+
+class MMSEFilter(nn.Module):
+    """D = H*/(|H|² + σ²), then soft cancellation: (17) to (23) of the underwater paper.
+
+    Gives samples = gain·symbol + error, with each error's variance. `zero_forcing` drops σ² from D.
+    """
+
+    def __init__(self, zero_forcing: bool = False) -> None:
+        super().__init__()
+        self.zero_forcing = zero_forcing
+        self.ridge, self.noise, self.interference = Gain("variance"), Gain("variance"), Gain("variance")
+
+    def forward(
+        self, y: Tensor, h: Tensor, block: Tensor, variances: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        strength = power(h)
+        weight = 1 / (strength + (1e-12 if self.zero_forcing else noise * self.ridge()))
+        gain = (strength * weight).mean(-1, keepdim=True)
+        samples = add_scaled(block_of(h.conj() * (y - h * spectrum_of(block)) * weight), block, gain)
+        leakage = power(torch.fft.ifft(strength * weight - gain))
+        interference = torch.fft.irfft(
+            torch.fft.rfft(leakage) * torch.fft.rfft(variances), y.shape[-1]
+        ).clamp_min(0)
+        passed = (strength * weight * weight).mean(-1, keepdim=True) * noise * self.noise()
+        return samples, gain, interference * self.interference() + passed + 1e-20
+
+
+class PursuitEqualizer(Equalizer):
+    """Estimates `layers` of the `taps` taps by matching pursuit, then equalizes.
+
+    As a `genie` it is told the taps instead.
+    """
+
+    layout: BlockLayout
+
+    @checked
+    def __init__(
+        self,
+        layout: BlockLayout,
+        taps: Taps,
+        *,
+        layers: Iterations = 6,
+        genie: bool = False,
+        zero_forcing: bool = False,
+        unrolling: Unrolling = Unrolling(),
+    ) -> None:
+        super().__init__(layout)
+        if layers > taps and not genie:
+            raise SettingError("layers", f"cannot pick {layers} of {taps} taps")
+        self.length, self.genie = taps, genie
+        self.stack = LayerStack(PursuitLayer, layers, unrolling, warm_start=False)
+        self.filters = nn.ModuleList(MMSEFilter(zero_forcing) for _ in range(unrolling.passes))
+
+    def start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
+        return EqualizerState(observation, true_taps(truth) if self.genie else None)
+
+    def pursue(self, y: Tensor, x: Tensor, turn: int) -> Tensor:
+        residual = matched_filter(y, x, self.length)
+        correlation = torch.fft.ifft(power(x), norm="forward")
+        pursuit = Pursuit(torch.zeros_like(residual), residual, torch.zeros_like(residual, dtype=torch.bool))
+        for index in range(self.stack.depth):
+            pursuit = self.stack.layer(turn, index)(pursuit, correlation)
+        return pursuit.taps
+
+    def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
+        layout, (prior, belief) = self.layout, self.grids(feedback)
+        y, noise = spectrum_of(state.observation.samples.flatten(0, 1)), block_noise(state.observation)
+        block, doubt = soft_block(layout, prior)
+        if self.genie and state.taps is not None:
+            taps = state.taps.flatten(0, 1)
+        else:
+            taps = self.pursue(
+                y, spectrum_of(block if belief is prior else soft_block(layout, belief)[0]), turn
+            )
+        variances = torch.zeros_like(y.real).index_copy(1, layout.data_places, doubt)
+        samples, gain, variance = for_turn(self.filters, turn)(
+            y, torch.fft.fft(taps, layout.length), block, variances, noise
+        )
+        llr = layout.constellation.demap(
+            layout.data_part(samples), layout.data_part(variance), gain, prior=prior
+        )
+        return layout.from_grid(llr), state.replace(taps=self.by_frame(taps))

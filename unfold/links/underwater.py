@@ -1,0 +1,122 @@
+"""Cyclic-prefix single carrier under water."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.channels.channel import Channel
+from unfold.channels.underwater import RaySampler, UnderwaterChannel
+from unfold.coding.code import Uncoded
+from unfold.coding.ldpc import LDPCCode
+from unfold.core.checks import BlockLength, Natural, Positive, Probability, Real, Seed, checked
+from unfold.core.errors import SettingError
+from unfold.core.records import Sent
+from unfold.core.tensors import phasor
+from unfold.links.framing import fit_code
+from unfold.links.link import Link
+from unfold.links.single_carrier import BlockLayout, block_layout
+from unfold.modulation.qam import QAM, Order
+
+
+def carrier_rotation(offset: Tensor, length: int) -> Tensor:
+    """exp(j2π·offset·q), [..., length], with q counted from the middle of the block.
+
+    About the middle, a small error in the offset does not turn the taps.
+    """
+    time = torch.arange(length, device=offset.device, dtype=offset.dtype) - (length - 1) / 2
+    return phasor(2 * math.pi * offset[..., None] * time)
+
+
+class UnderwaterLink(Link):
+    """A block of data symbols and QPSK pilots at random places, behind a prefix as long as the channel.
+
+    Motion at `velocity` compresses the pulses in time by β = velocity/sound_speed, and shifts the carrier by
+    β·carrier_hz. The true taps are the response averaged over the block. The code is regular and of rate ½.
+    As in the paper, Eb is a symbol's energy over its bits: pilots, prefix and code rate are not charged.
+
+    Shapes: samples [frames, blocks, block_length], in the time domain, with the prefix removed.
+    """
+
+    layout: BlockLayout
+
+    @checked
+    def __init__(
+        self,
+        channel: Channel,
+        *,
+        block_length: BlockLength = 1008,
+        pilots: Natural = 504,
+        qam: Order = 4,
+        coded: bool = True,
+        symbol_rate: Positive = 9600.0,
+        carrier_hz: Positive = 24_000.0,
+        velocity: Real = 0.25,
+        sound_speed: Positive = 1500.0,
+        roll_off: Probability = 0.25,
+        layout_seed: Seed = 0,
+        code: LDPCCode | None = None,
+    ) -> None:
+        super().__init__()
+        if block_length - pilots < 12:
+            raise SettingError("pilots", f"must leave 12 or more of the {block_length} symbols, got {pilots}")
+        if channel.taps > block_length:
+            raise SettingError(
+                "taps", f"must not exceed the block's {block_length} symbols, got {channel.taps}"
+            )
+        if abs(velocity) > 0.05 * sound_speed:
+            raise SettingError("velocity", f"must be within 5 % of the speed of sound, got {velocity:g}")
+        random, blocks = np.random.RandomState(layout_seed), 1
+        data_places = np.sort(random.permutation(block_length)[pilots:])
+        known = np.exp(1j * np.pi * (random.randint(4, size=block_length, dtype=np.int64) + 0.5) / 2)
+        room = QAM(qam).bits * len(data_places)
+        if code is None:
+            self.code = LDPCCode.regular(room, room // 2, layout_seed) if coded else Uncoded(room)
+        else:
+            self.code, blocks = fit_code(code, None, 1, block_length, room, 0.0, layout_seed)
+        self.channel, self.symbol_rate, self.carrier_hz, self.roll_off = (
+            channel,
+            symbol_rate,
+            carrier_hz,
+            roll_off,
+        )
+        self.layout = block_layout(qam, blocks, self.code, known, data_places, random)
+        self.spectral_efficiency = self.code.k / (blocks * (block_length + channel.taps))
+        compression = velocity / sound_speed
+        self.carrier_offset = compression * carrier_hz / symbol_rate
+        delays = torch.tensor(
+            channel.delays if isinstance(channel, UnderwaterChannel) else [0.0], dtype=torch.float64
+        )
+        self.sampler = RaySampler(delays, compression, channel.taps, block_length, roll_off)
+
+    @property
+    def snr_per_ebn0(self) -> float:
+        return self.layout.constellation.bits
+
+    def with_prefix(self, blocks: Tensor) -> Tensor:
+        return torch.cat([blocks[..., -self.channel.taps :], blocks], -1)
+
+    def _fixed_response(self, blocks: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """A measured response holds still, and the motion acts on its output."""
+        length, taps = self.layout.length, self.channel.sample(len(blocks), generator)
+        response = torch.fft.fft(taps, length)
+        samples = self.sampler(self.with_prefix(torch.fft.ifft(torch.fft.fft(blocks) * response)))[:, 0]
+        smear = self.sampler.weights.new_zeros(length).index_add(
+            0, self.sampler.lags[0] % length, self.sampler.weights.flatten()
+        )
+        return torch.fft.ifft(response * torch.fft.fft(smear / length))[:, : self.channel.taps], samples
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        blocks, frames = sent.symbols.flatten(0, 1), len(sent.bits)
+        if isinstance(self.channel, UnderwaterChannel):
+            gains = self.channel.sample_gains(len(blocks), self.layout.length, generator)
+            samples = (gains * self.sampler(self.with_prefix(blocks))).sum(1)
+            taps = (gains.mean(-1, keepdim=True) * self.sampler.mean_taps(self.channel.taps)).sum(1)
+        else:
+            taps, samples = self._fixed_response(blocks, generator)
+        offset = self.anchor.new_full((frames,), self.carrier_offset)
+        samples = samples * carrier_rotation(offset[:1], self.layout.length)
+        return sent.replace(taps=taps.unflatten(0, (frames, -1)), carrier_offset=offset), samples.unflatten(
+            0, (frames, -1)
+        )
