@@ -2,6 +2,7 @@ defaults:
   - _self_
   - receiver: gamp  # each link puts its paper's receiver here
   - link: ofdm_uwb
+  - trainer: default
   - experiment: null
 
 ebn0_db: null  # a number or a list; with neither this nor snr_db, the link's usual points
@@ -12,6 +13,7 @@ stop:  # a point ends at whichever comes first
 seed: 0  # draws bits, channels and noise
 shards: 1  # split each point into this many jobs, on independent random streams
 out: null  # the folder for results; runs/COMMAND by default
+checkpoint: null  # trained weights for the receiver
 output: null  # the file that a command writes
 batch_size: null  # chosen from the frame's size and the device's memory
 device: auto  # auto, cpu, cuda or cuda:N

@@ -26,7 +26,7 @@ __all__ = [
 
 # Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
 _HOMES = ("core.errors", "core.records", "kernels", "coding", "receivers", "config.assemble")
-_PACKAGES = ("channels", "coding", "equalizers", "links", "modulation", "priors", "receivers")
+_PACKAGES = ("channels", "coding", "equalizers", "links", "modulation", "priors", "receivers", "training")
 
 
 def __getattr__(name: str) -> Any:

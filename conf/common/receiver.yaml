@@ -7,4 +7,4 @@ feedback_mix: 0.0  # what channel estimation gets: 0 is extrinsic, 1 is posterio
 prior_file: null  # from `unfold fit-prior`
 share: [layers, turbo]  # what uses one set of parameters
 distinct_passes: 3  # turbo iterations with parameters of their own, unless they share
-learn: []  # damping, onsager, variance, llr, feedback, prior, bp
+learn: null  # of [damping, onsager, variance, llr, feedback, prior, bp]; training defaults to the first five

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from unfold.cli.console import print_results, progress_bar
-from unfold.config.compose import compose, given_settings
+from unfold.config.compose import given_settings
 from unfold.config.jobs import Job
 from unfold.config.overrides import expand
+from unfold.config.weights import resolve
 from unfold.evaluation.plots import plot_results
 
 
@@ -15,7 +16,7 @@ def make_jobs(arguments: Sequence[str], multirun: bool, folders: Sequence[Path] 
     """Every job is composed before any runs, so that a misspelling costs no time."""
     jobs = []
     for overrides in expand(arguments) if multirun else [list(arguments)]:
-        whole = Job(compose(overrides, folders), given_settings(overrides))
+        whole = Job(resolve(overrides, folders), given_settings(overrides))
         jobs += [Job(whole.config, whole.settings, shard) for shard in range(whole.config["shards"])]
     return jobs
 

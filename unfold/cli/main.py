@@ -18,6 +18,7 @@ COMMANDS = {
         "measure error rates",
         "link=ofdm_uwb receiver=gamp ebn0_db=[8,9,10] out=runs/a",
     ),
+    "train": ("train", "train a receiver", "link=ofdm_uwb link.pilots=96 receiver=gamp_trained out=runs/c"),
     "fit-prior": (
         "fit_prior",
         "fit the prior on a link's taps",
@@ -65,7 +66,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
     module, purpose, example = COMMANDS[name]
     parser = _Parser(prog=f"unfold {name}", description=purpose, epilog=f"example: unfold {name} {example}")
     parser.add_argument("overrides", nargs="*", metavar="key=value")
-    parser.set_defaults(multirun=False, cfg=False, config_dir=[])
+    parser.set_defaults(command=name, multirun=False, cfg=False, config_dir=[])
     if name in ("evaluate", "train"):
         parser.add_argument(
             "-m", "--multirun", action="store_true", help="sweep over values such as key=1,2,3"

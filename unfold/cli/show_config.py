@@ -4,11 +4,15 @@ from argparse import Namespace
 
 import yaml
 
-from unfold.config.compose import compose
+from unfold.config.weights import resolve
 
 
 def run(options: Namespace) -> None:
     print(
-        yaml.safe_dump(compose(options.overrides, options.config_dir), sort_keys=False, allow_unicode=True),
+        yaml.safe_dump(
+            resolve(options.overrides, options.config_dir, options.command == "train"),
+            sort_keys=False,
+            allow_unicode=True,
+        ),
         end="",
     )

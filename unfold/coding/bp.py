@@ -41,7 +41,7 @@ class BPLayer(nn.Module):
 
     def __init__(self, rule: Rule, scale: Gain, offset: float, damping: float) -> None:
         super().__init__()
-        self.rule = rule
+        self.rule, self.limit = rule, check_rules.LIMITS[rule]
         self.scale = scale
         self.offset = Knob("bp", offset)
         self.offset.idle = rule != "min-sum"
@@ -58,8 +58,12 @@ class BPLayer(nn.Module):
             else:
                 new = check_rules.sum_product(incoming)
             new = torch.lerp(old, new * (scale[:, first:end] if scale.ndim else scale), damping)
-            start, change = (state.channel, new) if len(graph.groups) == 1 else (total, new - old)
-            total = start.scatter_add(1, bits.expand(len(start), -1), change.flatten(1))
+            if graph.layered:  # the total saturates, as it must in a kernel that keeps likelihood ratios
+                updated = (incoming + new).clamp(-3 * self.limit, 3 * self.limit).flatten(1)
+                total = total.scatter(1, bits.expand(len(total), -1), updated)
+                total = torch.cat([total[:, :-1], state.channel[:, -1:]], 1) if graph.padded else total
+            else:
+                total = state.channel.scatter_add(1, bits.expand(len(total), -1), new.flatten(1))
             pieces.append(new)
         messages = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
         return BPState(state.channel, total, messages, state.iterations + 1)
@@ -74,7 +78,8 @@ class BPDecoder(Decoder):
     With `early_stop`, a frame ends after the first iteration that satisfies every check.
 
     Sum-product messages are limited to ±20. An input counts for at most ±30 inside, so that the checks can
-    overturn an overconfident one; if they do not, the posterior gets the rest back.
+    overturn an overconfident one; if they do not, the posterior gets the rest back. On the layered
+    schedule a bit's total saturates at ±60.
 
     Shapes: LLRs [..., n] to posterior LLRs [..., n]. Punctured bits enter as zero.
 
@@ -103,8 +108,11 @@ class BPDecoder(Decoder):
             raise SettingError("offset", "applies only to rule=min-sum")
         self.code, self.n, self.iterations = code, code.n, iterations
         self.schedule, self.rule, self.early_stop, self.backend = schedule, rule, early_stop, backend
-        self.limit = check_rules.MIN_SUM_LIMIT if rule == "min-sum" else check_rules.SUM_PRODUCT_LIMIT
+        self.limit = check_rules.LIMITS[rule]
         self.graph = TannerGraph(code.matrix, schedule == "layered")
+        self.flooding_graph = (
+            TannerGraph(code.matrix, False) if schedule == "layered" and weights != "edge" else self.graph
+        )
         shape = tuple(self.graph.bits.shape) if weights == "edge" else ()
         count = 1 if weights == "shared" else iterations
         self.layers = nn.ModuleList(

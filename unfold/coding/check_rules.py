@@ -7,6 +7,7 @@ from torch import Tensor
 
 SUM_PRODUCT_LIMIT = 20.0
 MIN_SUM_LIMIT = 1e4
+LIMITS = {"sum-product": SUM_PRODUCT_LIMIT, "min-sum": MIN_SUM_LIMIT}
 
 
 def _signs(incoming: Tensor) -> Tensor:

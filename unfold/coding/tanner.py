@@ -53,7 +53,7 @@ class TannerGraph(nn.Module):
         matrix = matrix[np.argsort(groups, kind="stable")]
         self.groups = list(itertools.pairwise([0, *np.bincount(groups).cumsum().tolist()]))
         table = padded_rows(matrix, self.n)
-        self.bits = constant(table)
+        self.bits, self.layered, self.padded = constant(table), layered, bool((table == self.n).any())
         check, slot = np.nonzero(self.n > table.T)
         self.edge_places = constant(slot * table.shape[1] + check)
         bit_start = np.concatenate([[0], np.bincount(matrix.indices, minlength=self.n).cumsum()])

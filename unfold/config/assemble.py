@@ -10,11 +10,14 @@ from typing import Any
 
 import torch
 
-from unfold.config.compose import Config, compose
+from unfold.config.compose import Config
+from unfold.config.weights import describe, differences, keeps_its_prior, resolve, warn_of_differences
 from unfold.core.checks import within
-from unfold.core.errors import SettingError, first_line
+from unfold.core.errors import SettingError, UnfoldError, first_line
 from unfold.kernels.dispatch import use_backend
 from unfold.links.link import Link
+from unfold.priors.statistics import ChannelStatistics
+from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.settings import ReceiverSettings
 
@@ -26,6 +29,7 @@ class System:
     link: Link
     receiver: Receiver
     files: dict[str, Path]
+    statistics: ChannelStatistics | None
 
 
 def choose_device(name: object) -> torch.device:
@@ -69,19 +73,36 @@ def build_system(config: Config) -> System:
     with use_backend(config["backend"]):  # checks the name
         pass
     link = build_link(config)
+    checkpoint = None if config["checkpoint"] is None else Checkpoint.load(config["checkpoint"])
+    channel = link.channel.describe() if hasattr(link, "channel") else {}
+    own_prior = checkpoint is not None and keeps_its_prior(checkpoint, config, channel)
     with within("receiver"):
         factory, options = _factory(node)
-        learn = options.pop("learn") or []
+        learn = options.pop("learn") or ()
         shared = {
             key: options.pop(key) for key in inspect.signature(ReceiverSettings).parameters if key in options
         }
         settings = ReceiverSettings(**shared)
+        settings.known_statistics = checkpoint.statistics if checkpoint and own_prior else None
         receiver = factory(link, settings, **options).learn(learn)
     receiver.backend = config["backend"]
     files = {
         f"link.{key}": Path(name) for key, name in config["link"].items() if key.endswith("_file") and name
     }
-    return System(link, receiver, files | settings.files)
+    if checkpoint is not None:
+        files["checkpoint"] = Path(config["checkpoint"])
+        try:
+            checkpoint.apply(receiver, prior=own_prior)
+        except UnfoldError as error:
+            changes = differences(checkpoint.config, config, "receiver") or differences(
+                checkpoint.config, config, "link"
+            )
+            cause = f"it was trained with {describe(changes)}" if changes else error
+            raise UnfoldError(
+                f"{files['checkpoint']}: does not fit: {cause}; to train anew, set trainer.from_scratch=true"
+            ) from None
+        warn_of_differences(checkpoint, config)
+    return System(link, receiver, files | settings.files, settings.known_statistics)
 
 
 def build(*overrides: str, config_dir: str | Path | None = None) -> tuple[Link, Receiver]:
@@ -92,6 +113,6 @@ def build(*overrides: str, config_dir: str | Path | None = None) -> tuple[Link, 
     >>> int((receiver(observation).bits != sent.bits).sum())
     0
     """
-    config = compose(overrides, [] if config_dir is None else [Path(config_dir)])
+    config = resolve(overrides, [] if config_dir is None else [Path(config_dir)])
     device, system = choose_device(config["device"]), build_system(config)
     return system.link.to(device), system.receiver.to(device)

@@ -20,7 +20,7 @@ from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
 from unfold.core.shipped import shipped
 
 Config = dict[str, Any]
-GROUPS = ("link", "receiver", "experiment")
+GROUPS = ("link", "receiver", "trainer", "experiment")
 _OWN_EXPERIMENT = "_from_file"
 
 
@@ -120,6 +120,7 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     for group in GROUPS[:2]:
         if not isinstance(result.get(group), dict) or "name" not in result[group]:
             raise SettingError(group, "needs a name; see `unfold list`")
+    base.trainer = OmegaConf.load(shipped("conf") / "trainer" / "default.yaml")
     for key in result.keys() - {*GROUPS[:2], "paper"}:
         _check_key(base, key)
         if OmegaConf.is_dict(base[key]) != isinstance(result[key], dict):

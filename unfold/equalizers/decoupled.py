@@ -25,6 +25,8 @@ class GainState(EqualizerState):
 class Demapper(Equalizer):
     """Demaps with gains that are fixed at the start. By itself it takes them to be one: no fading."""
 
+    reads_belief = False
+
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
         one = torch.ones_like(observation.samples[..., :1])
         return GainState(observation, None, one, torch.zeros_like(one.real))

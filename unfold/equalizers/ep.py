@@ -56,7 +56,7 @@ class EPLayer(nn.Module):
     """Denoise the symbols and divide out what the detector said; take two GAMP steps on the taps, with the
     symbols' error as noise; then detect linearly, with the channel's error as noise."""
 
-    idle_first = ("symbol_damping", "variance_damping", "division")
+    idle_when_cold = (("symbol_damping", "variance_damping", "division"),)
 
     def __init__(self, damping: float = 0.7) -> None:
         super().__init__()

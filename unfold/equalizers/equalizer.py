@@ -27,6 +27,7 @@ class Equalizer(nn.Module):
     """
 
     genie = False
+    reads_belief = True  # whether it uses `Feedback.belief`
 
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__()

@@ -77,7 +77,7 @@ class GAMPLayer(nn.Module):
     of what the known bits give. With every gain and damping at 1 this is Table 1 of the clustered-OFDM paper.
     """
 
-    idle_first = ("onsager",)
+    idle_when_cold = (("onsager", "tap_damping"),)
 
     def __init__(self, damping: float = 1.0, guard: Guard = "clip") -> None:
         super().__init__()

@@ -45,7 +45,8 @@ class PBiGAMPLayer(nn.Module):
     iteration's priors take effect at once.
     """
 
-    idle_first = ("onsager", "symbol_damping", "tap_damping", "tap_onsager")
+    idle_when_cold = (("onsager", "symbol_damping", "tap_damping", "tap_onsager"),)
+    idle_at_first = (("symbol_onsager", "symbol_variance"), ("symbol_damping", "symbol_onsager"))
 
     def __init__(self, damping: float = 0.6) -> None:
         super().__init__()

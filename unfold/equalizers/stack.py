@@ -25,8 +25,9 @@ class Unrolling:
 class LayerStack(nn.Module):
     """`depth` layers for each turbo iteration.
 
-    A layer may list, in `idle_first` and `idle_last`, the knobs that do nothing in the first layer after a
-    cold start and in the last layer of a pass. Where such a layer is not shared, they stay frozen.
+    Some knobs do nothing just after a cold start. A layer class lists them for the first layers of a pass
+    in `idle_when_cold`, and in `idle_at_first` those that also need the decoder's feedback to matter. Where
+    such a layer is not shared, they stay frozen.
     """
 
     @checked
@@ -38,11 +39,11 @@ class LayerStack(nn.Module):
         width = layers if unrolling.per_layer else 1
         rows = [[make_layer() for _ in range(width)] for _ in range(unrolling.passes)]
         self.passes = nn.ModuleList(nn.ModuleList(row) for row in rows)
-        if width == layers:
-            for turn, row in enumerate(rows):
-                cold = not warm_start or (turn == 0 and len(rows) > 1)
-                for layer, names in ((row[0], "idle_first" if cold else ""), (row[-1], "idle_last")):
-                    for name in getattr(layer, names, ()):
+        for turn, row in enumerate(rows if width == layers else []):
+            first = turn == 0 and len(rows) > 1
+            for table, applies in (("idle_when_cold", first or not warm_start), ("idle_at_first", first)):
+                for layer, names in zip(row, getattr(row[0], table, ()) if applies else (), strict=False):
+                    for name in names:
                         getattr(layer, name).idle = True
 
     def layer(self, turn: int, index: int) -> Any:

@@ -15,6 +15,10 @@ from unfold.evaluation import intervals
 from unfold.receivers.receiver import Receiver
 
 
+class Diverged(UnfoldError):
+    """A receiver gave NaN or infinity."""
+
+
 @dataclass(frozen=True)
 class Scores(Record):
     """How each frame fared after each turbo iteration, [frames, iterations]. A finished frame keeps its values."""
@@ -56,9 +60,7 @@ def score(receiver: Receiver, sent: Sent, observation: Observation) -> Scores:
             history.append(history[-1].map(lambda a, b, frames=frames: a.index_copy(0, frames, b), new))
     scores = history[0].map(lambda *columns: torch.stack(columns, 1), *history[1:]).to("cpu")
     if not scores.nmse.isfinite().all():
-        raise UnfoldError(
-            "the receiver diverged to NaN or infinity, so this point has no result; damp it more"
-        )
+        raise Diverged("the receiver diverged to NaN or infinity, so this point has no result; damp it more")
     return scores
 
 

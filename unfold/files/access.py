@@ -46,6 +46,15 @@ def replacing(path: Path) -> Iterator[Path]:
         raise UnfoldError(f"{path}: cannot be written ({first_line(error)})") from None
 
 
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UnfoldError(
+            f"{path}: cannot be used as a folder ({first_line(error)}); choose another out"
+        ) from None
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(content)

@@ -18,7 +18,6 @@ from unfold.kernels.simd import (
     from_bits,
     load_some,
     log,
-    maximum,
     store,
     store_some,
     where,
@@ -60,10 +59,17 @@ def _leave(
             if lanes >> lane & 1:
                 for bit in range(size):
                     place = np.uint64((tile + bit) * LANES + lane)
-                    row[np.uint64(bit)] = extrinsic[place] if ratios else total[place] - channel[place]
+                    if len(extrinsic):
+                        row[np.uint64(bit)] = extrinsic[place]
+                    else:
+                        row[np.uint64(bit)] = (
+                            total[place] / channel[place] if ratios else total[place] - channel[place]
+                        )
                 for bit in range(0, size, LANES):
                     start, values = frames[lane] * n + tile + bit, load_some(row, bit, LANES)
-                    values = clamp(log(maximum(values, 1e-37)) if ratios else values, -4 * limit, 4 * limit)
+                    values = clamp(
+                        log(clamp(values, 1e-37, 1e37)) if ratios else values, -4 * limit, 4 * limit
+                    )
                     given = load_some(llr, start, size - bit)
                     counted = clamp(given, -1.5 * limit, 1.5 * limit)
                     posterior = values + where((counted + values) * counted < 0.0, counted, given)
@@ -77,7 +83,7 @@ def _decode(waiting: int, end: int, data: Any, graph: Any, knobs: Any, settings:
     iterations, early_stop, min_sum, layered, degree = settings
     n, edges = len(graph[2]) - 1, len(graph[1])
     channel, total, row = scratch_memory(n * LANES), scratch_memory(n * LANES), scratch_memory(_TILE)
-    extrinsic = scratch_memory(n * LANES) if knobs is None else total
+    extrinsic = scratch_memory(n * LANES) if knobs is None and not layered else total[:0]
     message, signs = scratch_memory(edges * LANES), np.zeros(n, np.uint32)
     memory = (channel, total, extrinsic, message, scratch_memory(3 * degree * LANES), signs)
     frames, ages = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64)
@@ -109,7 +115,7 @@ def _decode(waiting: int, end: int, data: Any, graph: Any, knobs: Any, settings:
         judge = early_stop or finished != 0
         neutral = from_bits(fresh | ~busy)
         if knobs is None:
-            ratio_sweep(graph, memory, neutral, judge)
+            ratio_sweep(graph, memory, neutral, judge, layered)
         else:
             llr_sweep(graph, memory, neutral, judge, min_sum, layered, knobs, layer)
         layer += in_step
@@ -140,7 +146,7 @@ def decode(
     """
     frames, n = llr.shape
     scale, offset, damping = (knob.detach().contiguous().numpy() for knob in knobs)
-    plain = not (min_sum or layered or (scale != 1).any() or (damping != 1).any())
+    plain = not (min_sum or (scale != 1).any() or (damping != 1).any())
     out = empty(frames, n)
     success, used = empty(frames, dtype=torch.bool), empty(frames, dtype=torch.int64)
     data = tuple(map(flat, (llr, out, success, used)))

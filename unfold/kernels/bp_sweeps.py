@@ -8,6 +8,8 @@ Lanes in the `fresh` mask hold a new frame, and read their old messages as neutr
 import math
 from typing import Any
 
+import numpy as np
+
 from unfold.kernels.runtime import Array, inner
 from unfold.kernels.simd import (
     LANES,
@@ -50,8 +52,8 @@ def _sign_bits(total: Vector, neutral: float) -> int:
 
 
 @inner
-def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool) -> None:
-    """Flooding sum-product on likelihood ratios: exact, with no exp or log."""
+def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: bool) -> None:
+    """Sum-product on likelihood ratios: exact, with no exp or log."""
     check_start, edge_bit, bit_start, bit_edge = graph
     channel, total, extrinsic, message, scratch, signs = memory
     for check in range(len(check_start) - 1):
@@ -74,8 +76,20 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool) -> None:
             wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
             right = 1.0 - wrong
             flip = parity ^ (signed < 0.0)
-            store(message, first * LANES + (slot >> 1), where(flip, wrong, right) / where(flip, right, wrong))
+            upper, lower = where(flip, wrong, right), where(flip, right, wrong)
+            place = first + (slot >> 5)
+            if layered:
+                old, at = where(fresh, 1.0, load(message, place * LANES)), edge_bit[np.uint64(place)] * LANES
+                change = upper / (lower * old)
+                store(total, at, clamp(load(total, at) * change, 1 / _LARGEST_TOTAL, _LARGEST_TOTAL))
+                store(message, place * LANES, old * change)
+            else:
+                store(message, place * LANES, upper / lower)
             after = _odd(after, absolute(signed))
+    if layered:
+        for bit in range(len(signs) if want_signs else 0):
+            signs[bit] = _sign_bits(load(total, bit * LANES), 1.0)
+        return
     for bit in range(len(bit_start) - 1):
         first, last = bit_start[bit], bit_start[bit + 1]
         product = splat(1.0)
@@ -131,6 +145,7 @@ def llr_sweep(
     check_start, edge_bit, bit_start, bit_edge = graph
     channel, total, _, message, scratch, signs = memory
     scales, offset, damping = knobs[0], knobs[1][layer], knobs[2][layer]
+    largest = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT)
     per_edge, scale = scales.shape[1] > 1, scales[layer, 0]
     for check in range(len(check_start) - 1):
         first, last = check_start[check], check_start[check + 1]
@@ -155,7 +170,7 @@ def llr_sweep(
                 new = old + damping * (new - old)
             store(message, edge * LANES, new)
             if layered:
-                store(total, edge_bit[edge] * LANES, incoming + new)
+                store(total, edge_bit[edge] * LANES, clamp(incoming + new, -largest, largest))
             slot += 3 * LANES
     if not layered:
         for bit in range(len(bit_start) - 1):

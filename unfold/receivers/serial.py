@@ -22,6 +22,8 @@ class _InnerState(EqualizerState):
 class _InnerDecoding(Equalizer):
     """To the outer code, the tracker and the inner decoder are its equalizer."""
 
+    reads_belief = False
+
     def __init__(self, core: TrackingReceiver) -> None:
         super().__init__(core.equalizer.layout)  # type: ignore[arg-type]
         self.core, self.genie = core, core.genie
@@ -70,4 +72,3 @@ class SerialReceiver(TurboReceiver):
     ) -> None:
         outer = _Codewords(decoder, core.equalizer.layout.code.packets)
         super().__init__(_InnerDecoding(core), outer, serial_iterations, tolerance=0.0, **options)
-        self.exchanges[0].mix.idle = True  # type: ignore[union-attr]

@@ -38,6 +38,7 @@ class ReceiverSettings:
         prior_file: FileName | None = None,
     ) -> None:
         self.prior_file = prior_file
+        self.known_statistics: ChannelStatistics | None = None
         self.files: dict[str, Path] = {}  # those that the receiver was made from, by key
         self.turbo_iterations, self.early_stop, self.tolerance = turbo_iterations, early_stop, turbo_tolerance
         self.feedback_mix = feedback_mix
@@ -46,10 +47,11 @@ class ReceiverSettings:
         self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
 
     def statistics(self, link: Link) -> ChannelStatistics:
-        statistics, path = find_statistics(link.channel, self.prior_file)
-        if path is not None:
-            self.files["receiver.prior_file"] = path
-        return statistics
+        if self.known_statistics is None:
+            self.known_statistics, path = find_statistics(link.channel, self.prior_file)
+            if path is not None:
+                self.files["receiver.prior_file"] = path
+        return self.known_statistics
 
     @checked
     def prior(self, link: Link, prior: Literal[PriorKind, "2GM-EM", "3GM-EM"]) -> TapPrior:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from unfold.coding.decoder import Decoder
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
@@ -27,10 +28,10 @@ class Exchange(nn.Module):
     Channel estimation gets extrinsic + mix·(posterior − extrinsic).
     """
 
-    def __init__(self, mix: float, first: bool) -> None:
+    def __init__(self, mix: float, first: bool, reads_belief: bool) -> None:
         super().__init__()
         self.llr, self.feedback, self.mix = Gain("llr"), Gain("feedback"), Knob("feedback", mix)
-        self.feedback.idle = self.mix.idle = first
+        self.feedback.idle, self.mix.idle = first, first or not reads_belief
 
     def feed_back(self, llr: Tensor, posterior: Tensor) -> Feedback:
         extrinsic = ((posterior - llr) * self.feedback()).clamp(-_FEEDBACK_LIMIT, _FEEDBACK_LIMIT)
@@ -78,8 +79,11 @@ class TurboReceiver(Receiver):
             backend,
             equalizer.genie,
         )
+        self.checkpointing = False
         self.exchanges = nn.ModuleList(
-            Exchange(feedback_mix, first=index == 0 and (passes > 1 or turbo_iterations == 1))
+            Exchange(
+                feedback_mix, index == 0 and (passes > 1 or turbo_iterations == 1), equalizer.reads_belief
+            )
             for index in range(passes)
         )
 
@@ -104,7 +108,14 @@ class TurboReceiver(Receiver):
         return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
 
     def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
-        """One turbo iteration."""
+        """One turbo iteration. With `checkpointing` set, the backward pass recomputes it."""
+        if self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(
+                self._advance, old, turn, decoder, use_reentrant=False, preserve_rng_state=False
+            )
+        return self._advance(old, turn, decoder)
+
+    def _advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
         exchange: Exchange = for_turn(self.exchanges, turn)
         with self.computing():
             if old.llr is None or old.decoded is None:

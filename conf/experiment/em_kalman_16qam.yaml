@@ -1,0 +1,20 @@
+# @package _global_
+# Makes the shipped weights for em_kalman with 16-QAM at 2 % Doppler
+defaults:
+  - override /link: ofdm_doppler
+  - override /receiver: em_kalman_trained
+
+link:
+  qam: 16
+  doppler: 0.02
+ebn0_db: [10.0, 15.0]
+trainer:
+  from_scratch: true
+  steps: 60
+  batch_size: 64
+  learning_rate: 0.05
+  turbo_iterations: 4
+  validate_every: 20
+  validation_frames: 2048
+  validation_ebn0_db: [12.0]
+  select: ber

@@ -1,0 +1,19 @@
+# @package _global_
+# Makes the shipped weights for gamp on sparse channels with 128 pilots
+defaults:
+  - override /link: ofdm_sparse
+  - override /receiver: gamp_trained
+
+link:
+  pilots: 128
+receiver:
+  layers: 8
+  damping: 0.6
+snr_db: [15.0, 18.0]
+trainer:
+  from_scratch: true
+  steps: 100
+  batch_size: 4
+  validate_every: 50
+  validation_frames: 384
+  validation_ebn0_db: [10.2]

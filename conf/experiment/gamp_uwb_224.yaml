@@ -1,0 +1,18 @@
+# @package _global_
+# Makes the shipped weights for gamp with the paper's 224 pilots
+defaults:
+  - override /link: ofdm_uwb
+  - override /receiver: gamp_trained
+
+receiver:
+  layers: 4
+  turbo_iterations: 6
+ebn0_db: [8.5, 9.5]
+trainer:
+  from_scratch: true
+  steps: 150
+  batch_size: 4
+  decoder_iterations: 16
+  validate_every: 50
+  validation_frames: 1024
+  validation_ebn0_db: [8.5]

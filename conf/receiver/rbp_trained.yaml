@@ -1,0 +1,13 @@
+# rbp with trained weights: the shipped ones, or checkpoint=PATH
+# The weights bring their own values for the keys that you do not set.
+defaults: [rbp, _self_]
+
+name: rbp_trained
+links: [ofdm_sparse, ofdm_uwb]
+share: []
+turbo_iterations: 10
+layers: 6
+damping: 0.8
+guard: floor
+decoder:
+  schedule: layered

@@ -1,0 +1,16 @@
+# Training draws its levels uniformly between the least and the greatest of ebn0_db or snr_db.
+steps: 200
+batch_size: null  # frames for each device and step; about 50,000 coded bits
+learning_rate: 0.03  # Adam's; it falls to a tenth along a cosine
+gradient_clip: 1.0
+channel_weight: 0.1  # of the channel estimate's error in the loss
+turbo_iterations: 3  # unrolled in a training step; validation runs the whole receiver
+decoder_iterations: 10  # likewise
+activation_checkpointing: false  # recompute each turbo iteration, to save memory
+validate_every: 25  # steps; a killed run resumes from its last validation
+validation_frames: 256  # at each level
+validation_ebn0_db: null  # a list; the middle of the range by default
+select: fer  # or ber: what decides the best weights
+from_scratch: false  # true starts NAME_trained from its config, not from shipped weights
+devices: 1  # on each node
+num_nodes: 1

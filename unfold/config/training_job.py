@@ -1,0 +1,91 @@
+"""One training job: a config, trained into a folder."""
+
+import copy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from unfold.config.assemble import build_system, choose_device
+from unfold.config.compose import Config
+from unfold.config.weights import describe, differences
+from unfold.core.checks import checked, within
+from unfold.core.errors import SettingError, UnfoldError
+from unfold.files.access import fingerprint
+from unfold.links.link import Link
+from unfold.receivers.checkpoint import Checkpoint
+from unfold.training import TrainingSettings, train
+from unfold.training.loop import STATE_FILE, load_state
+from unfold.training.settings import Decibels
+
+_USUAL = ["damping", "onsager", "variance", "llr", "feedback"]
+
+
+@checked
+def _range(
+    link: Link, ebn0_db: list[Decibels] | Decibels | None, snr_db: list[Decibels] | Decibels | None
+) -> Any:
+    """The least and greatest Eb/N0 among the given levels."""
+    given = ebn0_db if snr_db is None else snr_db
+    if (ebn0_db is None) == (snr_db is None) or given == []:
+        raise SettingError("ebn0_db", "give either it or snr_db, as the range to train over")
+    levels: Any = given if isinstance(given, list) else [given]
+    levels = levels if snr_db is None else [link.ebn0_db(level) for level in levels]
+    return min(levels), max(levels)
+
+
+@dataclass(frozen=True)
+class TrainingJob:
+    config: Config
+    out: Path
+
+    def __str__(self) -> str:
+        return str(self.out)
+
+    def _refuse_other_run(self, config: Config) -> None:
+        """Only the number of steps may change when a run continues."""
+        state, best = self.out / STATE_FILE, self.out / "receiver.pt"
+        if not state.exists() and not best.exists():
+            return
+        saved = load_state(state)["unfold"]["config"] if state.exists() else Checkpoint.load(best).config
+        if "run" not in saved:
+            raise UnfoldError(f"{self.out}: holds a run that no config made; choose another out")
+        changes: dict[str, Any] = {}
+        for group in ("link", "receiver", "trainer", "run"):
+            changes |= differences(saved, config, group)
+        if changes := {k: v for k, v in changes.items() if k != "trainer.steps" and not k.endswith("_file")}:
+            raise UnfoldError(f"{self.out}: holds a run with {describe(changes)}; choose another out")
+
+    def run(self) -> Checkpoint:
+        config = copy.deepcopy(self.config)
+        node = config["receiver"]
+        if node["learn"] is None:
+            node["learn"] = ["bp"] if config["link"]["name"] == "awgn" else _USUAL
+        device, system = choose_device(config["device"]), build_system(config)
+        given = config if config["ebn0_db"] is not None or config["snr_db"] is not None else config["paper"]
+        levels = _range(system.link, given.get("ebn0_db"), given.get("snr_db"))
+        options = {key: value for key, value in config["trainer"].items() if key != "from_scratch"}
+        options["batch_size"] = (
+            config["batch_size"]
+            or options["batch_size"]
+            or max(4, min(256, 50_000 // system.link.coded_bits))
+        )
+        with within("trainer"):
+            settings = TrainingSettings(levels, seed=config["seed"], **options)
+        files = {key: fingerprint(path)[:12] for key, path in system.files.items()}
+        inputs = {
+            key: files.get(key)
+            for key in ("link.code_file", "link.channel_file", "receiver.prior_file", "checkpoint")
+        }
+        config["run"] = {
+            "receiver": node["name"],
+            "learn": node["learn"],
+            "seed": config["seed"],
+            "ebn0_db": list(levels),
+            "batch_size": settings.batch_size,
+        }
+        config["run"] |= {f"{key} contents": digest for key, digest in inputs.items()}
+        self._refuse_other_run(config)
+        template = Checkpoint({}, config, statistics=system.statistics)
+        return train(
+            system.link.to(device), system.receiver.to(device), settings, self.out, template=template
+        )

@@ -1,0 +1,127 @@
+"""Choosing trained weights for a config, and letting their settings fill it in."""
+
+import copy
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from unfold.config import overrides
+from unfold.config.compose import Config, compose, lookup
+from unfold.core.errors import SettingError, UnfoldError
+from unfold.core.shipped import shipped
+from unfold.receivers.checkpoint import Checkpoint
+
+logger = logging.getLogger(__name__)
+_NOT_SETTINGS = ("name", "links", "_target_", "prior_file")
+
+
+def flatten(node: Config, prefix: str = "") -> dict[str, Any]:
+    """Nested keys as dotted ones."""
+    flat: dict[str, Any] = {}
+    for key, value in node.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+def differences(saved: Config, config: Config, group: str) -> dict[str, tuple[Any, Any]]:
+    """The keys of a group whose values differ, each with its saved and its present value."""
+    old, new = (flatten(each.get(group, {}), f"{group}.") for each in (saved, config))
+    ignored = (f"{group}._target_", "receiver.name", "receiver.links", "receiver.learn")
+    return {
+        key: (old[key], new[key]) for key in new if key in old and old[key] != new[key] and key not in ignored
+    }
+
+
+def describe(changes: dict[str, tuple[Any, Any]]) -> str:
+    return ", ".join(f"{key}={old} (here {new})" for key, (old, new) in changes.items()).replace(
+        "None", "null"
+    )
+
+
+def family(config: Config) -> str:
+    return str(config["receiver"]["name"]).removesuffix("_trained")
+
+
+def _distance(saved: Config, config: Config) -> float:
+    """Each differing key counts: a number by its relative change, anything else as 1."""
+    pairs = differences(saved, config, "link").values()
+    return sum(abs(a - b) / (abs(a) + abs(b)) if {type(a), type(b)} <= {int, float} else 1 for a, b in pairs)
+
+
+def nearest_shipped(config: Config) -> Path | None:
+    """The shipped weights for this receiver and link whose settings are closest."""
+    saved = {
+        path: Checkpoint.load(path).config
+        for path in sorted(shipped("checkpoints").glob(f"{family(config)}_*.pt"))
+    }
+    fitting = [
+        path
+        for path, own in saved.items()
+        if (family(own), own["link"]["name"]) == (family(config), config["link"]["name"])
+    ]
+    return min(fitting, key=lambda path: _distance(saved[path], config), default=None)
+
+
+def resolve(arguments: Sequence[str], folders: Sequence[Path] = (), training: bool = False) -> Config:
+    """The composed config, with `checkpoint` chosen and its receiver's settings taken over.
+
+    A setting that the user gave, on the command line or in an experiment, wins over the checkpoint's.
+    """
+    config = compose(arguments, folders)
+    link, name = config["link"]["name"], config["receiver"]["name"]
+    if (
+        config["checkpoint"] is None
+        and name.endswith("_trained")
+        and not (training and config["trainer"]["from_scratch"])
+    ):
+        path = nearest_shipped(config)
+        if path is None and not training:
+            raise SettingError(
+                "receiver",
+                f"{name} has no shipped weights for {link}; run `unfold train`, then give checkpoint=",
+            )
+        config["checkpoint"] = path and str(path)
+    if config["checkpoint"] is None:
+        return config
+    saved = Checkpoint.load(config["checkpoint"]).config
+    if "receiver" not in saved:
+        return config
+    if family(saved) != family(config):
+        raise UnfoldError(
+            f"{config['checkpoint']}: holds weights for {family(saved)}; use receiver={family(saved)}_trained"
+        )
+    typed = [overrides.split(argument)[0] for argument in arguments]
+    usual, present = (
+        flatten(each["receiver"], "receiver.")
+        for each in (compose([f"link={link}", f"receiver={name}"], folders), config)
+    )
+    for key, value in flatten(saved["receiver"], "receiver.").items():
+        *path_to, last = key.split(".")
+        given = any(f"{key}.".startswith(f"{each}.") for each in typed if each != "receiver") or present.get(
+            key
+        ) != usual.get(key)
+        if key in present and not given and last not in _NOT_SETTINGS and (training or last != "learn"):
+            lookup(config, path_to)[last] = copy.copy(value)
+    return config
+
+
+def keeps_its_prior(checkpoint: Checkpoint, config: Config, channel: dict[str, Any]) -> bool:
+    """Whether the checkpoint's prior serves: it was made for this channel, or both are sets of measurements."""
+    changed = differences(checkpoint.config, config, "receiver")
+    if config["receiver"].get("prior_file") or {"receiver.prior", "receiver.markov"} & changed.keys():
+        return False
+    both_measured = all(each.get("model") == "measured" for each in (checkpoint.channel, channel))
+    return checkpoint.channel == channel or (both_measured and checkpoint.channel["taps"] == channel["taps"])
+
+
+def warn_of_differences(checkpoint: Checkpoint, config: Config) -> None:
+    changes = differences(checkpoint.config, config, "link") | differences(
+        checkpoint.config, config, "receiver"
+    )
+    if "link.name" in changes:
+        changes = {"link": changes["link.name"]}
+    if changes := {
+        key: pair for key, pair in changes.items() if not key.endswith(("early_stop", "prior_file"))
+    }:
+        logger.warning("%s was trained with %s", Path(config["checkpoint"]).name, describe(changes))

@@ -1,0 +1,66 @@
+"""A receiver's weights on disk, with the settings that they were trained for."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from torch import Tensor
+
+from unfold.core.errors import UnfoldError
+from unfold.files import stored
+from unfold.files.access import reading
+from unfold.priors.statistics import ChannelStatistics
+from unfold.receivers.receiver import Receiver
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """weights: the receiver's state dict.
+    config: the resolved config of the training run; empty for a receiver built without one.
+    channel: the description of the channel that it was trained on.
+    statistics: those from which its prior was made.
+    record: the step and validation result at which the weights were kept.
+    """
+
+    weights: dict[str, Tensor]
+    config: dict[str, Any] = field(default_factory=dict)
+    channel: dict[str, Any] = field(default_factory=dict)
+    statistics: ChannelStatistics | None = None
+    record: dict[str, Any] = field(default_factory=dict)
+
+    def save(self, path: str | Path) -> None:
+        weights = {name: values.detach().cpu().clone() for name, values in self.weights.items()}
+        statistics = self.statistics and dict(vars(self.statistics))
+        stored.save(
+            Path(path), "checkpoint", VERSION, vars(self) | {"weights": weights, "statistics": statistics}
+        )
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read a file, without running any code from it."""
+        content = stored.load(Path(path), "checkpoint", VERSION)
+        with reading(Path(path), "an unfold checkpoint"):
+            for name, values in content["weights"].items():
+                if not values.isfinite().all():
+                    raise UnfoldError(f"{name} holds NaN or infinity")
+            statistics = content["statistics"] and ChannelStatistics(**content["statistics"])
+            return cls(
+                content["weights"], dict(content["config"]), content["channel"], statistics, content["record"]
+            )
+
+    def apply(self, receiver: Receiver, *, prior: bool = True) -> None:
+        """Put the weights into a receiver of the same structure. With `prior=False` it keeps its own prior."""
+        own, new = (
+            {name: values for name, values in weights.items() if prior or ".prior." not in name}
+            for weights in (receiver.state_dict(), self.weights)
+        )
+        for name in sorted(own.keys() | new.keys()):
+            if name not in own or name not in new:
+                raise UnfoldError(f"the {'weights lack' if name in own else 'receiver lacks'} {name}")
+            if own[name].shape != new[name].shape:
+                raise UnfoldError(
+                    f"{name} is {list(new[name].shape)}, but the receiver needs {list(own[name].shape)}"
+                )
+        receiver.load_state_dict(new, strict=False)

@@ -1,0 +1,7 @@
+"""Training receivers with Lightning."""
+
+from unfold.training.loop import train
+from unfold.training.module import ReceiverTraining
+from unfold.training.settings import TrainingSettings
+
+__all__ = ["ReceiverTraining", "TrainingSettings", "train"]

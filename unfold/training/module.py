@@ -1,0 +1,170 @@
+"""The LightningModule: frames are simulated on its device, from streams named by seed, rank and step."""
+
+import dataclasses
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from unfold.core.draws import stream
+from unfold.core.errors import SettingError
+from unfold.core.knobs import Knob
+from unfold.core.records import Observation, Sent
+from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, simulate_point
+from unfold.evaluation.tally import Diverged
+from unfold.links.link import Link
+from unfold.receivers.checkpoint import Checkpoint
+from unfold.receivers.receiver import Receiver
+from unfold.training.loss import decoding_loss, unrolled
+from unfold.training.settings import TrainingSettings
+
+logger = logging.getLogger(__name__)
+MOST_BAD_STEPS = 20
+
+
+class ReceiverTraining(LightningModule):
+    """Trains the unfrozen parameters of `receiver` on frames of `link`.
+
+    An epoch is the steps between two validations. The best weights go to `best_path`, inside a copy of
+    `template`. The first weights compete too, so that training never returns worse ones.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        receiver: Receiver,
+        settings: TrainingSettings,
+        best_path: Path | None = None,
+        template: Checkpoint | None = None,
+    ) -> None:
+        super().__init__()
+        if receiver.genie:
+            raise SettingError("receiver", "a genie bound cannot be trained")
+        self.link, self.receiver, self.settings = link, receiver, settings
+        self.best_path, self.template = best_path, template or Checkpoint({})
+        if not self.learned():
+            raise SettingError("receiver.learn", "names nothing that this receiver has")
+        self.best: list[float] | None = None
+        self.bad_steps = 0
+        self.validation: dict[str, float] = {}
+
+    def learned(self) -> list[Tensor]:
+        return [parameter for parameter in self.receiver.parameters() if parameter.requires_grad]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.learned(), self.settings.learning_rate, betas=(0.9, 0.99))
+
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(range(self.settings.validate_every), batch_size=None)  # type: ignore[arg-type]
+
+    def frames(self, step: int) -> tuple[Sent, Observation]:
+        """This rank's frames for a step: one in each equal slice of the range of levels."""
+        settings, device = self.settings, self.link.anchor.device
+        generator = stream(
+            "train", settings.seed, self.global_rank, step, device=device if device.type == "cuda" else "cpu"
+        )
+        places = torch.arange(settings.batch_size, device=device) + self.link.draws(generator).uniform(
+            settings.batch_size
+        )
+        levels = (
+            settings.ebn0_db[0] + (settings.ebn0_db[1] - settings.ebn0_db[0]) * places / settings.batch_size
+        )
+        return self.link.simulate(settings.batch_size, levels, generator=generator)
+
+    def loss(self, step: int) -> Tensor:
+        """Call it, and its backward pass, inside `unrolled`."""
+        loss = decoding_loss(self.receiver, *self.frames(step), self.settings.channel_weight)
+        return (
+            loss + 0 * torch.cat([each.flatten() for each in self.learned()]).sum()
+        )  # DDP wants every gradient
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        with unrolled(self.receiver, self.settings):  # Lightning runs both passes inside this call
+            super().optimizer_step(*arguments, **options)
+
+    def training_step(self, *_: Any) -> Tensor:
+        loss = self.loss(self.global_step)
+        self.log("loss", loss.detach(), prog_bar=True, sync_dist=True, batch_size=self.settings.batch_size)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Decay the rate, and clip. Ranks share their gradients by now, so all skip a bad step together."""
+        settings = self.settings
+        for group in optimizer.param_groups:
+            group["lr"] = settings.learning_rate * (
+                0.55 + 0.45 * math.cos(math.pi * self.global_step / settings.steps)
+            )
+        if torch.nn.utils.clip_grad_norm_(self.learned(), settings.gradient_clip).isfinite():
+            self.bad_steps = 0
+            return
+        logger.warning("skipping steps whose loss or gradient is not finite")
+        optimizer.zero_grad(set_to_none=True)
+        self.bad_steps += 1
+        self.trainer.should_stop = self.bad_steps >= MOST_BAD_STEPS
+
+    def measure(self) -> dict[str, float]:
+        """Decoded errors of the whole receiver, on frames that neither training nor evaluation draws."""
+        settings, sums = self.settings, torch.zeros(4, dtype=torch.float64)
+        stop = Stop(1 << 62, -(-settings.validation_frames // self.trainer.world_size))
+        try:
+            for level in settings.validation_ebn0_db:
+                source = FrameSource(
+                    self.link, self.link.snr_db(level), settings.seed, self.global_rank, "validate"
+                )
+                *_, tally = simulate_point(self.receiver, source, stop, default_batch_size(self.link))
+                sums += torch.tensor(
+                    [tally.frames, tally.frame_errors[-1], tally.bit_errors[-1], tally.nmse[-1]]
+                )
+        except Diverged:
+            sums[:] = torch.nan
+        frames, frame_errors, bit_errors, nmse = self.trainer.strategy.reduce(
+            sums.to(self.device), reduce_op="sum"
+        ).tolist()
+        rates = {"fer": frame_errors / frames, "ber": bit_errors / frames / self.link.information_bits}
+        return rates | ({"nmse_db": 10 * math.log10(nmse / frames)} if nmse > 0 else {})
+
+    def validate(self) -> None:
+        self.validation = rates = self.measure()
+        rank = [rates["fer"], rates["ber"]] if self.settings.select == "fer" else [rates["ber"], rates["fer"]]
+        finite = math.isfinite(rank[0]) and all(each.isfinite().all() for each in self.learned())
+        if finite and (self.best is None or rank <= self.best):
+            self.best = rank
+            if self.best_path and self.trainer.is_global_zero:
+                record = {"step": self.global_step} | rates
+                dataclasses.replace(self.template, weights=self.receiver.state_dict(), record=record).save(
+                    self.best_path
+                )
+        values = {f"validation/{name}": value for name, value in rates.items()}
+        for name, module in self.receiver.named_modules():
+            for own, parameter in module.named_parameters(recurse=False):
+                if parameter.requires_grad:
+                    label, value = (
+                        (f"{module.kind}/{name}", module())
+                        if isinstance(module, Knob)
+                        else (f"prior/{own}", parameter)
+                    )
+                    values[label] = float(value.detach().mean())
+        for each in self.loggers:
+            each.log_metrics(values, self.global_step)
+
+    def on_train_start(self) -> None:
+        if self.global_step == 0:
+            self.validate()
+
+    def on_train_epoch_end(self) -> None:
+        self.validate()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["unfold"] = {
+            "best": self.best,
+            "bad_steps": self.bad_steps,
+            "config": self.template.config,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.best = checkpoint["unfold"]["best"]
