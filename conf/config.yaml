@@ -18,4 +18,5 @@ output: null  # the file that a command writes
 batch_size: null  # chosen from the frame's size and the device's memory
 device: auto  # auto, cpu, cuda or cuda:N
 backend: auto  # auto, torch or numba
+compile: false  # torch.compile for the PyTorch path's hot functions
 realizations: 10000  # how many responses fit-prior draws from a channel model

@@ -2,8 +2,10 @@ import csv
 import itertools
 
 import torch
+import yaml
 
 import unfold
+from unfold.config import catalog
 
 SMALL_OFDM = ("link.subcarriers=64", "link.taps=16", "link.pilots=20", "link.code_length=350")
 SMALL_UWB = ("link=ofdm_uwb", *SMALL_OFDM, "link.precursor=2", "link.bandwidth_mhz=16")
@@ -95,3 +97,9 @@ SMALL = {
         "link.doppler=0.01",
     ),
 }
+PAIRS = [
+    (link, name)
+    for name, path in catalog.options("receiver").items()
+    for link in yaml.safe_load(path.read_text()).get("links", [])
+    if link in SMALL and not name.endswith("_trained")
+]

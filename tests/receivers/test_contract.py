@@ -5,18 +5,11 @@ import functools
 
 import pytest
 import torch
-import yaml
-from helpers import SMALL, build, frame_errors, generator
+from helpers import PAIRS, SMALL, build, frame_errors, generator
 
 from unfold import Observation, UnfoldError
 from unfold.config import catalog
 
-PAIRS = [
-    (link, name)
-    for name, path in catalog.options("receiver").items()
-    for link in yaml.safe_load(path.read_text()).get("links", [])
-    if link in SMALL and not name.endswith("_trained")
-]
 pytestmark = pytest.mark.parametrize(("link_name", "name"), PAIRS)
 
 

@@ -10,10 +10,21 @@ from torch import Tensor, nn
 from unfold.channels.channel import Channel
 from unfold.core.checks import NonNegative, Positive, Probability, Taps, checked
 from unfold.core.errors import SettingError
-from unfold.core.tensors import constant, in_pieces, pick
+from unfold.core.tensors import constant, in_pieces
+from unfold.kernels.dispatch import twin
 from unfold.modulation.pulses import raised_cosine
 
 _REACH = 8  # symbols on each side of a sample that the pulse is followed for
+
+
+@twin("rays")
+def weigh_windows(signal: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
+    """Σᵢ signal[:, starts + i]·weights[:, i] over windows of 16, [rows, windows]."""
+
+    def piece(rows: Tensor) -> tuple[Tensor]:
+        return ((rows.unfold(1, 2 * _REACH, 1).index_select(1, starts) * weights).sum(-1),)
+
+    return in_pieces(piece, weights.numel(), signal)[0]
 
 
 class RaySampler(nn.Module):
@@ -28,7 +39,9 @@ class RaySampler(nn.Module):
         symbol = time.floor()[..., None] + torch.arange(1 - _REACH, 1 + _REACH)
         sent = (symbol >= -prefix) & (symbol < length)
         self.weights = constant(raised_cosine(time[..., None] - symbol, roll_off) * sent)
-        self.index = constant((symbol.long() + prefix).clamp(0, prefix + length - 1).flatten())
+        self.starts = constant(
+            (symbol[..., 0].long() + prefix + 2 * _REACH).clamp(0, prefix + length + 2 * _REACH).flatten()
+        )
         lags = torch.arange(length)[:, None] - symbol.long()  # the tap that each weight acts as
         self.lags = constant(lags.flatten(1))
 
@@ -41,15 +54,9 @@ class RaySampler(nn.Module):
         )
 
     def forward(self, symbols: Tensor) -> Tensor:
-        def piece(part: Tensor) -> tuple[Tensor]:
-            return ((pick(part, self.index).view(-1, *self.weights.shape) * self.weights).sum(-1),)
-
-        return torch.complex(
-            *(
-                in_pieces(piece, len(self.index), part.contiguous())[0]
-                for part in (symbols.real, symbols.imag)
-            )
-        )
+        parts = nn.functional.pad(torch.cat([symbols.real, symbols.imag]), (2 * _REACH, 2 * _REACH))
+        samples = weigh_windows(parts, self.starts, self.weights.flatten(0, 1))
+        return torch.complex(*samples.view(2, len(symbols), *self.weights.shape[:2]))
 
 
 class UnderwaterChannel(Channel):

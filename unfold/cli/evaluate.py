@@ -7,9 +7,12 @@ from pathlib import Path
 from unfold.cli.console import print_results, progress_bar
 from unfold.config.compose import given_settings
 from unfold.config.jobs import Job
+from unfold.config.launch import raise_failures, run_all, split_launcher
 from unfold.config.overrides import expand
 from unfold.config.weights import resolve
+from unfold.core.errors import SettingError
 from unfold.evaluation.plots import plot_results
+from unfold.evaluation.store import point_name
 
 
 def make_jobs(arguments: Sequence[str], multirun: bool, folders: Sequence[Path] = ()) -> list[Job]:
@@ -17,21 +20,30 @@ def make_jobs(arguments: Sequence[str], multirun: bool, folders: Sequence[Path] 
     jobs = []
     for overrides in expand(arguments) if multirun else [list(arguments)]:
         whole = Job(resolve(overrides, folders), given_settings(overrides))
-        jobs += [Job(whole.config, whole.settings, shard) for shard in range(whole.config["shards"])]
+        jobs += [Job(whole.config, whole.settings, shard) for shard in range(int(whole.config["shards"]))]
+    if len({job.folder.path for job in jobs}) > 1:
+        raise SettingError("out", "the jobs of a sweep share one folder; set it on the command line")
     return jobs
 
 
-def evaluate(jobs: list[Job]) -> None:
-    folder, names = jobs[0].folder, []
+def evaluate(jobs: list[Job], launcher: Sequence[str] = ()) -> None:
+    folder = jobs[0].folder
     with progress_bar() as progress:
-        for job in jobs:
-            names += job.run(progress)
-    rows = folder.write_tables()
-    by_name = {f"{row['curve']}_{row['snr_db']:+.6f}": row for row in rows}
-    print_results([by_name[name] for name in dict.fromkeys(names)])
-    paths = plot_results(rows, folder.path, jobs[0].levels()[0])
-    print(f"Saved in {folder.path}: results.csv, iterations.csv, {', '.join(path.name for path in paths)}")
+        outcomes = run_all(jobs, list(launcher), folder.path, progress)
+    names = dict.fromkeys(name for outcome in outcomes for name in outcome.result or [])
+    try:
+        if names:
+            rows = folder.write_tables()
+            by_name = {point_name(row["curve"], row["snr_db"]): row for row in rows}
+            print_results([by_name[name] for name in names if name in by_name])
+            paths = plot_results(rows, folder.path, jobs[0].levels()[0])
+            print(
+                f"Saved in {folder.path}: results.csv, iterations.csv, {', '.join(path.name for path in paths)}"
+            )
+    finally:
+        raise_failures(jobs, outcomes)
 
 
 def run(options: Namespace) -> None:
-    evaluate(make_jobs(options.overrides, options.multirun, options.config_dir))
+    arguments, launcher = split_launcher(options.overrides)
+    evaluate(make_jobs(arguments, options.multirun, options.config_dir), launcher)

@@ -24,8 +24,13 @@ COMMANDS = {
         "fit the prior on a link's taps",
         "link.channel_file=measured.npy output=prior.pt",
     ),
+    "reproduce": (
+        "reproduce",
+        "remake a paper's figures and test its claims",
+        "paper=sc_pbigamp quality=quick out=runs/d",
+    ),
     "plot": ("plot", "plot results folders together", "runs/a runs/b [out=DIR] [x=snr_db] [format=pdf]"),
-    "list": ("listing", "list the links, receivers and experiments", ""),
+    "list": ("listing", "list the links, receivers, experiments and papers", ""),
 }
 
 

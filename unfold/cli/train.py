@@ -4,14 +4,15 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
+from unfold.config.launch import raise_failures, run_all, split_launcher
 from unfold.config.overrides import expand
 from unfold.config.training_job import TrainingJob
 from unfold.config.weights import resolve
 
 
-def make_jobs(options: Namespace) -> list[TrainingJob]:
+def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
     """A sweep gives each job a subfolder, named by the overrides that differ between them."""
-    sweep = expand(options.overrides) if options.multirun else [options.overrides]
+    sweep = expand(arguments) if options.multirun else [arguments]
     jobs = []
     for index, overrides in enumerate(sweep):
         config = resolve(overrides, options.config_dir, training=True)
@@ -27,6 +28,13 @@ def make_jobs(options: Namespace) -> list[TrainingJob]:
 
 
 def run(options: Namespace) -> None:
-    for job in make_jobs(options):
-        record = job.run().record
-        print(f"Saved the weights of step {record.get('step')} in {job.out / 'receiver.pt'}")
+    arguments, launcher = split_launcher(options.overrides)
+    jobs = make_jobs(arguments, options)
+    outcomes = run_all(jobs, launcher, Path(jobs[0].config["out"] or "runs/train"))
+    for job, outcome in zip(jobs, outcomes, strict=True):
+        if outcome.result:
+            rates = f"validation FER {outcome.result['fer']:.3g}, BER {outcome.result['ber']:.3g}"
+            print(
+                f"Saved the weights of step {outcome.result['step']} ({rates}) in {job.out / 'receiver.pt'}"
+            )
+    raise_failures(jobs, outcomes)

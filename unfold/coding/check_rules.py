@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from unfold.kernels.compiling import compilable
+
 SUM_PRODUCT_LIMIT = 20.0
 MIN_SUM_LIMIT = 1e4
 LIMITS = {"sum-product": SUM_PRODUCT_LIMIT, "min-sum": MIN_SUM_LIMIT}
@@ -15,6 +17,7 @@ def _signs(incoming: Tensor) -> Tensor:
     return torch.ones_like(incoming).copysign(incoming.detach())
 
 
+@compilable
 def sum_product(incoming: Tensor) -> Tensor:
     """2·atanh ∏ tanh(L/2) over the other slots, limited to ±20.
 
@@ -35,6 +38,7 @@ def sum_product(incoming: Tensor) -> Tensor:
     return torch.log((1 - wrong) / wrong) * (signs * signs.prod(1, keepdim=True))
 
 
+@compilable
 def min_sum(incoming: Tensor, offset: Tensor) -> Tensor:
     """∏ sign(L) · max(min |L| − offset, 0) over the other slots."""
     signs = _signs(incoming)

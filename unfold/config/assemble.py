@@ -72,6 +72,8 @@ def build_system(config: Config) -> System:
         )
     with use_backend(config["backend"]):  # checks the name
         pass
+    if not isinstance(config["compile"], bool):
+        raise SettingError("compile", f"should be true or false, got {config['compile']!r}")
     link = build_link(config)
     checkpoint = None if config["checkpoint"] is None else Checkpoint.load(config["checkpoint"])
     channel = link.channel.describe() if hasattr(link, "channel") else {}
@@ -85,7 +87,9 @@ def build_system(config: Config) -> System:
         settings = ReceiverSettings(**shared)
         settings.known_statistics = checkpoint.statistics if checkpoint and own_prior else None
         receiver = factory(link, settings, **options).learn(learn)
-    receiver.backend = config["backend"]
+    for module in receiver.modules():
+        if isinstance(module, Receiver):
+            module.backend, module.compile_steps = config["backend"], config["compile"]
     files = {
         f"link.{key}": Path(name) for key, name in config["link"].items() if key.endswith("_file") and name
     }

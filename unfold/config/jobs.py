@@ -26,6 +26,7 @@ from unfold.files.access import fingerprint
 Decibels = Annotated[Real, Field(ge=-100, le=200)]
 Progress = Callable[[Point, Stop], None]
 _SAVE_EVERY = 1.0  # seconds
+_TABLES_EVERY = 20.0
 _MOST_BATCH_BITS = 1 << 28
 
 
@@ -59,7 +60,16 @@ def curve_digest(config: Config, system: System, device_type: str) -> str:
     }
     files = {key: fingerprint(path) for key, path in system.files.items()}
     text = json.dumps(
-        [groups, files, config["seed"], config["backend"], device_type, version("unfold-rx")], sort_keys=True
+        [
+            groups,
+            files,
+            config["seed"],
+            config["backend"],
+            config["compile"],
+            device_type,
+            version("unfold-rx"),
+        ],
+        sort_keys=True,
     )
     numbers_alike = json.dumps(
         json.loads(text, parse_int=lambda digits: float(digits) if len(digits) < 15 else digits)
@@ -142,6 +152,7 @@ class Job:
                         score(receiver, *link.simulate(1, snr_db=snr_db, generator=stream("warm-up")))
                         warm = True
                     self._simulate(point, system, source, batch_size, progress)
+                    folder.write_tables(at_most_every=_TABLES_EVERY)
             names.append(point.name)
         return names
 

@@ -55,7 +55,8 @@ class TrainingJob:
         if changes := {k: v for k, v in changes.items() if k != "trainer.steps" and not k.endswith("_file")}:
             raise UnfoldError(f"{self.out}: holds a run with {describe(changes)}; choose another out")
 
-    def run(self) -> Checkpoint:
+    def run(self) -> dict[str, Any]:
+        """Train, and give the best weights' step and validation result."""
         config = copy.deepcopy(self.config)
         node = config["receiver"]
         if node["learn"] is None:
@@ -88,4 +89,4 @@ class TrainingJob:
         template = Checkpoint({}, config, statistics=system.statistics)
         return train(
             system.link.to(device), system.receiver.to(device), settings, self.out, template=template
-        )
+        ).record

@@ -8,6 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from unfold.core.tensors import on_host
+
 
 @dataclass(frozen=True)
 class Record:
@@ -39,6 +41,8 @@ class Record:
 
     def unless(self, keep: Tensor, old: Self) -> Self:
         """This record, except for the frames where `keep` is true: those come from `old`."""
+        if on_host(keep) and not keep.any():
+            return self
         return self.map(
             lambda a, b: a if a is b else torch.where(keep.view(-1, *[1] * (a.ndim - 1)), b, a), old
         )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import scale
-from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, has_diverged, true_taps
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.links.single_carrier import BlockLayout
 from unfold.modulation.sums import symbol_posterior
@@ -101,10 +101,7 @@ class BlockEqualizer(Equalizer):
     def start(self, observation: Observation, truth: Sent | None) -> BlockState:
         return BlockState(observation, true_taps(truth) if self.genie else None, None)
 
-    def first_messages(self, given: Blocks, state: BlockState) -> BlockMessages:
-        old = state.messages and state.messages.map(lambda tensor: tensor.flatten(0, 1))
-        if old and self.warm_start:
-            return old
+    def _cold_messages(self, given: Blocks, state: BlockState) -> BlockMessages:
         rows, zero = len(given.noise), torch.zeros_like(given.noise)
         if self.prior is None:
             assert state.taps is not None
@@ -121,9 +118,12 @@ class BlockEqualizer(Equalizer):
         given = Blocks(
             spectrum_of(state.observation.samples.flatten(0, 1)), block_noise(state.observation), belief
         )
-        messages: Any = self.first_messages(given, state)
+        cold = self._cold_messages(given, state)
+        messages: Any = state.messages.map(lambda tensor: tensor.flatten(0, 1)) if state.messages else cold
         for index in range(self.stack.depth):
             messages = self.stack.layer(turn, index)(given, messages, self.prior, self.layout)
+        if not self.genie:  # a block that diverged says nothing in this pass, and starts afresh in the next
+            messages = messages.unless(has_diverged(messages.taps, given.spectrum), cold)
         variance = 1 / messages.precision.clamp_min(1e-6)
         llr = self.layout.constellation.demap(scale(messages.linear, variance), variance, prior=prior)
         kept = messages.map(self.by_frame) if self.warm_start else None

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfold.core.errors import UnfoldError
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import energy
 from unfold.links.layout import FrameLayout
 
 TINY = 1e-20  # keeps a variance or a precision off zero
@@ -63,3 +64,8 @@ def true_taps(truth: Sent | None) -> Tensor:
 def block_noise(observation: Observation) -> Tensor:
     """The noise variance of each block, [frames·blocks, 1]."""
     return observation.noise_variance[:, None].expand(observation.samples.shape[:2]).reshape(-1, 1)
+
+
+def has_diverged(taps: Tensor, samples: Tensor) -> Tensor:
+    """Whether an estimate holds far more energy than was received, or is not finite, [rows]."""
+    return ~(energy(taps.detach()) <= 8 * energy(samples) / samples.shape[-1])[:, 0]

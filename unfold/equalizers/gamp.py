@@ -12,7 +12,7 @@ from unfold.core.convergence import iterate
 from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, energy
-from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
+from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise, has_diverged
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
 from unfold.kernels.dispatch import load_kernel, use_kernel
 from unfold.links.layout import FrameLayout
@@ -143,7 +143,7 @@ class GAMPEqualizer(Equalizer):
 
     With `early_stop`, a round ends when the taps settle to `tolerance`, and the rounds end when the prior's
     beliefs do. `prior_update="layer"` updates the prior after every layer instead. Each turbo iteration
-    starts GAMP afresh, as in the paper, unless `warm_start` is set.
+    starts GAMP afresh, as in the paper, unless `warm_start` is set and it has not diverged.
     """
 
     @checked
@@ -239,6 +239,9 @@ class GAMPEqualizer(Equalizer):
         messages = state.messages.map(lambda tensor: tensor.flatten(0, 1))
         if turn and not self.warm_start:
             messages = self.cold_start(samples, messages.belief)
+        elif turn:
+            cold = self.cold_start(samples, self.prior.start(len(samples)))
+            messages = messages.unless(has_diverged(messages.taps, samples), cold)
         prior, belief = self.grids(feedback)
         messages = self.estimate(Subcarriers(samples, noise, belief), messages, turn)
         gain, variance = for_turn(self.readouts, turn)(messages)

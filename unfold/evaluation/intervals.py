@@ -43,10 +43,19 @@ def bursty_rate(
     return low, min(high, ceiling)
 
 
+def mean(total: float, squares: float, count: int) -> tuple[float, float, float]:
+    """A mean and its interval."""
+    spread = _half_width(total, squares, count)
+    return total / count, total / count - spread, total / count + spread
+
+
 def mean_db(total: float, squares: float, count: int) -> tuple[float, float, float]:
     """A positive mean and its interval in dB, by the delta method."""
     if total == 0:
         return -math.inf, -math.inf, -math.inf
-    mean = total / count
-    centre, spread = 10 * math.log10(mean), 10 / math.log(10) * _half_width(total, squares, count) / mean
+    average = total / count
+    centre, spread = (
+        10 * math.log10(average),
+        10 / math.log(10) * _half_width(total, squares, count) / average,
+    )
     return centre, centre - spread, centre + spread

@@ -17,7 +17,14 @@ NAMES = {
     "nmse_db": "Channel NMSE (dB)",
     "ebn0_db": "Eb/N0 (dB)",
     "snr_db": "SNR (dB)",
+    "iteration": "Turbo iteration",
+    "link.pilots": "Pilot subcarriers",
+    "link.training_bits": "Training bits in an OFDM symbol",
+    "link.spectral_efficiency": "Spectral efficiency (bits per channel use)",
+    "turbo_iterations": "Mean serial or turbo iterations",
+    "decoder_iterations": "Mean LDPC iterations in the last pass",
 }
+_COLOURS = [*(f"C{index}" for index in range(10)), "black", "navy", "gold", "lime"]
 _MARKERS = "os^DP*Xh<"
 
 
@@ -51,26 +58,35 @@ def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, An
     return bool(clean)
 
 
-def draw(rows: list[Row], x: str, y: str, title: str) -> Figure | None:
+def draw(rows: list[Row], x: str, y: str, title: str, log: bool = False) -> Figure | None:
     """One line for each label; None if no row has a value to show."""
     labels = list(dict.fromkeys(row["label"] for row in rows))
     rows = [row for row in rows if row.get(y) is not None and math.isfinite(row[y])]
     if not rows:
         return None
     figure = Figure(figsize=(7, 4.6 + 0.2 * len(labels)), dpi=120, layout="constrained")
-    axes, notes = figure.subplots(), ["bars: 95 % intervals"]
+    axes = figure.subplots()
+    notes = ["bars: 95 % intervals"] if any(f"{y}_low" in row for row in rows) else []
     for index, (label, marker) in enumerate(zip(labels, itertools.cycle(_MARKERS))):
         if curve := sorted((row for row in rows if row["label"] == label), key=lambda row: row[x]):
             line = "--" if curve[0].get("bound") else "-"
-            style = {"label": plain(label), "color": f"C{index % 10}", "marker": marker, "linestyle": line}
+            marker = marker if len(curve) < 30 else ""
+            style = {
+                "label": plain(label),
+                "color": _COLOURS[index % len(_COLOURS)],
+                "marker": marker,
+                "linestyle": line,
+            }
             if _draw_curve(axes, curve, x, y, style):
-                notes[1:] = ["▽: upper limit, no error seen"]
+                notes = [*notes[:1], "▽: upper limit, no error seen"]
     axes.update_datalim([(row[x], 1) for row in rows], updatey=False)
     if y in ("ber", "fer"):
         least = min((row[y] or (y == "fer" and row.get("fer_high")) or 1.0) for row in rows)
         axes.set(yscale="log", ylim=(least / 8, min(1.3, 8 * (max(row[y] for row in rows) or 1))))
         if y == "ber" and any(row[y] == 0 for row in rows):
             notes.append("points without errors are left out")
+    elif log:
+        axes.set_yscale("log", nonpositive="mask")
     axes.autoscale_view(scaley=y not in ("ber", "fer"))
     axes.set(xlabel=plain(NAMES.get(x, x)), ylabel=plain(NAMES.get(y, y)))
     axes.set_title(plain(title), loc="left", fontsize=11, pad=16)

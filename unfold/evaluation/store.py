@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,10 @@ from unfold.files.access import reading, write_bytes
 from unfold.files.stored import check_format
 
 VERSION = 1
+
+
+def point_name(curve: str, snr_db: float) -> str:
+    return f"{curve}_{round(snr_db, 6) + 0.0:+.6f}"
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Point:
 
     @property
     def name(self) -> str:
-        return f"{self.curve}_{self.snr_db:+.6f}"
+        return point_name(self.curve, self.snr_db)
 
     def _head(self) -> Row:
         return {"link": self.link, "receiver": self.receiver, "ebn0_db": self.ebn0_db, "snr_db": self.snr_db}
@@ -123,16 +128,25 @@ class ResultFolder:
         content = {"format": "unfold-result", "version": VERSION} | dataclasses.asdict(point)
         write_bytes(self._file(point), json.dumps(content, indent=1).encode())
 
+    def point(self, name: str) -> Point:
+        return merge_shards(map(self._read, (self.path / "points").glob(f"{name}_*.json")))[0]
+
     def points(self) -> list[Point]:
         return merge_shards(map(self._read, (self.path / "points").glob("[!.]*.json")))
 
-    def write_tables(self) -> list[Row]:
-        """Rewrite results.csv and iterations.csv from the records, and give the rows of the first."""
+    def write_tables(self, at_most_every: float = 0.0) -> list[Row]:
+        """Rewrite results.csv and iterations.csv from the records, and give the rows of the first.
+
+        Tables younger than `at_most_every` seconds stay, and no rows are given.
+        """
+        table = self.path / "results.csv"
         with self.locked():
+            if at_most_every and table.exists() and time.time() - table.stat().st_mtime < at_most_every:
+                return []
             points = self.points()
             rows = label_rows([point.row() for point in points])
             if rows:
-                write_rows(self.path / "results.csv", rows)
+                write_rows(table, rows)
                 by_iteration = [row for point in points for row in point.iteration_rows()]
                 write_rows(self.path / "iterations.csv", label_rows(by_iteration))
         return rows

@@ -3,6 +3,7 @@
 The kernel modules are imported on first use, so a run on a GPU never loads Numba.
 """
 
+from unfold.kernels.compiling import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
 
-__all__ = ["Backend", "use_backend"]
+__all__ = ["Backend", "compiled_steps", "use_backend"]

@@ -1,4 +1,4 @@
-"""Twin of `unfold.channels.saleh_valenzuela.sample_rays`, with the 16 taps that a ray reaches in the lanes."""
+"""Twins of the pulse filters in `unfold.channels`, with the 16 symbols that a pulse reaches in the lanes."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, flat, inner, kernel, launch
-from unfold.kernels.simd import LANES, Vector, absolute, load, store, where
+from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch
+from unfold.kernels.simd import LANES, Vector, absolute, load, store, total, where
 
 
 @inner
@@ -51,3 +51,21 @@ def sample_rays(delay: Tensor, gain: Tensor, length: int, roll_off: float) -> Te
     arrays = [flat(tensor).reshape(rows, -1) for tensor in (delay, gain, taps)]
     launch(_sample, rows, arrays[0], arrays[1], float(roll_off), offsets, arrays[2])
     return torch.complex(taps[:, 0, LANES:-LANES], taps[:, 1, LANES:-LANES])
+
+
+@kernel
+def _weigh(
+    first: int, end: int, length: int, signal: Array, starts: Array, weights: Array, out: Array
+) -> None:
+    for row in range(first, end):
+        for place in range(len(starts)):
+            window = load(signal, row * length + starts[place])
+            out[row * len(starts) + place] = total(window * load(weights, place * LANES))
+
+
+def weigh_windows(signal: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
+    out = empty(len(signal), len(starts))
+    launch(
+        _weigh, len(signal), signal.shape[1], flat(signal), flat(starts), flat(weights), flat(out), grain=8
+    )
+    return out

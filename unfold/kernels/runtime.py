@@ -1,5 +1,6 @@
 """Compiling kernels, and handing tensors and threads to them."""
 
+import contextlib
 import ctypes
 import os
 import threading
@@ -30,9 +31,17 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Numba renews its cache when a kernel's own file changes, but not when a piece from another file does.
     function.__qualname__ += f"_{_SOURCES}"
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no cache folder can be written
         return numba.njit(**_OPTIONS, **options)(function)
+    save = compiled._cache.save_overload
+
+    def save_if_possible(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk
+            save(*arguments)
+
+    compiled._cache.save_overload = save_if_possible
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:

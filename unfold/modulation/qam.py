@@ -67,7 +67,9 @@ class QAM(nn.Module):
         real, shape = samples.real, samples.shape
 
         def rows(values: Tensor | float, dtype: torch.dtype) -> Tensor:
-            tensor = torch.as_tensor(values, dtype=dtype, device=real.device)
+            tensor = (
+                values.to(dtype) if isinstance(values, Tensor) else real.new_full((), values, dtype=dtype)
+            )
             width = tensor.shape[-1] if tensor.ndim else 1
             return tensor.expand(*shape[:-1], width).reshape(-1, width)
 

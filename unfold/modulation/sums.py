@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.tensors import in_pieces
+from unfold.kernels.compiling import compilable
 from unfold.kernels.dispatch import twin
 
 CERTAIN = 1e30  # the LLR of a known bit
@@ -67,6 +68,7 @@ def _axis_llr(log_posterior: Tensor) -> list[Tensor]:
     return [half[:, 0] - half[:, 1] for half in halves]
 
 
+@compilable
 def demap_step(
     samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
 ) -> tuple[Tensor]:
@@ -75,6 +77,7 @@ def demap_step(
     return (torch.stack(_axis_llr(metric.logsumexp(2)) + _axis_llr(metric.logsumexp(1)), 1) - llr,)
 
 
+@compilable
 def gain_score_step(
     samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -123,6 +126,7 @@ def gain_score(
     return torch.view_as_complex(score), precision
 
 
+@compilable
 def symbol_posterior_step(
     linear: Tensor, precision: Tensor, llr: Tensor, levels: Tensor
 ) -> tuple[Tensor, Tensor]:

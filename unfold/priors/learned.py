@@ -30,8 +30,8 @@ class EMPrior(GaussianMixturePrior):
         )
 
     def update(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> Tensor:
-        log_weights, variances = self.mixture(belief)
-        share = (log_weights + log_likelihoods(estimate, variance, variances)).softmax(1) + 1e-6
+        powers, (log_weights, variances) = power(estimate), self.mixture(belief)
+        share = (log_weights + log_likelihoods(powers, variance, variances)).softmax(1) + 1e-6
         shrink = variances / (variances + variance[:, None])
-        moment = shrink * (shrink * power(estimate)[:, None] + variance[:, None])
+        moment = shrink * (shrink * powers[:, None] + variance[:, None])
         return torch.stack([share.mean(2), ((share * moment).sum(2) / share.sum(2)).clamp_min(1e-12)], 1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.errors import UnfoldError
+from unfold.core.tensors import power
 from unfold.kernels.dispatch import twin
 from unfold.priors.mixture import GaussianMixturePrior, frozen, log_likelihoods
 
@@ -58,7 +59,7 @@ class MarkovPrior(GaussianMixturePrior):
         return self.logits.softmax(0).expand(blocks, -1, -1)
 
     def update(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> Tensor:
-        small, big = log_likelihoods(estimate, variance, self.log_variances.exp()).unbind(1)
+        small, big = log_likelihoods(power(estimate), variance, self.log_variances.exp()).unbind(1)
         rise, fall = self.switching_logits.sigmoid().clamp(_SURE, 1 - _SURE)
         start = (self.logits[1, 0] - self.logits[0, 0]).clamp(-20, 20).exp()
         odds = chain_odds((big - small).clamp(-30, 30).exp(), start, rise, fall)

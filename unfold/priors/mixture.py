@@ -5,16 +5,27 @@ from torch import Tensor, nn
 
 from unfold.core.errors import UnfoldError
 from unfold.core.tensors import power
+from unfold.kernels.compiling import compilable
 from unfold.kernels.dispatch import twin
 from unfold.priors.prior import TapPrior
 
 _NEGLIGIBLE = 1e-20  # stands for zero, which has no logarithm
 
 
-def log_likelihoods(estimate: Tensor, variance: Tensor, variances: Tensor) -> Tensor:
-    """log CN(estimate; 0, variances + variance) + log π for each component, [blocks, components, taps]."""
+def log_likelihoods(powers: Tensor, variance: Tensor, variances: Tensor) -> Tensor:
+    """log CN(r; 0, variances + variance) + log π for each component, [blocks, components, taps], from |r|²."""
     spread = variances + variance[:, None]
-    return -power(estimate)[:, None] / spread - spread.log()
+    return -powers[:, None] / spread - spread.log()
+
+
+@compilable
+def _shrinkage(
+    powers: Tensor, variance: Tensor, log_weights: Tensor, variances: Tensor
+) -> tuple[Tensor, Tensor]:
+    weight = (log_weights + log_likelihoods(powers, variance, variances)).softmax(1)
+    shrink = variances / (variances + variance[:, None])
+    mean = (weight * shrink).sum(1)
+    return mean, mean * variance + powers * (weight * (shrink - mean[:, None]).square()).sum(1)
 
 
 @twin("priors")
@@ -22,11 +33,8 @@ def mixture_posterior(
     estimate: Tensor, variance: Tensor, log_weights: Tensor, variances: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The taps' posterior mean and variance. The mixture is [blocks or 1, components, taps or 1]."""
-    weight = (log_weights + log_likelihoods(estimate, variance, variances)).softmax(1)
-    shrink = variances / (variances + variance[:, None])
-    mean_shrink = (weight * shrink).sum(1)
-    scatter = (weight * (shrink - mean_shrink[:, None]).square()).sum(1)
-    return estimate * mean_shrink, mean_shrink * variance + power(estimate) * scatter
+    shrink, spread = _shrinkage(power(estimate), variance, log_weights, variances)
+    return estimate * shrink, spread
 
 
 def frozen(values: Tensor) -> nn.Parameter:

@@ -11,6 +11,7 @@ from unfold.core.errors import SettingError, suggest
 from unfold.core.knobs import Kind, Knob
 from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
+from unfold.kernels.compiling import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
 from unfold.priors.prior import TapPrior
 
@@ -27,12 +28,13 @@ class Receiver(nn.Module):
     """Decodes observations. `genie` says whether it needs the truth, which makes its results a bound."""
 
     backend: Backend = "auto"
+    compile_steps: bool = False  # apply torch.compile to the hot step functions
     genie: bool = False
 
     @contextmanager
     def computing(self) -> Iterator[None]:
         """The backend and precision in which a receiver computes."""
-        with use_backend(self.backend), full_precision():
+        with use_backend(self.backend), compiled_steps(self.compile_steps), full_precision():
             yield
 
     def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:

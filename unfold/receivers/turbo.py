@@ -93,6 +93,8 @@ class TurboReceiver(Receiver):
         if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
             expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
             raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")
+        if own.dtype not in (torch.float32, torch.float64):
+            raise UnfoldError(f"a receiver needs float32 or float64, got {own.dtype}")
         if (samples.real.dtype, samples.device) != (own.dtype, own.device):
             raise UnfoldError(
                 f"the samples are {samples.dtype} on {samples.device}, but the receiver is {own.dtype} on "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.coding.bp import BPDecoder
+from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
 from unfold.evaluation.tally import channel_nmse
 from unfold.receivers.receiver import Receiver
@@ -21,7 +22,7 @@ def unrolled(receiver: Receiver, settings: TrainingSettings) -> Iterator[None]:
     It is never cut shorter than the iterations that have parameters of their own. A frozen decoder floods,
     which takes PyTorch far fewer operations than the layered schedule and has the same fixed points.
     """
-    with ExitStack() as stack:
+    with full_precision(), ExitStack() as stack:
 
         def change(module: nn.Module, name: str, value: object) -> None:
             stack.callback(setattr, module, name, getattr(module, name))

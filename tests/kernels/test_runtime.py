@@ -1,0 +1,92 @@
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+import torch
+
+from unfold import BPDecoder, LDPCCode, use_backend
+from unfold.channels.underwater import RaySampler
+from unfold.kernels import fft, simd
+
+COUNT_COMPILATIONS = """
+import torch, unfold
+from numba.core import event
+with event.install_recorder("numba:compile") as recorder:
+    word = unfold.LDPCCode([[1, 1, 0], [0, 1, 1]]).encode(torch.ones(40, 1))
+assert word.all()
+print(len(recorder.buffer))
+"""
+
+
+def compilations(**environment):
+    result = subprocess.run(
+        [sys.executable, "-c", COUNT_COMPILATIONS],
+        env=os.environ | environment,
+        check=True,
+        capture_output=True,
+    )
+    return int(result.stdout)
+
+
+def test_a_second_run_compiles_nothing(tmp_path):
+    assert compilations(NUMBA_CACHE_DIR=str(tmp_path)) > 0
+    assert compilations(NUMBA_CACHE_DIR=str(tmp_path)) == 0
+
+
+def test_an_unwritable_cache_only_costs_time(tmp_path):
+    (tmp_path / "file").touch()
+    assert (
+        compilations(
+            NUMBA_CACHE_DIR=str(tmp_path / "file/cache"),
+            NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator",
+        )
+        > 0
+    )
+
+
+def test_vector_exp_and_log():
+    @numba.njit
+    def apply(x, powers, logs):
+        for start in range(0, len(x), simd.LANES):
+            simd.store(powers, start, simd.exp(simd.load(x, start)))
+            simd.store(logs, start, simd.log(simd.load(powers, start)))
+
+    x = np.linspace(-79, 80, 16_000, dtype=np.float32)
+    apply(x, powers := np.empty_like(x), logs := np.empty_like(x))
+    np.testing.assert_allclose(powers, np.exp(x.astype(float)), rtol=4e-7)
+    np.testing.assert_allclose(logs, np.log(powers.astype(float)), rtol=3e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [32, 64, 2048])
+def test_fft_equals_numpys(size):
+    run = numba.njit(
+        lambda work, table, inverse: fft.transform(work, np.int64(0), len(work) // 4, table, inverse)
+    )
+    x = np.random.default_rng(0).normal(size=(2, size))
+    for inverse, expected in (
+        (False, np.fft.fft(x[0] + 1j * x[1])),
+        (True, size * np.fft.ifft(x[0] + 1j * x[1])),
+    ):
+        work = np.concatenate([*x, *x]).astype(np.float32)
+        real, imaginary = work[run(work, fft.twiddles(size), inverse) :][: 2 * size].reshape(2, size)
+        np.testing.assert_allclose(real + 1j * imaginary, expected, atol=2e-6 * size**0.5)
+
+
+def test_ray_sampler_kernel_equals_pytorch():
+    sampler, symbols = (
+        RaySampler(torch.tensor([0.0, 9.3]).double(), -0.04, 12, 700, 0.25),
+        torch.randn(3, 712, dtype=torch.complex64),
+    )
+    with use_backend("torch"):
+        expected = sampler(symbols)
+    torch.testing.assert_close(sampler(symbols), expected)
+
+
+def test_threads_may_share_a_decoder():
+    decoder, llr = BPDecoder(LDPCCode.irregular(300, 150)), 2 + 2 * torch.randn(8, 100, 300)
+    with ThreadPoolExecutor(4) as pool:
+        assert torch.equal(torch.stack(list(pool.map(decoder, llr))), decoder(llr))

@@ -1,0 +1,46 @@
+"""`unfold reproduce`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Literal
+
+import yaml
+
+from unfold.cli.console import progress_bar
+from unfold.config import catalog
+from unfold.config.launch import split_launcher
+from unfold.config.overrides import file_name, split
+from unfold.config.reproduction import Reproduction
+from unfold.core.checks import Positive, checked
+from unfold.core.errors import SettingError, suggest
+from unfold.evaluation.report import measured, write_report
+
+
+@checked
+def reproduce(
+    extra: list[str],
+    launcher: list[str],
+    paper: str = "",
+    quality: Literal["quick", "full"] = "quick",
+    effort: Positive = 1.0,
+    out: str = "",
+) -> None:
+    papers = catalog.options("paper")
+    if paper not in papers:
+        raise SettingError("paper", (f"unknown name {paper!r}; " if paper else "") + suggest(paper, papers))
+    config, folder = (
+        yaml.safe_load(catalog.read_config(papers[paper])),
+        Path(file_name(out) or f"runs/{paper}"),
+    )
+    with progress_bar() as progress:
+        figures = Reproduction(config, quality, effort, folder, tuple(extra)).figures(launcher, progress)
+    words = [f"paper={paper}", f"quality={quality}", *([f"effort={effort:g}"] if effort != 1 else []), *extra]
+    for claim in write_report(config, figures, " ".join(["unfold reproduce", *words]), folder):
+        print(f"{claim['verdict']:<10}{claim['claim']}: {measured(claim)}")
+    print(f"Saved in {folder}: report.md, claims.csv, and each figure's plots and numbers")
+
+
+def run(options: Namespace) -> None:
+    arguments, launcher = split_launcher(options.overrides)
+    own = {key: value for key, value in map(split, arguments) if key in ("paper", "quality", "effort", "out")}
+    reproduce([word for word in arguments if split(word)[0] not in own], launcher, **own)  # type: ignore[arg-type]
