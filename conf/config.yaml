@@ -14,9 +14,14 @@ seed: 0  # draws bits, channels and noise
 shards: 1  # split each point into this many jobs, on independent random streams
 out: null  # the folder for results; runs/COMMAND by default
 checkpoint: null  # trained weights for the receiver
+input: null  # the file that a command reads
 output: null  # the file that a command writes
 batch_size: null  # chosen from the frame's size and the device's memory
 device: auto  # auto, cpu, cuda or cuda:N
 backend: auto  # auto, torch or numba
 compile: false  # torch.compile for the PyTorch path's hot functions
 realizations: 10000  # how many responses fit-prior draws from a channel model
+recording:
+  sample_rate: null  # of the file to write, or of one to read whose own is missing or wrong
+  channel: 0  # which one to read, counted from 0
+  subtype: PCM_16  # or PCM_24 or FLOAT, for sound files to write

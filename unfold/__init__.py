@@ -26,7 +26,17 @@ __all__ = [
 
 # Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
 _HOMES = ("core.errors", "core.records", "kernels", "coding", "receivers", "config.assemble")
-_PACKAGES = ("channels", "coding", "equalizers", "links", "modulation", "priors", "receivers", "training")
+_PACKAGES = (
+    "channels",
+    "coding",
+    "equalizers",
+    "links",
+    "modulation",
+    "priors",
+    "receivers",
+    "recordings",
+    "training",
+)
 
 
 def __getattr__(name: str) -> Any:

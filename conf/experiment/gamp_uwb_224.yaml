@@ -6,7 +6,9 @@ defaults:
 
 receiver:
   layers: 4
-  turbo_iterations: 6
+  turbo_iterations: 5
+  decoder:
+    iterations: 50
 ebn0_db: [8.5, 9.5]
 trainer:
   from_scratch: true

@@ -3,6 +3,6 @@ defaults: [/common/receiver, _self_]
 
 name: lmmse
 _target_: unfold.receivers.presets.lmmse
-links: [ofdm_uwb, ofdm_sparse]
+links: [ofdm_uwb, ofdm_sparse, wifi]
 turbo_iterations: 1
 variance: model  # of the estimate's error: from the model, or from a genie as in the papers

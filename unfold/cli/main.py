@@ -29,6 +29,16 @@ COMMANDS = {
         "remake a paper's figures and test its claims",
         "paper=sc_pbigamp quality=quick out=runs/d",
     ),
+    "transmit": (
+        "transmit",
+        "turn a file into a recording",
+        "link=sc_underwater input=message.txt output=tx.wav",
+    ),
+    "receive": (
+        "receive",
+        "decode a recording",
+        "link=sc_underwater input=rx.wav output=message.txt [out=DIR]",
+    ),
     "plot": ("plot", "plot results folders together", "runs/a runs/b [out=DIR] [x=snr_db] [format=pdf]"),
     "list": ("listing", "list the links, receivers, experiments and papers", ""),
 }

@@ -63,8 +63,11 @@ def build_link(config: Config) -> Link:
         return factory(**options)
 
 
-def build_system(config: Config) -> System:
-    """The link and receiver, on the CPU."""
+def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] | None = None) -> System:
+    """The link and receiver, on the CPU.
+
+    For a channel that is not the link's model, `unmodelled(taps)` stands in where the user gives no prior.
+    """
     link_name, node = config["link"]["name"], config["receiver"]
     if link_name not in (node.get("links") or [link_name]):
         raise SettingError(
@@ -78,6 +81,8 @@ def build_system(config: Config) -> System:
     checkpoint = None if config["checkpoint"] is None else Checkpoint.load(config["checkpoint"])
     channel = link.channel.describe() if hasattr(link, "channel") else {}
     own_prior = checkpoint is not None and keeps_its_prior(checkpoint, config, channel)
+    measured = checkpoint is not None and checkpoint.channel.get("model") == "measured"
+    own_prior = own_prior and (unmodelled is None or measured)
     with within("receiver"):
         factory, options = _factory(node)
         learn = options.pop("learn") or ()
@@ -86,6 +91,8 @@ def build_system(config: Config) -> System:
         }
         settings = ReceiverSettings(**shared)
         settings.known_statistics = checkpoint.statistics if checkpoint and own_prior else None
+        if unmodelled and not (own_prior or settings.prior_file or config["link"].get("channel_file")):
+            settings.known_statistics = unmodelled(link.channel.taps)
         receiver = factory(link, settings, **options).learn(learn)
     for module in receiver.modules():
         if isinstance(module, Receiver):

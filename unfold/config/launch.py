@@ -21,6 +21,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
+from omegaconf import open_dict
 
 from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
 from unfold.files.access import make_folder, write_bytes
@@ -138,6 +139,7 @@ def _launch(tasks: Sequence[Task], overrides: list[str], out: Path) -> list[Outc
         "hydra/hydra_logging=none",
         "hydra.output_subdir=null",
         "hydra.job.name=unfold",
+        "hydra.job.chdir=false",
     ]
     if name.startswith("submitit"):  # the usual limit is an hour
         quiet.append("hydra.launcher.timeout_min=1440")
@@ -154,9 +156,8 @@ def _launch(tasks: Sequence[Task], overrides: list[str], out: Path) -> list[Outc
     work = partial(_work, tasks, folder, os.getcwd(), str(Path.home()), threads)
     with ExitStack() as stack:
         if name == "ray" and not (config.hydra.launcher.ray.init.address or os.environ.get("RAY_ADDRESS")):
-            config.hydra.launcher.ray.init.update(
-                address="local", include_dashboard=False, logging_level="error"
-            )
+            with open_dict(config.hydra.launcher.ray.init) as options:
+                options.update(address="local", include_dashboard=False, logging_level="error")
             stack.enter_context(_ray_on_this_machine())
         context = HydraContext(loader, Callbacks())
         launcher = Plugins.instance().instantiate_launcher(

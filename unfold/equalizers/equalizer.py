@@ -34,6 +34,11 @@ class Equalizer(nn.Module):
         super().__init__()
         self.layout = layout
 
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        """Of one frame's samples."""
+        return self.layout.blocks, self.layout.samples
+
     def grids(self, feedback: Feedback) -> tuple[Tensor, Tensor]:
         """The extrinsic LLRs and the beliefs with a block a row, [frames·blocks, bits per symbol, symbols]."""
         prior = self.layout.to_grid(feedback.extrinsic).flatten(0, 1)

@@ -11,7 +11,7 @@ from unfold.channels.sparse import SparseChannel
 from unfold.channels.underwater import UnderwaterChannel
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import CodeLength, FileName, Fraction, Seed, checked, within
-from unfold.core.errors import SettingError
+from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.tensors import power
 from unfold.links.awgn import AWGNLink
 from unfold.links.link import Link
@@ -110,3 +110,9 @@ def ofdm_doppler(
     channel = DopplerChannel(source.taps, ofdm_symbols=ofdm_symbols, **model)
     polynomials = {"generators": _octal("generators", generators), "feedback": _octal("feedback", feedback)}
     return PacketLink(channel, code=_code(code_file), **polynomials, **options)
+
+
+def wifi() -> Link:
+    raise UnfoldError(
+        "link: wifi is not simulated; decode a capture with `unfold receive link=wifi input=FILE`"
+    )

@@ -89,7 +89,7 @@ class TurboReceiver(Receiver):
 
     def checked_observation(self, observation: Observation) -> Observation:
         samples, own = observation.samples, self.equalizer.layout.constellation.amplitudes
-        shape = (self.equalizer.layout.blocks, self.equalizer.layout.samples)
+        shape = self.equalizer.observation_shape
         if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
             expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
             raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")

@@ -1,0 +1,91 @@
+"""Building what `transmit` and `receive` need from a config."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from unfold.config.assemble import System, build_link, build_system
+from unfold.config.compose import Config
+from unfold.config.weights import resolve
+from unfold.core.checks import Natural, Positive, checked, within
+from unfold.core.errors import SettingError
+from unfold.equalizers.pbigamp import default_damping
+from unfold.files.access import refuse_overwriting
+from unfold.links.link import Link
+from unfold.links.precoded import PrecodedLink
+from unfold.links.single_carrier import BlockLayout
+from unfold.recordings.bursts import Burst
+from unfold.recordings.modem import any_channel
+from unfold.recordings.reading import Recording, open_recording
+from unfold.recordings.wifi.receiver import WifiReceiver
+from unfold.recordings.writing import Subtype
+
+_LINKS = ("sc_underwater", "ofdm_uwb", "sc_uwb")
+_SOUND_CARD_CARRIER = 12_000.0
+
+
+def radio_config(arguments: Sequence[str], folders: Sequence[Path], needs_output: bool) -> Config:
+    """The config, with a carrier that a sound card can play unless the user chose one."""
+    config = resolve(arguments, folders)
+    if config["link"]["name"] == "sc_underwater":
+        typed = any(word.startswith("link.carrier_hz=") for word in arguments)
+        if (
+            not typed
+            and config["link"]["carrier_hz"] == resolve(["link=sc_underwater"])["link"]["carrier_hz"]
+        ):
+            config["link"]["carrier_hz"] = _SOUND_CARD_CARRIER
+    for key in ("input", "output") if needs_output or config["link"]["name"] != "wifi" else ("input",):
+        if config[key] is None:
+            raise SettingError(key, f"name the file, as in {key}=PATH")
+    if config["output"]:
+        refuse_overwriting(Path(config["output"]), config["input"])
+    with within("recording"):
+        config["recording"] = _recording_keys(**config["recording"])
+    return config
+
+
+@checked
+def _recording_keys(sample_rate: Positive | None, channel: Natural, subtype: Subtype) -> Config:
+    return {"sample_rate": sample_rate, "channel": channel, "subtype": subtype}
+
+
+def check_link(config: Config) -> None:
+    if config["link"]["name"] not in _LINKS:
+        raise SettingError(
+            "link", f"{config['link']['name']} cannot carry a file; choose from {', '.join(_LINKS)}"
+        )
+
+
+def receiving_system(config: Config) -> System:
+    """The link and receiver for a channel that need not be like the link's model.
+
+    PBiGAMP's usual damping is at the edge of stability, and a measured gain can tip it over, so it is lowered.
+    """
+    node = config["receiver"]
+    if node["name"] == "pbigamp" and node["damping"] is None:
+        layout = build_link(config).layout
+        if isinstance(layout, BlockLayout):
+            config = config | {"receiver": node | {"damping": default_damping(layout) * 2 / 3}}
+    return build_system(config, any_channel)
+
+
+def make_burst(config: Config, link: Link) -> Burst:
+    node = config["link"]
+    if isinstance(link, PrecodedLink):
+        raise SettingError("link.precoded_symbols", "precoded frames cannot carry a file")
+    rate, lead = float(node.get("symbol_rate") or 1e6 * node["bandwidth_mhz"]), int(node.get("precursor", 8))
+    return Burst(link, rate, float(node["roll_off"]), node.get("carrier_hz"), lead)
+
+
+def open_input(config: Config) -> Recording:
+    keys, iq = config["recording"], config["link"]["name"] != "sc_underwater"
+    return open_recording(config["input"], sample_rate=keys["sample_rate"], channel=keys["channel"], iq=iq)
+
+
+def wifi_receiver(config: Config) -> WifiReceiver:
+    node = config["receiver"]
+    if "wifi" not in node.get("links", ()):
+        raise SettingError("receiver", f"{node['name']} does not work on link=wifi; choose tracker or lmmse")
+    with within("receiver"):
+        if node["name"] == "lmmse":
+            return WifiReceiver(0, node["turbo_iterations"], backend=config["backend"])
+        return WifiReceiver(node["layers"], node["turbo_iterations"], node["rule"], config["backend"])

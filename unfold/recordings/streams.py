@@ -1,0 +1,118 @@
+"""Signal processing on endless streams of chunks, in bounded memory."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.core.errors import SettingError, UnfoldError, first_line
+from unfold.core.tensors import phasor
+
+_ZERO_CROSSINGS = 16
+
+
+def _torchaudio() -> Any:
+    try:
+        import torchaudio
+    except (ImportError, OSError) as error:
+        raise UnfoldError(
+            f"torchaudio does not load ({first_line(error)}); install the build that matches your PyTorch: "
+            "both from PyPI, or both from PyTorch's CPU index"
+        ) from None
+    return torchaudio
+
+
+def windows(
+    chunks: Iterable[Tensor], size: int, before: int, after: int
+) -> Iterator[tuple[int, Tensor, int]]:
+    """Pieces of `size` samples, each with `before` and `after` more around it, and zeros beyond the stream.
+
+    Gives the index of the piece's first sample, the samples, and how many from that one on are real.
+    """
+    pending: list[Tensor] = []
+    start, held = 0, before
+    for chunk in itertools.chain(chunks, [None]):
+        if chunk is not None:
+            pending += [chunk] if pending else [chunk.new_zeros(before), chunk]
+            held += len(chunk)
+        while held >= before + size + after or (chunk is None and held > before):
+            samples = pending[0] if len(pending) == 1 else torch.cat(pending)
+            window = samples[: before + size + after]
+            yield (
+                start,
+                torch.nn.functional.pad(window, (0, before + size + after - len(window))),
+                held - before,
+            )
+            pending, start, held = [samples[size:]], start + size, held - size
+
+
+def _on_parts(function: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
+    return (
+        torch.complex(*function(torch.stack([samples.real, samples.imag])))
+        if samples.is_complex()
+        else function(samples[None])[0]
+    )
+
+
+def filtered(chunks: Iterable[Tensor], taps: Tensor) -> Iterator[Tensor]:
+    """The stream through a real filter of odd length, without its delay."""
+    convolve, half, size = (
+        _torchaudio().functional.fftconvolve,
+        len(taps) // 2,
+        (1 << 16) - 2 * (len(taps) - 1),
+    )
+    for _, window, real in windows(chunks, size, half, half):
+        yield _on_parts(lambda parts: convolve(parts, taps[None], "valid"), window)[:real]
+
+
+def nearest_ratio(old_rate: float, new_rate: float) -> Fraction:
+    """new/old in small whole numbers, since the resampler's table grows with their product."""
+    ratio = Fraction(new_rate / old_rate)
+    if not 1 / 1000 <= ratio <= 1000:
+        raise SettingError(
+            "recording.sample_rate", f"{old_rate:g} and {new_rate:g} a second differ by more than 1000 times"
+        )
+    return ratio.limit_denominator(2000) if ratio < 1 else 1 / (1 / ratio).limit_denominator(2000)
+
+
+def resampled(chunks: Iterable[Tensor], ratio: Fraction, passband: float = 0.99) -> Iterator[Tensor]:
+    """The stream at `ratio` times its rate, cut off at `passband` of the lower rate's Nyquist frequency."""
+    if ratio == 1:
+        yield from chunks
+        return
+    old, new = ratio.denominator, ratio.numerator
+    resample = _torchaudio().transforms.Resample(
+        old, new, "sinc_interp_kaiser", _ZERO_CROSSINGS, passband, 8.0
+    )
+    margin, count = (
+        math.ceil((_ZERO_CROSSINGS + 1) / passband / min(old, new)),
+        max(1, (1 << 17) // max(old, new)),
+    )
+    for _, window, real in windows(chunks, count * old, margin * old, margin * old):
+        yield _on_parts(resample, window)[margin * new :][: min(count * new, math.ceil(real * ratio))]
+
+
+def shifted(chunks: Iterable[Tensor], cycles: float) -> Iterator[Tensor]:
+    """The stream times exp(j2π·cycles·n)."""
+    start = 0
+    for chunk in chunks:
+        turns = (torch.arange(start, start + len(chunk), dtype=torch.float64) * cycles).frac()
+        yield chunk * phasor(2 * math.pi * turns.float())
+        start += len(chunk)
+
+
+def repetition(samples: Tensor, lag: int, span: int) -> tuple[Tensor, Tensor]:
+    """How well the `span` samples from each place repeat `lag` later, from 0 to 1, and the phase they turn by."""
+    samples = samples.to(torch.complex128)
+
+    def sums(values: Tensor) -> Tensor:
+        running = torch.nn.functional.pad(values.cumsum(0), (1, 0))
+        return running[span:] - running[:-span]
+
+    product, energies = sums(samples[lag:] * samples[:-lag].conj()), sums(samples.real**2 + samples.imag**2)
+    energies = energies.clamp_min(1e-9 * energies.max() + 1e-150)  # below that, the sums are rounding error
+    return product.abs() / (energies[lag:] * energies[:-lag]).sqrt(), product

@@ -1,0 +1,1 @@
+"""An 802.11a/g receiver for captures at 20 MS/s."""

@@ -1,0 +1,34 @@
+"""Decoded frames as JSON lines and as a pcap file."""
+
+import json
+import struct
+
+from unfold.recordings.wifi.format import SAMPLE_RATE
+from unfold.recordings.wifi.receiver import Frame
+
+_RADIOTAP = 127
+_HAS_FCS, _BAD_FCS = 0x10, 0x40
+PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _RADIOTAP)
+
+
+def pcap_record(frame: Frame) -> bytes:
+    """The frame behind a radiotap header with its flags and rate, timed from the start of the recording."""
+    flags = _HAS_FCS | (0 if frame.crc_ok else _BAD_FCS)
+    packet = struct.pack("<BBHIBB", 0, 0, 10, 0b110, flags, 2 * frame.mbps) + frame.payload
+    seconds, microseconds = divmod(round(frame.start / SAMPLE_RATE * 1e6), 10**6)
+    return struct.pack("<IIII", seconds, microseconds, len(packet), len(packet)) + packet
+
+
+def json_line(frame: Frame, sample_rate: float) -> bytes:
+    """`start` counts the recording's own samples."""
+    fields = {
+        "start": round(frame.start * sample_rate / SAMPLE_RATE),
+        "mbps": frame.mbps,
+        "length": frame.length,
+        "crc_ok": frame.crc_ok,
+        "payload_hex": frame.payload.hex(),
+        "snr_db": round(frame.snr_db, 1),
+        "carrier_offset_hz": round(frame.offset_hz),
+        "turbo_iterations": frame.turbo_iterations,
+    }
+    return json.dumps(fields).encode() + b"\n"
