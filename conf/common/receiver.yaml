@@ -3,6 +3,7 @@
 turbo_iterations: ${paper.turbo_iterations}
 early_stop: true  # false runs every turbo, equalizer and decoder iteration
 turbo_tolerance: 0.001  # mean change of the soft bits that counts as converged
+decoder_limits: []  # fewer LDPC iterations for the first turbo iterations, as in [8,25]
 feedback_mix: 0.0  # what channel estimation gets: 0 is extrinsic, 1 is posterior
 prior_file: null  # from `unfold fit-prior`
 share: [layers, turbo]  # what uses one set of parameters

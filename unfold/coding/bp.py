@@ -128,38 +128,42 @@ class BPDecoder(Decoder):
         messages = llr.new_zeros(len(llr), *self.graph.bits.shape)
         return BPState(channel, channel, messages, llr.new_zeros(len(llr), dtype=torch.int64))
 
-    def run(self, state: BPState) -> BPState:
+    def run(self, state: BPState, iterations: int | None = None) -> BPState:
         """Apply the layers in PyTorch. A state can be passed in again to continue."""
         return iterate(
             lambda index, _, current: self.layers[index % len(self.layers)](current, self.graph),
             Record(),
             state,
-            self.iterations,
+            iterations or self.iterations,
             (lambda _, new: self.graph.satisfied(new.total)) if self.early_stop else None,
         )
 
     def decode(self, llr: Tensor) -> Decoded:
+        return self.decode_within(llr, self.iterations)
+
+    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
         self.check(llr)
         llr = llr.to(torch.promote_types(llr.dtype, torch.float32))
         with use_backend(self.backend):
             fast = use_kernel(llr, *self.parameters())
-        posterior, success, iterations = self._decode_numba(llr) if fast else self._decode_torch(llr)
-        return Decoded(self.code.information_part(posterior), posterior, success, iterations)
+        decode = self._decode_numba if fast else self._decode_torch
+        posterior, success, used = decode(llr, min(iterations, self.iterations))
+        return Decoded(self.code.information_part(posterior), posterior, success, used)
 
-    def _decode_torch(self, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _decode_torch(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
         # Frames go in pieces of about 4 million messages, which bounds the memory.
         pieces = llr.split(max(1, (1 << (22 if llr.is_cpu else 26)) // self.graph.bits.numel()))
         results = []
         for piece in pieces:
-            state = self.run(self.start(piece))
+            state = self.run(self.start(piece), iterations)
             channel = state.channel[:, :-1]
             total = channel + (state.total[:, :-1] - channel).clamp(-4 * self.limit, 4 * self.limit)
             posterior = total + torch.where(total * channel > 0, piece - channel, 0)
             results.append((posterior, self.graph.satisfied(state.total), state.iterations))
-        posterior, success, iterations = (torch.cat(column) for column in zip(*results, strict=True))
-        return posterior, success, iterations
+        posterior, success, used = (torch.cat(column) for column in zip(*results, strict=True))
+        return posterior, success, used
 
-    def _decode_numba(self, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _decode_numba(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
         scale, offset, damping = (
             torch.stack([layer.get_submodule(name)() for layer in self.layers])
             for name in ("scale", "offset", "damping")
@@ -169,7 +173,7 @@ class BPDecoder(Decoder):
             llr,
             self.graph.lists,
             (scale, offset, damping),
-            self.iterations,
+            iterations,
             self.early_stop,
             self.rule == "min-sum",
             self.schedule == "layered",

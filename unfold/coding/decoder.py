@@ -21,6 +21,10 @@ class Decoder(nn.Module):
         self.check(llr)
         return self.decode(llr.reshape(-1, self.n)).codeword_llr.view(llr.shape)
 
+    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
+        """`decode` with at most so many iterations, if the decoder iterates."""
+        return self.decode(llr)
+
     def check(self, llr: Tensor) -> None:
         if llr.shape[-1:] != (self.n,) or not llr.is_floating_point():
             raise UnfoldError(f"expected real LLRs [..., {self.n}], got {llr.dtype} {list(llr.shape)}")

@@ -34,6 +34,7 @@ class ReceiverSettings:
         feedback_mix: Probability = 0.0,
         share: tuple[Literal["layers", "turbo"], ...] = ("layers", "turbo"),
         distinct_passes: Iterations = 3,
+        decoder_limits: tuple[Iterations, ...] = (),
         decoder: dict[str, Any] | None = None,
         prior_file: FileName | None = None,
     ) -> None:
@@ -41,7 +42,7 @@ class ReceiverSettings:
         self.known_statistics: ChannelStatistics | None = None
         self.files: dict[str, Path] = {}  # those that the receiver was made from, by key
         self.turbo_iterations, self.early_stop, self.tolerance = turbo_iterations, early_stop, turbo_tolerance
-        self.feedback_mix = feedback_mix
+        self.feedback_mix, self.decoder_limits = feedback_mix, decoder_limits
         self.decoder_options: dict[str, Any] = {"early_stop": early_stop, **(decoder or {})}
         passes = 1 if "turbo" in share else min(distinct_passes, turbo_iterations)
         self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
@@ -72,4 +73,5 @@ class ReceiverSettings:
             tolerance=self.tolerance,
             feedback_mix=self.feedback_mix,
             passes=self.unrolling.passes,
+            decoder_limits=self.decoder_limits,
         )

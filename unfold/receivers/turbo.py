@@ -55,7 +55,8 @@ class TurboReceiver(Receiver):
 
     With `early_stop` a frame leaves the loop once its parity checks hold, or its soft bits tanh(L/2) change
     by less than `tolerance` on average. `feedback_mix` runs from extrinsic (0) to posterior (1) feedback for
-    channel estimation. The first `passes` iterations have gains of their own.
+    channel estimation. The first `passes` iterations have gains of their own. `decoder_limits` cut the
+    decoder's iterations in the first turbo iterations, whose LLRs are often too poor to be worth more.
     """
 
     @checked
@@ -69,17 +70,13 @@ class TurboReceiver(Receiver):
         tolerance: NonNegative = 1e-3,
         feedback_mix: Probability = 0.0,
         passes: Iterations = 1,
+        decoder_limits: tuple[Iterations, ...] = (),
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
         self.equalizer, self.decoder, self.turbo_iterations = equalizer, decoder, turbo_iterations
-        self.early_stop, self.tolerance, self.backend, self.genie = (
-            early_stop,
-            tolerance,
-            backend,
-            equalizer.genie,
-        )
-        self.checkpointing = False
+        self.early_stop, self.tolerance, self.backend = early_stop, tolerance, backend
+        self.genie, self.decoder_limits, self.checkpointing = equalizer.genie, decoder_limits, False
         self.exchanges = nn.ModuleList(
             Exchange(
                 feedback_mix, index == 0 and (passes > 1 or turbo_iterations == 1), equalizer.reads_belief
@@ -128,12 +125,13 @@ class TurboReceiver(Receiver):
                 feedback = exchange.feed_back(old.llr, old.decoded.codeword_llr)
             llr, state = self.equalizer(old.equalizer, feedback, turn)
             llr = (llr * exchange.llr()).clamp(-_LLR_LIMIT, _LLR_LIMIT)
-            decoded = decoder.decode(llr)
+            limits = self.decoder_limits
+            decoded = decoder.decode_within(llr, limits[turn]) if turn < len(limits) else decoder.decode(llr)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
         return Turn(state, llr, decoded.replace(taps=state.taps, turbo_iterations=count))
 
     def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
-        if old is None:
+        if old is None or self.tolerance == 0:
             return new.success
         change = (new.codeword_llr.detach() / 2).tanh() - (old.codeword_llr.detach() / 2).tanh()
         return new.success | (change.abs().mean(1) < self.tolerance)
@@ -149,9 +147,8 @@ class TurboReceiver(Receiver):
             assert current.decoded is not None
             yield Step(frames, current.decoded)
             if self.early_stop and turn + 1 < self.turbo_iterations:
-                staying = (~self._finished(before, current.decoded)).nonzero()[
-                    :, 0
-                ]  # the only synchronisation
+                finished = self._finished(before, current.decoded)
+                staying = (~finished).nonzero()[:, 0]  # the only synchronisation
                 if len(staying) == 0:
                     return
                 if len(staying) < len(current.decoded.llr):
