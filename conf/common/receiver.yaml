@@ -9,3 +9,12 @@ prior_file: null  # from `unfold fit-prior`
 share: [layers, turbo]  # what uses one set of parameters
 distinct_passes: 3  # turbo iterations with parameters of their own, unless they share
 learn: null  # of [damping, onsager, variance, llr, feedback, prior, bp]; training defaults to the first five
+decoder:
+  iterations: ${oc.select:paper.decoder_iterations,25}
+  schedule: flooding  # or layered
+  rule: sum-product  # or min-sum
+  scale: 1.0
+  offset: 0.0  # min-sum only
+  damping: 1.0  # the weight of a new message
+  weights: shared  # or layer, or edge
+  early_stop: ${receiver.early_stop}

@@ -6,15 +6,17 @@ defaults:
 
 receiver:
   layers: 4
-  turbo_iterations: 5
+  turbo_iterations: 6
+  turbo_tolerance: 0.0
+  decoder_limits: [15, 20]
   decoder:
-    iterations: 50
-ebn0_db: [8.5, 9.5]
+    iterations: 30
+ebn0_db: [8.25, 9.25]
 trainer:
   from_scratch: true
   steps: 150
   batch_size: 4
-  decoder_iterations: 16
+  decoder_iterations: 24
   validate_every: 50
   validation_frames: 1024
   validation_ebn0_db: [8.5]

@@ -11,7 +11,7 @@ receiver:
 ebn0_db: [8.0, 11.0]
 trainer:
   from_scratch: true
-  steps: 300
+  steps: 200
   batch_size: 4
   learning_rate: 0.04
   turbo_iterations: 4

@@ -1,7 +1,6 @@
 # @package _global_
 # An LDPC code over white Gaussian noise
 defaults:
-  - /common/bp
   - _self_
   - override /receiver: bp
 

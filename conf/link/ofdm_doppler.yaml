@@ -1,7 +1,6 @@
 # @package _global_
 # Convolutionally coded OFDM packets over time-varying Rayleigh channels
 defaults:
-  - /common/bp
   - /common/files
   - _self_
   - override /receiver: em_kalman
@@ -24,9 +23,7 @@ link:
   decay: 0.2  # the power profile is exp(-decay * lag)
   doppler: 0.04  # the largest Doppler shift times the OFDM symbol's period
   fading: ar1  # or jakes
-receiver:
-  decoder:
-    iterations: 20  # of the outer code
 paper:
+  decoder_iterations: 20  # of the outer code
   ebn0_db: [6, 10, 14]
   turbo_iterations: 4  # decodings of each OFDM symbol: one, and three iterations

@@ -1,7 +1,6 @@
 # @package _global_
 # Coded OFDM over exactly sparse Rayleigh channels
 defaults:
-  - /common/bp
   - /common/files
   - _self_
   - override /receiver: rbp

@@ -1,7 +1,6 @@
 # @package _global_
 # Coded OFDM over clustered ultra-wideband channels (IEEE 802.15.4a), or over your measured ones
 defaults:
-  - /common/bp
   - /common/files
   - _self_
   - override /receiver: gamp

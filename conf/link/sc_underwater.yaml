@@ -1,7 +1,6 @@
 # @package _global_
 # Cyclic-prefix single carrier over three fading acoustic rays, with Doppler
 defaults:
-  - /common/bp
   - /common/files
   - _self_
   - override /receiver: mp_turbo

@@ -1,7 +1,6 @@
 # @package _global_
 # Single-carrier blocks with Chu pilots over Saleh-Valenzuela channels
 defaults:
-  - /common/bp
   - /common/files
   - _self_
   - override /receiver: pbigamp

@@ -2,17 +2,44 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from unfold.coding.bp import BPDecoder
 from unfold.core.precision import full_precision
-from unfold.core.records import Observation, Sent
+from unfold.core.records import Observation, Record, Sent
+from unfold.equalizers.stack import LayerStack
 from unfold.evaluation.tally import channel_nmse
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.turbo import TurboReceiver
 from unfold.training.settings import TrainingSettings
+
+
+def _limit_gradient(limit: float, values: Tensor) -> Tensor:
+    """In the backward pass, scale down each row whose ‖gradient·values‖ exceeds `limit`.
+
+    That norm is what the loss would gain from relative changes of the row's values. In the few blocks where
+    message passing turns chaotic it grows by orders of magnitude, and points nowhere. Clipping the sum over
+    a batch would keep their noise and lose all the other blocks.
+    """
+    size = values.detach().abs()
+
+    def limited(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None:
+            return None
+        norm = torch.linalg.vector_norm(gradient.abs() * size, dim=tuple(range(1, size.ndim)), keepdim=True)
+        return gradient * (limit / norm.clamp_min(limit))
+
+    if values.requires_grad and values.ndim > 1:
+        values.register_hook(limited)
+    return values
+
+
+def _limit_layer(limit: float, layer: nn.Module, inputs: object, output: object) -> None:
+    if isinstance(output, Record):
+        output.map(partial(_limit_gradient, limit))
 
 
 @contextmanager
@@ -31,6 +58,11 @@ def unrolled(receiver: Receiver, settings: TrainingSettings) -> Iterator[None]:
         for module in list(receiver.modules()):
             if hasattr(module, "early_stop"):
                 change(module, "early_stop", False)
+            if isinstance(module, LayerStack) and settings.block_gradient_clip:
+                hook = partial(_limit_layer, settings.block_gradient_clip / settings.batch_size)
+                for row in module.passes:
+                    for layer in row.children():
+                        stack.enter_context(layer.register_forward_hook(hook))
             if isinstance(module, TurboReceiver):
                 depth = max(settings.turbo_iterations, len(module.exchanges))
                 change(module, "turbo_iterations", min(module.turbo_iterations, depth))

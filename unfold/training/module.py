@@ -65,7 +65,11 @@ class ReceiverTraining(LightningModule):
     def frames(self, step: int) -> tuple[Sent, Observation]:
         """This rank's frames for a step: one in each equal slice of the range of levels."""
         settings, device = self.settings, self.link.anchor.device
-        generator = None if device.type == "meta" else stream("train", settings.seed, self.global_rank, step, device=device)
+        generator = (
+            None
+            if device.type == "meta"
+            else stream("train", settings.seed, self.global_rank, step, device=device)
+        )
         places = torch.arange(settings.batch_size, device=device) + self.link.draws(generator).uniform(
             settings.batch_size
         )

@@ -27,6 +27,7 @@ class TrainingSettings:
         batch_size: Annotated[Integer, Field(ge=1, le=1 << 20)] = 8,
         learning_rate: Positive = 0.03,
         gradient_clip: Positive = 1.0,
+        block_gradient_clip: Positive | None = 0.02,
         channel_weight: NonNegative = 0.1,
         turbo_iterations: Iterations = 3,
         decoder_iterations: Iterations = 10,
@@ -41,6 +42,7 @@ class TrainingSettings:
     ) -> None:
         self.ebn0_db, self.steps, self.batch_size = ebn0_db, steps, batch_size
         self.learning_rate, self.gradient_clip = learning_rate, gradient_clip
+        self.block_gradient_clip = block_gradient_clip
         self.turbo_iterations, self.decoder_iterations = turbo_iterations, decoder_iterations
         self.activation_checkpointing, self.channel_weight = activation_checkpointing, channel_weight
         self.validate_every, self.validation_frames = validate_every, validation_frames
