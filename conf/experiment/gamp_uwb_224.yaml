@@ -16,6 +16,7 @@ trainer:
   from_scratch: true
   steps: 150
   batch_size: 4
+  block_gradient_clip: 0.02
   decoder_iterations: 24
   validate_every: 50
   validation_frames: 1024

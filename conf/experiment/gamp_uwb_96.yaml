@@ -8,14 +8,14 @@ link:
   pilots: 96
 receiver:
   turbo_iterations: 20
-ebn0_db: [8.0, 11.0]
+ebn0_db: [7.5, 14.0]
 trainer:
   from_scratch: true
-  steps: 200
+  steps: 400
   batch_size: 4
   learning_rate: 0.04
   turbo_iterations: 4
   decoder_iterations: 12
-  validate_every: 50
+  validate_every: 100
   validation_frames: 512
-  validation_ebn0_db: [7.75, 10.0]
+  validation_ebn0_db: [7.75, 12.0]

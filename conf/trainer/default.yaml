@@ -3,7 +3,7 @@ steps: 200
 batch_size: null  # frames for each device and step; about 50,000 coded bits
 learning_rate: 0.03  # Adam's; it falls to a tenth along a cosine
 gradient_clip: 1.0  # of the whole gradient's norm
-block_gradient_clip: 0.02  # of each block's share, at every equalizer layer; null gives the exact gradient
+block_gradient_clip: 0.2  # of each block's share, at every equalizer layer; null gives the exact gradient
 channel_weight: 0.1  # of the channel estimate's error in the loss
 turbo_iterations: 3  # unrolled in a training step; validation runs the whole receiver
 decoder_iterations: 10  # likewise

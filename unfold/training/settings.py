@@ -27,7 +27,7 @@ class TrainingSettings:
         batch_size: Annotated[Integer, Field(ge=1, le=1 << 20)] = 8,
         learning_rate: Positive = 0.03,
         gradient_clip: Positive = 1.0,
-        block_gradient_clip: Positive | None = 0.02,
+        block_gradient_clip: Positive | None = 0.2,
         channel_weight: NonNegative = 0.1,
         turbo_iterations: Iterations = 3,
         decoder_iterations: Iterations = 10,
