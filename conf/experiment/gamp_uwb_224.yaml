@@ -11,13 +11,13 @@ receiver:
   decoder_limits: [15, 20]
   decoder:
     iterations: 30
-ebn0_db: [8.25, 9.25]
+ebn0_db: [8.25, 12.0]
 trainer:
   from_scratch: true
-  steps: 150
+  steps: 200
   batch_size: 4
-  block_gradient_clip: 0.02
+  block_gradient_clip: 0.05
   decoder_iterations: 24
-  validate_every: 50
+  validate_every: 100
   validation_frames: 1024
-  validation_ebn0_db: [8.5]
+  validation_ebn0_db: [8.5, 12.0]

@@ -11,13 +11,12 @@ receiver:
   layers: 8
   damping: 0.7
   turbo_iterations: 20
-ebn0_db: [6.8, 8.5]
+ebn0_db: [6.8, 12.0]
 trainer:
   from_scratch: true
-  steps: 200
+  steps: 300
   batch_size: 4
-  block_gradient_clip: 0.02
   decoder_iterations: 16
-  validate_every: 50
+  validate_every: 100
   validation_frames: 512
-  validation_ebn0_db: [6.75]
+  validation_ebn0_db: [7.0, 12.0]

@@ -11,9 +11,8 @@ trainer:
   from_scratch: true
   steps: 300
   batch_size: 24
-  block_gradient_clip: 0.02
   turbo_iterations: 4
   decoder_iterations: 12
-  validate_every: 50
+  validate_every: 100
   validation_frames: 2048
   validation_ebn0_db: [6.5]

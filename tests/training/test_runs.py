@@ -176,6 +176,7 @@ def test_a_changed_checkpoint_starts_a_new_curve(command):
         ("trainer.steps=0", "trainer.steps"),
         ("link=sc_uwb receiver=known_channel", "genie"),
         ("checkpoint=none.pt", "none.pt: no such file"),
+        ("checkpoint=none.pt untrained=true", "untrained: give either"),
     ],
 )
 def test_bad_training_input_gets_one_line(refused, arguments, message):
@@ -209,3 +210,16 @@ def test_shipped_weights_are_chosen_by_the_link_and_warn_of_differences(caplog):
     )
     build("receiver=gamp_trained", "link.pilots=100")
     assert "link.pilots=96 (here 100)" in caplog.text
+
+
+def test_untrained_is_the_frozen_algorithm_at_the_trained_depth():
+    link, initial = build("link=sc_uwb", "receiver=ep_trained", "untrained=true")
+    _, frozen = build("link=sc_uwb", "receiver=ep", "receiver.layers=3", "receiver.decoder.schedule=layered")
+    _, observation = link.simulate(4, 7.0, generator=generator())
+    torch.testing.assert_close(initial(observation).llr, frozen(observation).llr)
+
+
+def test_a_trained_receivers_config_chooses_its_decoder():
+    config = resolve(["link=sc_uwb", "receiver=ep_trained", "trainer.from_scratch=true"], training=True)
+    assert config["receiver"]["decoder"]["schedule"] == "layered"
+    assert resolve(["link=sc_uwb", "receiver=ep"])["receiver"]["decoder"]["schedule"] == "flooding"

@@ -70,11 +70,12 @@ def resolve(arguments: Sequence[str], folders: Sequence[Path] = (), training: bo
     """
     config = compose(arguments, folders)
     link, name = config["link"]["name"], config["receiver"]["name"]
-    if (
-        config["checkpoint"] is None
-        and name.endswith("_trained")
-        and not (training and config["trainer"]["from_scratch"])
-    ):
+    if not isinstance(config["untrained"], bool):
+        raise SettingError("untrained", f"should be true or false, got {config['untrained']!r}")
+    if config["untrained"] and config["checkpoint"] is not None:
+        raise SettingError("untrained", "give either it or checkpoint")
+    initial = config["untrained"] or (training and config["trainer"]["from_scratch"])
+    if config["checkpoint"] is None and name.endswith("_trained") and not initial:
         path = nearest_shipped(config)
         if path is None and not training:
             raise SettingError(

@@ -1,0 +1,31 @@
+import torch
+from helpers import SMALL_UWB, build, generator
+
+from unfold.training import ReceiverTraining, TrainingSettings
+from unfold.training.loss import _limit_gradient, unrolled
+
+
+def test_the_gradient_limit_scales_only_the_blocks_that_exceed_it():
+    values = torch.tensor([[3.0, 4.0], [0.03, 0.04]], requires_grad=True)
+    _limit_gradient(0.5, values * 1).sum().backward()  # ‖gradient·values‖ is 5 and 0.05
+    torch.testing.assert_close(values.grad, torch.tensor([[0.1, 0.1], [1.0, 1.0]]))
+
+
+def test_without_the_limit_the_gradient_is_the_losss_slope():
+    link, receiver = (part.double() for part in build(*SMALL_UWB, "receiver.layers=3", "receiver.learn=[variance]"))
+    settings = TrainingSettings((6, 10), batch_size=2, block_gradient_clip=None)
+    module, losses = ReceiverTraining(link, receiver, settings), []
+    knob = module.learned()[0]
+    with unrolled(receiver, settings):
+        module.loss(0).backward()
+        for step in (1e-6, -2e-6):
+            knob.data += step
+            losses.append(module.loss(0).detach())
+    torch.testing.assert_close(knob.grad, (losses[0] - losses[1]) / 2e-6, rtol=1e-4, atol=0)
+
+
+def test_decoder_limits_hold_only_for_the_first_turbo_iterations():
+    depth = ("receiver.turbo_iterations=3", "receiver.decoder.iterations=9", "receiver.turbo_tolerance=0")
+    link, receiver = build(*SMALL_UWB, *depth, "receiver.decoder_limits=[2,5]")
+    _, observation = link.simulate(2, -5.0, generator=generator())
+    assert [int(step.decoded.decoder_iterations.max()) for step in receiver.steps(observation)] == [2, 5, 9]
