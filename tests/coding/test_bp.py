@@ -73,6 +73,20 @@ def test_saturation_and_silence(backend, options):
     assert decoder.decode(llr).success.tolist() == [False, True, True, True]
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("options", [{}, {"damping": 0.9}, {"rule": "min-sum"}])
+def test_saturated_totals_do_not_derail_the_layered_schedule(backend, options):
+    code = LDPCCode.irregular(2000, 1000)
+    words, llr = noisy_words(code, 16, 0.45)
+    decoder = BPDecoder(code, 30, schedule="layered", early_stop=False, backend=backend, **options)
+    overconfident = llr * decoder.limit / 6
+    assert ((decoder(overconfident) < 0) != words).sum() < 0.05 * ((llr < 0) != words).sum()
+    state = decoder.run(decoder.start(overconfident), 4)
+    sums = state.channel.index_add(1, decoder.graph.bits.flatten(), state.messages.flatten(1))
+    torch.testing.assert_close(state.total[:, :-1], sums[:, :-1], atol=1e-4 * decoder.limit, rtol=0)
+    assert state.total[:, :-1].abs().max() == 3 * decoder.limit
+
+
 @pytest.mark.parametrize("options", VARIANTS)
 def test_gradcheck_with_a_punctured_bit(options):
     decoder = BPDecoder(LDPCCode.irregular(12, 6), 3, early_stop=False, **options).double()

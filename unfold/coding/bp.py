@@ -58,9 +58,12 @@ class BPLayer(nn.Module):
             else:
                 new = check_rules.sum_product(incoming)
             new = torch.lerp(old, new * (scale[:, first:end] if scale.ndim else scale), damping)
-            if graph.layered:  # the total saturates, as it must in a kernel that keeps likelihood ratios
-                updated = (incoming + new).clamp(-3 * self.limit, 3 * self.limit).flatten(1)
-                total = total.scatter(1, bits.expand(len(total), -1), updated)
+            if graph.layered:
+                # The total saturates, as it must in a kernel that keeps likelihood ratios. The message keeps
+                # only what the total took: taking out more in the next iteration would flip sure bits.
+                updated = (incoming + new).clamp(-3 * self.limit, 3 * self.limit)
+                new = updated - incoming
+                total = total.scatter(1, bits.expand(len(total), -1), updated.flatten(1))
                 total = torch.cat([total[:, :-1], state.channel[:, -1:]], 1) if graph.padded else total
             else:
                 total = state.channel.scatter_add(1, bits.expand(len(total), -1), new.flatten(1))

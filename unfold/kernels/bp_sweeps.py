@@ -80,9 +80,10 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
             place = first + (slot >> 5)
             if layered:
                 old, at = where(fresh, 1.0, load(message, place * LANES)), edge_bit[np.uint64(place)] * LANES
-                change = upper / (lower * old)
-                store(total, at, clamp(load(total, at) * change, 1 / _LARGEST_TOTAL, _LARGEST_TOTAL))
-                store(message, place * LANES, old * change)
+                belief = load(total, at)
+                updated = clamp(belief * (upper / (lower * old)), 1 / _LARGEST_TOTAL, _LARGEST_TOTAL)
+                store(total, at, updated)
+                store(message, place * LANES, old * (updated / belief))  # only what the total took
             else:
                 store(message, place * LANES, upper / lower)
             after = _odd(after, absolute(signed))
@@ -168,9 +169,11 @@ def llr_sweep(
             if damping != 1:
                 old = where(fresh, 0.0, load(message, edge * LANES))
                 new = old + damping * (new - old)
-            store(message, edge * LANES, new)
             if layered:
-                store(total, edge_bit[edge] * LANES, clamp(incoming + new, -largest, largest))
+                updated = clamp(incoming + new, -largest, largest)
+                store(total, edge_bit[edge] * LANES, updated)
+                new = updated - incoming
+            store(message, edge * LANES, new)
             slot += 3 * LANES
     if not layered:
         for bit in range(len(bit_start) - 1):
