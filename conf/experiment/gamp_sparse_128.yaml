@@ -7,13 +7,13 @@ defaults:
 link:
   pilots: 128
 receiver:
-  layers: 8
-  damping: 0.6
-snr_db: [15.0, 18.0]
+  layers: 4
+  damping: 0.7
+snr_db: [15.0, 20.0]
 trainer:
   from_scratch: true
-  steps: 100
+  steps: 200
   batch_size: 4
-  validate_every: 50
+  validate_every: 100
   validation_frames: 384
-  validation_ebn0_db: [10.2]
+  validation_ebn0_db: [10.5]

@@ -7,7 +7,6 @@ defaults:
 receiver:
   layers: 4
   turbo_iterations: 6
-  turbo_tolerance: 0.0
   decoder_limits: [15, 20]
   decoder:
     iterations: 30
@@ -20,4 +19,4 @@ trainer:
   decoder_iterations: 24
   validate_every: 100
   validation_frames: 1024
-  validation_ebn0_db: [8.5, 12.0]
+  validation_ebn0_db: [8.5]

@@ -19,4 +19,4 @@ trainer:
   decoder_iterations: 16
   validate_every: 100
   validation_frames: 512
-  validation_ebn0_db: [7.0, 12.0]
+  validation_ebn0_db: [6.75, 20.0]

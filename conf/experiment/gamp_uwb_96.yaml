@@ -18,4 +18,4 @@ trainer:
   decoder_iterations: 12
   validate_every: 100
   validation_frames: 512
-  validation_ebn0_db: [7.75, 12.0]
+  validation_ebn0_db: [7.5, 20.0]

@@ -6,6 +6,7 @@ name: gamp_trained
 links: [ofdm_uwb, ofdm_sparse]
 share: []
 turbo_iterations: 10
+turbo_tolerance: 0.0
 layers: 5
 equalizer_iterations: 1
 damping: 0.8

@@ -6,6 +6,7 @@ name: rbp_trained
 links: [ofdm_sparse, ofdm_uwb]
 share: []
 turbo_iterations: 10
+turbo_tolerance: 0.0
 layers: 6
 damping: 0.8
 guard: floor
