@@ -24,6 +24,8 @@ def _limit_gradient(limit: float, values: Tensor) -> Tensor:
     message passing turns chaotic it grows by orders of magnitude, and points nowhere. Clipping the sum over
     a batch would keep their noise and lose all the other blocks.
     """
+    if not values.requires_grad or values.ndim < 2:
+        return values
     size = values.detach().abs()
 
     def limited(gradient: Tensor | None) -> Tensor | None:
@@ -32,8 +34,7 @@ def _limit_gradient(limit: float, values: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(gradient.abs() * size, dim=tuple(range(1, size.ndim)), keepdim=True)
         return gradient * (limit / norm.clamp_min(limit))
 
-    if values.requires_grad and values.ndim > 1:
-        values.register_hook(limited)
+    values.register_hook(limited)
     return values
 
 
