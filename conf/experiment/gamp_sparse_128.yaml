@@ -7,7 +7,7 @@ defaults:
 link:
   pilots: 128
 receiver:
-  layers: 6
+  layers: 5
   damping: 0.7
 snr_db: [15.0, 20.0]
 trainer:
@@ -16,4 +16,4 @@ trainer:
   batch_size: 4
   validate_every: 100
   validation_frames: 384
-  validation_ebn0_db: [10.5, 18.0]
+  validation_ebn0_db: [11.0, 18.0]
