@@ -44,7 +44,7 @@ figures:
     points: [8, 8.5, 9, 9.5, 10, 10.5, 11]
     frames: {quick: 384, full: 1630}
     curves:
-      LMMSE: {<<: *lmmse, points: [11, 13, 15, 17]}
+      LMMSE: {<<: *lmmse, points: [11, 13, 15, 17, 19]}
       LASSO: {<<: *lasso, points: [11, 12, 12.5, 13, 13.5]}
       GAMP-1: *gamp1
       GAMP-2: *gamp2
@@ -89,10 +89,10 @@ claims:
     measure: {minus: [crossing: [levels, LMMSE, ber, 0.001], *at_lasso]}
     unit: dB
     at_least: 0
-  - text: One turbo iteration of GAMP already beats LASSO
-    measure: {minus: [*at_lasso, crossing: [levels, GAMP-1 MC-5, ber, 0.001]]}
-    unit: dB
-    at_least: 0
+  - text: One turbo iteration of GAMP already beats LASSO (11 dB)
+    measure: {over: [at: [levels, LASSO, ber, 11], at: [levels, GAMP-1 MC-5, ber, 11]]}
+    unit: times
+    at_least: 1
   - text: The Markov chain lowers the first iteration's BER (9.5 dB)
     measure: {over: [at: [levels, GAMP-1, ber, 9.5], at: [levels, GAMP-1 MC-5, ber, 9.5]]}
     unit: times

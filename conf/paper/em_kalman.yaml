@@ -68,9 +68,9 @@ claims:
     measure: {over: [at: [qam16, "2 %, no iteration", ber, 18], at: [qam16, "2 %, 3 iterations", ber, 18]]}
     unit: times
     at_least: 2
-  - text: 16-QAM at 2 % still has a floor (FER at 22 dB)
-    measure: {at: [qam16, "2 %, 3 iterations", fer, 22]}
-    at_least: 0.0005
+  - text: 16-QAM at 2 % still has a floor (FER at 22 dB, less the known channel's)
+    measure: {minus: [at: [qam16, "2 %, 3 iterations", fer, 22], at: [qam16, known channel, fer, 22]]}
+    at_least: 0.0001
     if_it_fails: pilots of equal energy and AR(1) fading, which matches the tracker's model, rarely lose the track
   - text: The outer code removes it (frames of ten packets at 22 dB)
     measure: {at: [outer, "16-QAM, 2 %", fer, 22]}

@@ -31,14 +31,15 @@ figures:
     x: ebn0_db
     y: [ber]
     points: [5, 6, 7, 8]
-    curves: {<<: *unknown, known channel: &known {overrides: receiver=known_channel}}
+    curves: {<<: *unknown, known channel: {overrides: receiver=known_channel, points: [4, 5, 6, 7]}}
   uw_turns: &turns
     title: "Fig. 7: unique word, at Eb/N0 = 12 dB"
     overrides: ebn0_db=12
     x: iteration
     y: [ber]
     points: [1, 2, 3, 4, 6, 8, 12, 16, 20]
-    curves: &few {FD-DFE: *fd, TD-DFE: *td, G-iid: *g_iid, 2GM-EM: *em, 2GM-ind: {}, known channel: *known}
+    curves: &few
+      {FD-DFE: *fd, TD-DFE: *td, G-iid: *g_iid, 2GM-EM: *em, 2GM-ind: {}, known channel: {overrides: receiver=known_channel}}
   uw_turns_8: {<<: *turns, title: "Fig. 7 at Eb/N0 = 8 dB", overrides: ebn0_db=8}
   zp_nmse:
     <<: *nmse

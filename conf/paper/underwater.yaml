@@ -13,7 +13,7 @@ figures:
     overrides: link.doppler_spread_hz=0.05 link.velocity=0.05
     x: ebn0_db
     y: [ber]
-    points: [3, 6, 9, 11]
+    points: [3, 6, 9, 12]
     curves:
       uncoded MMSE: {overrides: link.coded=false receiver.turbo_iterations=1}
       uncoded zero forcing, known channel: {overrides: receiver=zero_forcing}

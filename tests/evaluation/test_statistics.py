@@ -3,7 +3,7 @@ import pytest
 from helpers import SMALL_UWB, build
 from scipy import stats
 
-from unfold.evaluation import intervals
+from unfold.evaluation import intervals, plots
 from unfold.evaluation.monte_carlo import FrameSource, Stop, simulate_point
 
 
@@ -49,3 +49,9 @@ def test_a_point_stops_at_the_same_frame_whatever_the_batch_size():
         and tallies[0].bit_errors == tallies[1].bit_errors
     )
     assert 60 <= tallies[0].final_frame_errors < 100
+
+
+def test_a_plotted_line_breaks_at_a_point_without_errors():
+    rows = [{"label": "a", "x": x, "ber": ber} for x, ber in enumerate((0.1, 0.0, 0.2))]
+    values = plots.draw(rows, "x", "ber", "").axes[0].lines[0].get_ydata()
+    assert np.isnan(values).tolist() == [False, True, False]

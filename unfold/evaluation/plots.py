@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from unfold.evaluation.tables import Row
 from unfold.files.access import replacing
@@ -46,7 +47,8 @@ def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, An
     ]
     if spans:
         axes.vlines(*zip(*spans, strict=True), color=style["color"], linewidth=1.0)  # type: ignore[misc]
-    axes.plot([row[x] for row in seen], [row[y] for row in seen], markersize=5, linewidth=1.4, **style)
+    values = [row[y] if row[y] > 0 or not is_rate else math.nan for row in rows]  # no line over a gap
+    axes.plot([row[x] for row in rows], values, markersize=5, linewidth=1.4, **style)
     clean = [row for row in rows if y == "fer" and row[y] == 0 and row.get("fer_high")]
     axes.plot(
         [row[x] for row in clean],
@@ -87,6 +89,8 @@ def draw(rows: list[Row], x: str, y: str, title: str, log: bool = False) -> Figu
             notes.append("points without errors are left out")
     elif log:
         axes.set_yscale("log", nonpositive="mask")
+    if x == "iteration":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.autoscale_view(scaley=y not in ("ber", "fer"))
     axes.set(xlabel=plain(NAMES.get(x, x)), ylabel=plain(NAMES.get(y, y)))
     axes.set_title(plain(title), loc="left", fontsize=11, pad=16)

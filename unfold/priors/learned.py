@@ -11,8 +11,9 @@ from unfold.priors.mixture import GaussianMixturePrior, log_likelihoods
 class EMPrior(GaussianMixturePrior):
     """Identically distributed taps, whose weights and variances take one EM step at each update.
 
-    It starts from unit energy and nothing else: each component is a quarter as likely as the one before, and
-    twenty times as strong. The belief is [blocks, 2, components]: weights, then variances.
+    At the start each component is a quarter as likely as the one before, and twenty times as strong. Only
+    the shape is learned, and the mean energy stays one: a free scale drifts along the ambiguity between taps
+    and symbols. The belief is [blocks, 2, components]: weights, then variances.
     """
 
     @checked
@@ -34,4 +35,6 @@ class EMPrior(GaussianMixturePrior):
         share = (log_weights + log_likelihoods(powers, variance, variances)).softmax(1) + 1e-6
         shrink = variances / (variances + variance[:, None])
         moment = shrink * (shrink * powers[:, None] + variance[:, None])
-        return torch.stack([share.mean(2), ((share * moment).sum(2) / share.sum(2)).clamp_min(1e-12)], 1)
+        weights, variances = share.mean(2), ((share * moment).sum(2) / share.sum(2)).clamp_min(1e-12)
+        energy = self.taps * (weights * variances).sum(1, keepdim=True)
+        return torch.stack([weights, variances / energy], 1)
