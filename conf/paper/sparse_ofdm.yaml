@@ -3,7 +3,7 @@ title: Relaxed BP for sparse OFDM channels
 source: >-
   P. Schniter, "Belief-propagation-based joint channel estimation and decoding for spectrally efficient
   communication over unknown sparse channels". LMMSE has the paper's genie-aided variance here. In Fig. 6 a rate
-  counts as reached if its measured BER is at most 1e-3; the bars are one step of the search either way.
+  counts as reached if its measured BER is at most 1e-3; its intervals are one step of the search either way.
 overrides: link=ofdm_sparse
 frames: {quick: 12, full: 50}  # the paper's 100 OFDM symbols
 errors: {quick: 30, full: null}
@@ -37,7 +37,7 @@ figures:
     y_label: Bits per channel use
     points: [10, 15, 20, 25]
     outage: {step: 0.0625, level: 0.001}
-    frames: {quick: 6, full: 50}
+    frames: {quick: 4, full: 50}
     curves:
       LMMSE: {<<: *lmmse, top: 4.25}
       LASSO: {<<: *lasso, top: 4.25}
@@ -63,10 +63,11 @@ figures:
     overrides: link.qam=4 link.spectral_efficiency=0.5
     x: ebn0_db
     y: [ber]
-    points: [4, 4.5, 5, 5.5, 6]
+    points: [4, 4.5, 5, 5.5]
+    frames: {quick: 48, full: 50}
     curves:
       LMMSE: {<<: *lmmse, points: [6, 6.5, 7, 7.5, 8, 8.5]}
-      LASSO: {<<: *lasso, points: [5.5, 6, 6.5, 7, 7.5]}
+      LASSO: {<<: *lasso, points: [5, 5.5, 6, 6.5, 7]}
       support genie: *support
       RBP-1: {overrides: receiver.turbo_iterations=2, iteration: 1}
       RBP-2: {overrides: receiver.turbo_iterations=2}

@@ -48,7 +48,9 @@ def test_the_examples_run(page, command, monkeypatch):
     make_user_files()
     monkeypatch.syspath_prepend(".")
     names, is_record = {}, any(page.match(name) for name in RECORDS)
-    for kind, title, text in re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', page.read_text(), re.M | re.S):
+    for kind, title, text in re.findall(
+        r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', page.read_text(), re.M | re.S
+    ):
         if title:
             Path(title).parent.mkdir(parents=True, exist_ok=True)
             Path(title).write_text(text)

@@ -12,7 +12,9 @@ def test_the_gradient_limit_scales_only_the_blocks_that_exceed_it():
 
 
 def test_without_the_limit_the_gradient_is_the_losss_slope():
-    link, receiver = (part.double() for part in build(*SMALL_UWB, "receiver.layers=3", "receiver.learn=[variance]"))
+    link, receiver = (
+        part.double() for part in build(*SMALL_UWB, "receiver.layers=3", "receiver.learn=[variance]")
+    )
     settings = TrainingSettings((6, 10), batch_size=2, block_gradient_clip=None)
     module, losses = ReceiverTraining(link, receiver, settings), []
     knob = module.learned()[0]

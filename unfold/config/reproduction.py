@@ -53,14 +53,14 @@ class OutageSearch(Run):
     level: float
 
     def run(self, *progress: Progress) -> list[float]:  # type: ignore[override]
-        """The highest one that passed, and the lowest that failed."""
+        """The highest one that passed, the lowest that failed, and whether the receiver is a genie."""
         passed, failed = 0, math.floor(self.top / self.step) + 1
         while failed - passed > 1:
             middle = (passed + failed) // 2
             job = _job((*self.overrides, f"link.spectral_efficiency={middle * self.step:g}"))
             point = job.folder.point(job.run(*progress)[0])
             passed, failed = (middle, failed) if point.row()["ber"] <= self.level else (passed, middle)
-        return [passed * self.step, failed * self.step]
+        return [passed * self.step, failed * self.step, point.bound]
 
 
 def _row(point: Point, label: str, x: float, iteration: int | None) -> Row:
@@ -132,16 +132,9 @@ class Reproduction:
             rows = list(self._channel[figure["statistic"]]) if "statistic" in figure else []
             for label, curve, xs, run in plan[name]:
                 if isinstance(run, OutageSearch):
-                    passed, failed = results[run]
-                    rows.append(
-                        {
-                            "label": label,
-                            "x": xs[0],
-                            "rate": passed,
-                            "rate_low": max(0, passed - run.step),
-                            "rate_high": failed,
-                        }
-                    )
+                    passed, failed, bound = results[run]
+                    rates = {"rate": passed, "rate_low": max(0, passed - run.step), "rate_high": failed}
+                    rows.append({"label": label, "x": xs[0], "bound": bound} | rates)
                 elif figure["x"] == "iteration":
                     rows += [_row(folder.point(results[run][0]), label, x, int(x)) for x in xs]
                 else:

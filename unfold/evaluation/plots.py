@@ -35,8 +35,12 @@ def plain(text: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, Any]) -> bool:
-    """Draw one curve, and say whether it has points without errors: those show only their upper limit."""
+def _height(row: Row, y: str, bottom: float) -> float:
+    """Where an error rate is drawn. Without errors, FER is at its upper limit and BER at the bottom."""
+    return row[y] or (y == "fer" and row.get("fer_high")) or bottom
+
+
+def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, Any], bottom: float) -> None:
     is_rate = y in ("ber", "fer")
     seen = [row for row in rows if row[y] > 0 or not is_rate]
     limits = [(row[x], row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
@@ -49,18 +53,21 @@ def _draw_curve(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, An
         axes.vlines(*zip(*spans, strict=True), color=style["color"], linewidth=1.0)  # type: ignore[misc]
     values = [row[y] if row[y] > 0 or not is_rate else math.nan for row in rows]  # no line over a gap
     axes.plot([row[x] for row in rows], values, markersize=5, linewidth=1.4, **style)
-    clean = [row for row in rows if y == "fer" and row[y] == 0 and row.get("fer_high")]
-    axes.plot(
-        [row[x] for row in clean],
-        [row["fer_high"] for row in clean],
-        "v",
-        color=style["color"],
-        fillstyle="none",
-    )
-    return bool(clean)
+    if len(seen) < len(rows):
+        axes.plot(
+            [row[x] for row in rows],
+            [_height(row, y, bottom) for row in rows],
+            "v:",
+            markevery=[row[y] == 0 for row in rows],
+            color=style["color"],
+            fillstyle="none",
+            linewidth=0.8,
+        )
 
 
-def draw(rows: list[Row], x: str, y: str, title: str, log: bool = False) -> Figure | None:
+def draw(
+    rows: list[Row], x: str, y: str, title: str, log: bool = False, bars: str = "95 % intervals"
+) -> Figure | None:
     """One line for each label; None if no row has a value to show."""
     labels = list(dict.fromkeys(row["label"] for row in rows))
     rows = [row for row in rows if row.get(y) is not None and math.isfinite(row[y])]
@@ -68,7 +75,8 @@ def draw(rows: list[Row], x: str, y: str, title: str, log: bool = False) -> Figu
         return None
     figure = Figure(figsize=(7, 4.6 + 0.2 * len(labels)), dpi=120, layout="constrained")
     axes = figure.subplots()
-    notes = ["bars: 95 % intervals"] if any(f"{y}_low" in row for row in rows) else []
+    notes = [f"bars: {bars}"] if any(f"{y}_low" in row for row in rows) else []
+    least = min(_height(row, y, 1.0) for row in rows)
     for index, (label, marker) in enumerate(zip(labels, itertools.cycle(_MARKERS))):
         if curve := sorted((row for row in rows if row["label"] == label), key=lambda row: row[x]):
             line = "--" if curve[0].get("bound") else "-"
@@ -79,14 +87,12 @@ def draw(rows: list[Row], x: str, y: str, title: str, log: bool = False) -> Figu
                 "marker": marker,
                 "linestyle": line,
             }
-            if _draw_curve(axes, curve, x, y, style):
-                notes = [*notes[:1], "▽: upper limit, no error seen"]
+            _draw_curve(axes, curve, x, y, style, least / 6.5)
     axes.update_datalim([(row[x], 1) for row in rows], updatey=False)
     if y in ("ber", "fer"):
-        least = min((row[y] or (y == "fer" and row.get("fer_high")) or 1.0) for row in rows)
         axes.set(yscale="log", ylim=(least / 8, min(1.3, 8 * (max(row[y] for row in rows) or 1))))
-        if y == "ber" and any(row[y] == 0 for row in rows):
-            notes.append("points without errors are left out")
+        if any(row[y] == 0 for row in rows):
+            notes.append("▽: no error seen" + (", upper limit" if y == "fer" else ""))
     elif log:
         axes.set_yscale("log", nonpositive="mask")
     if x == "iteration":

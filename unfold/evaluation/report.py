@@ -72,7 +72,8 @@ def write_report(paper: dict[str, Any], figures: Figures, command: str, out: Pat
                     {key: value for key, value in row.items() if not key.endswith(("_low", "_high"))}
                     for row in rows
                 ]
-            if drawn := plots.draw(rows, x, y, figure["title"], figure.get("log", False)):
+            bars = "one step of the search" if "outage" in figure else "95 % intervals"
+            if drawn := plots.draw(rows, x, y, figure["title"], figure.get("log", False), bars):
                 drawn.axes[0].set_ylabel(figure.get("y_label") or drawn.axes[0].get_ylabel())
                 plots.save(drawn, out / f"{name}_{y}.png")
                 lines += ["", f"![{figure['title']}]({name}_{y}.png)"]
