@@ -3,7 +3,8 @@ title: Relaxed BP for sparse OFDM channels
 source: >-
   P. Schniter, "Belief-propagation-based joint channel estimation and decoding for spectrally efficient
   communication over unknown sparse channels". LMMSE has the paper's genie-aided variance here. In Fig. 6 a rate
-  counts as reached if its measured BER is at most 1e-3; its intervals are one step of the search either way.
+  counts as reached if its measured BER is at most 1e-3; its intervals are one step of the search either way,
+  and hold only while the BER rises with the rate. The curve with `receiver.guard=floor` is not in the paper.
 overrides: link=ofdm_sparse
 frames: {quick: 12, full: 50}  # the paper's 100 OFDM symbols
 errors: {quick: 30, full: null}
@@ -47,6 +48,9 @@ figures:
       RBP, 256-QAM, 512 training bits:
         {overrides: receiver.turbo_iterations=6 link.qam=256 link.pilots=0 link.training_bits=512, top: 7.25,
          points: [15, 20, 25]}
+      the same, guard=floor:
+        {overrides: receiver.turbo_iterations=6 link.qam=256 link.pilots=0 link.training_bits=512 receiver.guard=floor,
+         top: 7.25, points: [15, 20, 25]}
   layouts:
     title: "Fig. 7: pilots and training bits, 256-QAM at 3.75 bits per channel use and SNR 20 dB"
     overrides: snr_db=20 link.qam=256 link.spectral_efficiency=3.75 receiver.turbo_iterations=6
@@ -64,10 +68,10 @@ figures:
     x: ebn0_db
     y: [ber]
     points: [4, 4.5, 5, 5.5]
-    frames: {quick: 48, full: 50}
+    frames: {quick: 80, full: 50}
     curves:
       LMMSE: {<<: *lmmse, points: [6, 6.5, 7, 7.5, 8, 8.5]}
-      LASSO: {<<: *lasso, points: [5, 5.5, 6, 6.5, 7]}
+      LASSO: {<<: *lasso, points: [5, 5.5, 6, 6.25, 6.5, 7]}
       support genie: *support
       RBP-1: {overrides: receiver.turbo_iterations=2, iteration: 1}
       RBP-2: {overrides: receiver.turbo_iterations=2}
@@ -111,7 +115,12 @@ claims:
     measure: {prelog: [outage, "RBP, 256-QAM, 512 training bits", rate, 15, 25]}
     at_least: 0.84
     at_most: 1.04
-    if_it_fails: the code's gap to capacity and the loss of bit-interleaved 256-QAM both change with the rate
+    if_it_fails: without pilots, undamped RBP diverges in a few frames at high SNR, whatever the rate
+  - text: The same, with the floor that keeps RBP from diverging
+    measure: {prelog: [outage, "the same, guard=floor", rate, 15, 25]}
+    at_least: 0.84
+    at_most: 1.04
+    if_it_fails: the code's gap to capacity and the loss of bit-interleaved 256-QAM both grow with the rate
   - text: Training bits reach a higher rate than pilots (20 dB)
     measure: {minus: [at: [outage, "RBP, 256-QAM, 512 training bits", rate, 20], at: [outage, RBP, rate, 20]]}
     unit: bits
