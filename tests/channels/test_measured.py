@@ -55,6 +55,36 @@ def test_pandas_index_and_matlab_spacing(tmp_path):
     assert_reads(path, np.array([[1 + 2j, 3 - 1j, 0], [2, 1j, 1]]))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "re0,im0,re1,im1\nV,V,V,V\n1,-2,3,4\n",
+        "im1,re1,im0,re0\n4,3,-2,1\n",
+        "h1,h0\n3+4j,1-2j\n",
+        "re0,im0,re1,im1,remarks\n1,-2,3,4,door open\n",
+        "Room 3, Tuesday\nre,im\n1,-2\n3,4\n",
+        "```csv\n1-2j,3+4j\n```\n",
+    ],
+)
+def test_units_remarks_and_the_order_of_named_columns(tmp_path, text):
+    (path := tmp_path / "h.csv").write_text(text)
+    assert_reads(path, np.array([[1 - 2j, 3 + 4j]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,(2.5),3\n", "not a number"),
+        ("1+2j,3+4j,5+6k\n", "not a number"),
+        ("re0,im0,re1,im1\n1,2,3,\n", "unequal numbers"),
+    ],
+)
+def test_what_would_be_misread_is_refused(tmp_path, text, message):
+    (path := tmp_path / "h.csv").write_text(text)
+    with pytest.raises(UnfoldError, match=message):
+        MeasuredChannel.from_file(path, 8)
+
+
 def test_ambiguous_files_ask_and_then_obey(tmp_path):
     np.savetxt(path := tmp_path / "h.csv", np.c_[TAPS[0].real, TAPS[0].imag], delimiter=",")
     with pytest.raises(UnfoldError, match=r"channel_format\.columns"):

@@ -57,6 +57,12 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     assert read_rows(path)[0].items() >= row.items()
 
 
+def test_results_as_a_spreadsheet_saves_them(tmp_path):
+    text = "link;receiver;ebn0_db;snr_db;frames;fer;ber\r\nawgn;bp;1,250;-1,75;2.304;0,5;0,125\r\n"
+    (path := tmp_path / "results.csv").write_text(text, "utf-16")
+    assert read_rows(path)[0].items() >= {"ebn0_db": 1.25, "frames": 2304, "ber": 0.125}.items()
+
+
 def test_a_channel_file_without_a_prior_is_fitted_and_said(command):
     np.save("h.npy", np.random.default_rng(0).normal(size=(60, 5, 2)) @ [1, 1j])
     code, _, error = command(

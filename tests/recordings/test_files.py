@@ -47,7 +47,7 @@ def test_sigmf_with_integers_and_two_channels(tmp_path, encoding):
     values.tofile(tmp_path / "a.sigmf-data")
     settings = {
         "core:datatype": "ci16_be",
-        "core:num_channels": 2,
+        "core:num_channels": 2.0,
         "core:sample_rate": 1e6,
         "core:version": "1.0.0",
     }

@@ -24,6 +24,16 @@ def _part(name: str) -> int | None:
     return next((_PARTS[word] for word in words if word in _PARTS), None)
 
 
+def _in_tap_order(values: NDArray, names: list[str]) -> tuple[NDArray, list[str]]:
+    """Sort the columns if each one's name holds a tap's number, as in h0 or re_12."""
+    found = [re.fullmatch(r"[^\d-]*(\d{1,6})\D*", name) for name in names]
+    lags = [int(match[1]) for match in found if match]
+    if len(lags) < len(names):
+        return values, names
+    order = np.argsort(lags, kind="stable")
+    return values[:, order], [names[index] for index in order]
+
+
 def _pair_columns(values: NDArray, names: list[str] | None, columns: Columns, path: Path) -> NDArray:
     """Complex responses from a table of real numbers."""
     width = values.shape[1]
@@ -58,6 +68,8 @@ def read_responses(path: Path, variable: str | None, columns: Columns, transpose
     else:
         table = parse_table(read_text(path, any_code_page=True))
         values, names = table.values, table.names
+        if names and columns == "auto":
+            values, names = _in_tap_order(values, names)
     if values.ndim == 3 and values.shape[2] == 2 and not np.iscomplexobj(values):
         values = values[..., 0] + 1j * values[..., 1]
     if values.ndim not in (1, 2):

@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import math
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -53,6 +55,8 @@ def _cell(name: str, text: str) -> Any:
         return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA) else text
     if name == "bound":
         return text.lower() not in ("false", "0", "")
+    if name.endswith(("frames", "errors", "bits")) and re.fullmatch(r"\d{1,3}([\s,.'’]\d{3})+", text):
+        text = re.sub(r"\D", "", text)  # a count, in groups of thousands
     return float(text.replace(",", ".").replace("−", "-")) if text else None
 
 
@@ -81,6 +85,8 @@ def read_rows(path: Path) -> list[Row]:
                         ) from None
             if any(row[name] is None for name in _NEEDED):
                 raise UnfoldError(f"line {start + table.line_num} is incomplete")
+            if not all(math.isfinite(row[name]) for name in _NEEDED if name not in _TEXT):
+                raise UnfoldError(f"line {start + table.line_num} holds a level or rate that is not finite")
             json.loads(row["settings"] or "{}")
             rows.append(row | {"curve": row.get("curve") or f"{path} {row['link']} {row['receiver']}"})
         if not rows:

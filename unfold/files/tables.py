@@ -21,7 +21,10 @@ class Table:
 
 
 def _number(cell: str, decimal_comma: bool) -> complex | float | None:
-    text = cell.replace(" ", "").lower().replace("+-", "-").replace("*", "").strip("()")
+    text = cell.replace(" ", "").lower().replace("+-", "-").replace("*", "")
+    if re.fullmatch(r"\([^ij]*\)", text):  # a spreadsheet's negative number, or a pair
+        return None
+    text = text.strip("()")
     if decimal_comma:
         text = text.replace(",", ".")
     if "_" in text or text.lstrip("+-") in ("i", "j"):  # Python would take both
@@ -46,8 +49,25 @@ def _counts_up(values: list[complex | float | None]) -> bool:
     return len(values) > 2 and values[0] in (0, 1) and values == [values[0] + i for i in range(len(values))]  # type: ignore[operator]
 
 
+def _without_remarks(cells: list[list[str]], rows: list[list[complex | float | None]]) -> None:
+    """Cut off words to the right of the last column of numbers."""
+    end = max(index + 1 for row in rows for index, value in enumerate(row) if value is not None)
+    for texts, row in zip(cells, rows, strict=True):
+        if all(re.fullmatch(r"[^\W\d]{2}.*|", text) for text in texts[end:]):
+            del texts[end:], row[end:]
+
+
+def _header(above: list[list[str]], width: int, spaced: bool) -> list[str] | None:
+    """The columns' names. A row of units may follow them. Among spaces, a longer row is a title."""
+    if not above or len(above[-1]) < width or (spaced and len(above[-1]) > width):
+        return None
+    last = above[-1][:width]
+    is_units = len(set(last)) < width or any(cell.startswith(("(", "[")) for cell in last)
+    return (is_units and len(above) > 1 and _header(above[-2:-1], width, spaced)) or last
+
+
 def parse_table(text: str) -> Table:
-    """Read rows of numbers. Titles and a header row may precede them, and a column of labels may lead."""
+    """Read rows of numbers. Titles and a header may precede them, labels may lead, and remarks may follow."""
     lines = [Line(line.number, _SPACED_SIGN.sub(r"\1", line.text)) for line in content_lines(text)]
     delimiter = _delimiter(lines)
     cells = [line.cells(delimiter) for line in lines]
@@ -63,8 +83,10 @@ def parse_table(text: str) -> Table:
         raise UnfoldError("holds no rows of numbers")
     if first + 1 < len(rows) and _counts_up(rows[first][1:] if not cells[first][0] else rows[first]):
         first += 1  # pandas names columns 0, 1, 2, ...
+    if any(value is not None for row in rows[first:] for value in row):
+        _without_remarks(cells[first:], rows[first:])
     width = len(rows[first])
-    names = cells[first - 1] if first and len(cells[first - 1]) == width else None
+    names = _header(cells[:first], width, delimiter == " ")
     leading = [row[0] for row in rows[first:]]
     labelled = width > 1 and (
         all(value is None for value in leading)

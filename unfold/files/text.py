@@ -69,6 +69,6 @@ def content_lines(text: str) -> list[Line]:
     for number, line in enumerate(text.split("\n"), 1):
         if "#" in line or "%" in line or "/" in line:
             line = _COMMENT.sub("", line)
-        if line.strip(" \t,;\"'|") and not line.lower().startswith("sep="):
+        if line.strip(" \t,;\"'|") and not line.lower().startswith(("sep=", "```")):
             lines.append(Line(number, line.rstrip()))
     return lines

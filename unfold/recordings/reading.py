@@ -100,18 +100,25 @@ def _sound(path: Path, channel: int, iq: bool) -> Recording:
     return Recording(path, float(info.samplerate), iq, _in_steps(read, info.channels))
 
 
+def _whole_if_possible(text: str) -> float:
+    """Some tools write every number with a point, counts too."""
+    return int(number) if (number := float(text)).is_integer() else number
+
+
 def _sigmf(path: Path, channel: int) -> Recording:
     import sigmf
 
     meta = path.with_suffix(".sigmf-meta")
     try:
-        metadata: Any = json.loads(read_text(meta, any_code_page=True))
+        metadata: Any = json.loads(read_text(meta, any_code_page=True), parse_float=_whole_if_possible)
     except json.JSONDecodeError as error:
         raise UnfoldError(f"its metadata is not JSON ({error})") from None
     settings = metadata.get("global") if isinstance(metadata, dict) else None
     if not isinstance(settings, dict) or "core:datatype" not in settings:
         raise UnfoldError("its metadata lacks core:datatype under global")
     channels, rate = settings.get("core:num_channels", 1), settings.get("core:sample_rate")
+    if not isinstance(channels, int):
+        raise UnfoldError(f"core:num_channels must be a whole number, without quotes; got {channels!r}")
     _check_channel(channel, channels)
     if rate is not None and not (isinstance(rate, int | float) and 0 < rate < 1e12):
         raise UnfoldError(f"core:sample_rate must be a positive number, got {rate!r}")
