@@ -1,3 +1,4 @@
+import copy
 import os
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import torch
 from hypothesis import settings
 
 from unfold.cli.main import run
+from unfold.receivers import prior_source
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -19,6 +21,23 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def each_model_is_fitted_once():
+    """Hundreds of tests use the same few small links, whose priors are not shipped."""
+    fit, fitted = prior_source.fit_statistics, {}
+
+    def remembering(channel):
+        if (key := channel.describe())["model"] == "measured":
+            return fit(channel)
+        if str(key) not in fitted:
+            fitted[str(key)] = fit(channel)
+        return copy.deepcopy(fitted[str(key)])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(prior_source, "fit_statistics", remembering)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -105,12 +105,12 @@ def test_least_squares_recovers_noiseless_taps():
 
 
 def test_em_prior_learns_the_mixture_from_one_block():
-    taps = complex_normal(1, 4000) * torch.where(torch.rand(4000) < 0.1, 2e-3, 2e-5).sqrt()
+    taps = complex_normal(1, 4000) * torch.where(torch.rand(4000) < 0.1, 2.3e-3, 2.3e-5).sqrt()
     estimate, prior = (taps + 1e-5**0.5 * complex_normal(1, 4000)).cfloat(), EMPrior(4000)
     belief = prior.start(1)
     for _ in range(40):
         belief = prior.update(estimate, torch.tensor([[1e-5]]), belief)
-    torch.testing.assert_close(belief[0], torch.tensor([[0.9, 0.1], [2e-5, 2e-3]]), rtol=0.15, atol=0)
+    torch.testing.assert_close(belief[0], torch.tensor([[0.9, 0.1], [2.3e-5, 2.3e-3]]), rtol=0.15, atol=0)
 
 
 @pytest.mark.parametrize("length", [63, 64])

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 import torch
+from helpers import SMALL, build, generator
 
 from unfold import BPDecoder, LDPCCode, use_backend
 from unfold.channels.underwater import RaySampler
@@ -84,6 +85,20 @@ def test_ray_sampler_kernel_equals_pytorch():
     with use_backend("torch"):
         expected = sampler(symbols)
     torch.testing.assert_close(sampler(symbols), expected)
+
+
+@pytest.mark.parametrize("link_name", SMALL)
+def test_two_threads_decode_like_one(link_name):
+    link, receiver = build(*SMALL[link_name], "receiver.turbo_iterations=2")
+    _, observation = link.simulate(70, ebn0_db=8.0, generator=generator())
+    before, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            results.append(receiver(observation).llr)
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(*results, atol=0.05, rtol=0.01)
 
 
 def test_threads_may_share_a_decoder():

@@ -1,5 +1,7 @@
 """Composing the configs under `conf/` with a user's overrides, into plain data."""
 
+import copy
+import functools
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -45,13 +47,14 @@ def _clean_copy(source: Path, target: Path, whole_config: bool) -> None:
     target.write_text(text, encoding="utf-8")
 
 
+def _search_path() -> Any:
+    return create_config_search_path(f"file://{shipped('conf')}")
+
+
 @contextmanager
 def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[ConfigLoaderImpl]:
     """A loader of our own: Hydra's `initialize` is global, and fails inside a user's Hydra program."""
-    search_path = create_config_search_path(f"file://{shipped('conf')}")
-    if not folders and experiment is None:
-        yield ConfigLoaderImpl(search_path)
-        return
+    search_path = _search_path()
     with tempfile.TemporaryDirectory() as name:
         for folder in folders:
             if not folder.is_dir():
@@ -67,6 +70,12 @@ def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[Config
 def _load(loader: ConfigLoaderImpl, arguments: list[str]) -> Any:
     config = loader.load_configuration("config", arguments, RunMode.RUN, from_shell=False)
     return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+
+
+@functools.lru_cache(64)
+def _shipped_groups(*groups: str) -> Any:
+    """Hydra takes a fifth of a second for this, and a sweep asks for it again in every job."""
+    return _load(ConfigLoaderImpl(_search_path()), list(groups))
 
 
 def _check_key(config: Any, key: str) -> None:
@@ -105,14 +114,15 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     if experiment:
         groups.append(f"experiment={_OWN_EXPERIMENT}")
     try:
-        with _loader(folders, Path(experiment) if experiment else None) as loader:
-            config = _load(loader, groups)
-            for key in [
-                *files,
-                *(overrides.split(value)[0] for value in values if not value.startswith("+")),
-            ]:
-                _check_key(config, key)
-            config = _load(loader, groups + values) if values else config
+        if folders or experiment:
+            with _loader(folders, Path(experiment) if experiment else None) as loader:
+                config = _load(loader, groups)
+        else:
+            config = copy.deepcopy(_shipped_groups(*groups))
+        for key in [*files, *(overrides.split(value)[0] for value in values if not value.startswith("+"))]:
+            _check_key(config, key)
+        OmegaConf.set_struct(config, True)
+        ConfigLoaderImpl._apply_overrides_to_config([overrides.parse(value) for value in values], config)
         result: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UnfoldError(f"{experiment or 'config'}: {first_line(error.__cause__ or error)}") from None

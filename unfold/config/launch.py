@@ -156,7 +156,8 @@ def _launch(tasks: Sequence[Task], overrides: list[str], out: Path) -> list[Outc
     work = partial(_work, tasks, folder, os.getcwd(), str(Path.home()), threads)
     with ExitStack() as stack:
         if name == "ray" and not (config.hydra.launcher.ray.init.address or os.environ.get("RAY_ADDRESS")):
-            with open_dict(config.hydra.launcher.ray.init) as options:
+            options = config.hydra.launcher.ray.init
+            with open_dict(options):
                 options.update(address="local", include_dashboard=False, logging_level="error")
             stack.enter_context(_ray_on_this_machine())
         context = HydraContext(loader, Callbacks())

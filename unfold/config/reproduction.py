@@ -93,7 +93,8 @@ class Reproduction:
             f"stop.max_frames={self._size(figure, 'frames')}",
             f"stop.frame_errors={self._size(figure, 'errors')}",
         ]
-        x, runs = figure["x"], []
+        x = figure["x"]
+        runs: list[tuple[str, dict[str, Any], list[float], Run]] = []
         for label, curve in figure.get("curves", {}).items():
             own = " ".join(each.get("overrides", "") for each in (self.paper, figure, curve)).split()
             base, points = (

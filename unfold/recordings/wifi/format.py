@@ -3,6 +3,7 @@
 import functools
 import zlib
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ LONG_TRAINING = np.array(
 class Rate:
     mbps: int
     order: Order
-    puncturing: tuple[int, ...]
+    puncturing: tuple[Literal[0, 1], ...]
 
     def symbols(self, length: int) -> int:
         """OFDM symbols for `length` bytes; each carries 4 µs of bits."""
