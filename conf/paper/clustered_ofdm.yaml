@@ -1,8 +1,8 @@
 # GAMP for BICM-OFDM over clustered-sparse channels
 title: GAMP for clustered-sparse OFDM channels
 source: >-
-  The paper on joint channel estimation and decoding of BICM-OFDM with GAMP and a Gaussian-mixture, hidden Markov
-  prior. LMMSE has the paper's genie-aided variance here.
+  P. Schniter, "A Message-Passing Receiver for BICM-OFDM over Unknown Clustered-Sparse Channels", the short version
+  and not the journal's. LMMSE has the paper's genie-aided variance here.
 overrides: link=ofdm_uwb
 frames: {quick: 128, full: 1630}  # the paper's 10⁷ information bits
 errors: {quick: 30, full: null}

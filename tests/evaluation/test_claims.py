@@ -14,7 +14,7 @@ from unfold.evaluation.report import judge
 
 def curve(label, points, spread=1.0):
     return [
-        {"label": label, "x": x}
+        {"label": label, "x": x, "frame_errors": 100}
         | {f"{y}{end}": value * factor for y in ("ber", "fer") for end, factor in ends(spread)}
         for x, value in points.items()
     ]
@@ -50,6 +50,15 @@ def test_measures_on_straight_curves(expression, expected):
     )
 
 
+def test_one_bad_frame_in_the_tail_leaves_a_crossing_decided():
+    rows = curve("a", {0: 1e-2, 1: 1e-4, 2: 1e-5}, 1.1)
+    rows[0]["fer"], rows[1]["fer"] = 0.2, 0.01
+    rows[2] |= {"frame_errors": 1, "fer": 5e-4, "fer_high": 3e-3, "ber_high": 3e-3}
+    assert 0.5 < measure({"f": rows}, {"crossing": ["f", "a", "ber", 1e-3]}).high < 0.55
+    rows[2]["frame_errors"] = 3
+    assert measure({"f": rows}, {"crossing": ["f", "a", "ber", 1e-3]}).high == math.inf
+
+
 def test_the_interval_decides_the_verdict():
     assert [Estimate(2, 1, 3).verdict(at_least=least) for least in (0.5, 1.5, 3.5)] == [
         "holds",
@@ -69,7 +78,7 @@ def test_a_papers_figures_compose_and_its_claims_name_their_points(name):
         for label, _, xs, run in reproduction._runs(figure):
             values = ("ber", "fer", *figure["y"])
             row = {y + end: 0.1 * factor for y in values for end, factor in ends(2)}
-            figures.setdefault(key, []).extend(row | {"label": label, "x": x} for x in xs)
+            figures.setdefault(key, []).extend(row | {"label": label, "x": x, "frame_errors": 100} for x in xs)
             words |= {word: run for word in run.overrides if word.startswith(("link.", "receiver"))}
     for run in {word.partition("=")[0]: run for word, run in words.items()}.values():
         compose(run.overrides)

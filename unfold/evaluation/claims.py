@@ -56,9 +56,12 @@ def at(figures: Figures, figure: str, label: str, y: str, x: float) -> Estimate:
 
 
 def _upper_limits(rows: list[Row], y: str) -> list[float]:
-    """A point without errors bounds BER only by FER. Its bursts are taken as no worse than the curve's worst."""
-    burst = max((row["ber"] / row["fer"] for row in rows if row["fer"]), default=1.0) if y == "ber" else 1.0
-    return [row[f"{y}_high"] if row[y] else row["fer_high"] * burst for row in rows]
+    """A point with at most two bad frames says next to nothing about their bursts of bit errors. These are
+    taken as no worse than the curve's worst."""
+    if y != "ber":
+        return [row[f"{y}_high"] for row in rows]
+    burst = max((row["ber"] / row["fer"] for row in rows if row["fer"]), default=1.0)
+    return [row["ber_high"] if row["frame_errors"] > 2 else row["fer_high"] * burst for row in rows]
 
 
 def _between(rows: list[Row], values: list[float], index: int, level: float) -> float:

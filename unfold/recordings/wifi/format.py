@@ -3,7 +3,7 @@
 import functools
 import zlib
 from dataclasses import dataclass
-from typing import Literal
+from typing import Final, Literal
 
 import numpy as np
 import torch
@@ -37,7 +37,9 @@ class Rate:
         return -(-(SERVICE_BITS + 8 * length + TAIL_BITS) // (4 * self.mbps))
 
 
-_HALF, _TWO_THIRDS, _THREE_QUARTERS = (1,), (1, 1, 1, 0), (1, 1, 1, 0, 0, 1)
+_HALF: Final = (1,)
+_TWO_THIRDS: Final = (1, 1, 1, 0)
+_THREE_QUARTERS: Final = (1, 1, 1, 0, 0, 1)
 RATES = {
     "1101": Rate(6, 2, _HALF),
     "1111": Rate(9, 2, _THREE_QUARTERS),
