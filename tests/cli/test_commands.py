@@ -90,6 +90,7 @@ def test_a_users_experiment_file(command, encoding):
         ("evaluate link.pilot=3", "link.pilot: unknown key; did you mean pilots"),
         ("evaluate +link.colour=3", "link.colour: unknown key"),
         ("evaluate +colour=3", "colour: unknown key"),
+        ("evaluate ~stop", "stop: cannot be deleted"),
         ("evaluate link=awgn receiver=gamp", "gamp needs link=ofdm_uwb"),
         ("evaluate link.pilots=600", "link.spectral_efficiency: 2 needs a code rate"),
         ("evaluate link.pilots=2000", "link.pilots: must be fewer"),

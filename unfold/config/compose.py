@@ -83,7 +83,7 @@ def _check_key(config: Any, key: str) -> None:
     *path, last = key.split(".")
     for name in [*path, last]:
         known = (
-            [str(each) for each in config if each not in ("_target_", "links", "needs", "paper")]
+            [str(each) for each in config if each not in ("_target_", "defaults", "links", "needs", "paper")]
             if OmegaConf.is_dict(config)
             else []
         )
@@ -97,6 +97,8 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     groups, values, files = [], [], {}
     for argument in arguments:
         key, value = overrides.split(argument)
+        if argument.startswith("~"):
+            raise SettingError(key, "cannot be deleted; give it a value")
         if overrides.names_a_file(key, value):
             files[key] = overrides.file_name(value)
         elif overrides.parse(argument).is_sweep_override():
