@@ -12,6 +12,7 @@ from torch import Tensor
 import unfold
 from benchmarks.timing import race, threads
 from unfold.core.draws import stream
+from unfold.evaluation.monte_carlo import FrameSource, default_batch_size
 
 ITERATIONS = 20
 
@@ -104,10 +105,12 @@ def bp_threads(device: torch.device) -> None:
 
 
 def code_length(device: torch.device) -> None:
-    """Simulating and decoding 128 frames of awgn at a fixed depth, as the code grows tenfold."""
+    """Simulating and decoding 256 frames of awgn at a fixed depth, in the batches of `unfold evaluate`."""
 
     def run(link: Any, receiver: Any) -> None:
-        receiver(link.simulate(128, 2.0, generator=stream("benchmark", device=device))[1])
+        source, size = FrameSource(link, link.snr_db(2.0), seed=0), min(256, default_batch_size(link))
+        for start in range(0, 256, size):
+            receiver(source.take(start, size)[1])
 
     lengths, options = (
         (1_000, 10_000, 100_000),

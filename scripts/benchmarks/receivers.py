@@ -74,6 +74,10 @@ def single_carrier(device: torch.device) -> None:
     compare(device, 8192, 7.0, "sc_uwb", "pbigamp", "ep")
 
 
+def new_frames(link: Any, ebn0_db: float, frames: int) -> Any:
+    return FrameSource(link, link.snr_db(ebn0_db), seed=0).take(0, frames)[1]
+
+
 def links(device: torch.device) -> None:
     """Each fading link with its paper's receiver: simulating against decoding."""
     points = {
@@ -85,11 +89,9 @@ def links(device: torch.device) -> None:
     }
     for name, ebn0_db in points.items():
         link, receiver = unfold.build(f"device={device}", f"link={name}")
-        frames = default_batch_size(link) // (4 if name == "ofdm_sparse" else 1)
-        source = FrameSource(link, link.snr_db(ebn0_db), seed=0)
-        making, decoding = race(
-            3, partial(source.take, 0, frames), partial(receiver, source.take(0, frames)[1])
-        )
+        frames = default_batch_size(link)
+        make = partial(new_frames, link, ebn0_db, frames)
+        making, decoding = race(3, make, partial(receiver, make()))
         print(
             f"{name} at {ebn0_db} dB: simulating {making / frames * 1e3:.2f} ms a frame, decoding "
             f"{decoding / frames * 1e3:.2f} ms; {frames / (making + decoding):.0f} frames/s in all"

@@ -78,7 +78,9 @@ def test_a_papers_figures_compose_and_its_claims_name_their_points(name):
         for label, _, xs, run in reproduction._runs(figure):
             values = ("ber", "fer", *figure["y"])
             row = {y + end: 0.1 * factor for y in values for end, factor in ends(2)}
-            figures.setdefault(key, []).extend(row | {"label": label, "x": x, "frame_errors": 100} for x in xs)
+            figures.setdefault(key, []).extend(
+                row | {"label": label, "x": x, "frame_errors": 100} for x in xs
+            )
             words |= {word: run for word in run.overrides if word.startswith(("link.", "receiver"))}
     for run in {word.partition("=")[0]: run for word, run in words.items()}.values():
         compose(run.overrides)

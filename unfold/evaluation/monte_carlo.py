@@ -37,6 +37,8 @@ def default_batch_size(link: Link) -> int:
     bits = (
         torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_PER_BIT) if device.type == "cuda" else 1 << 21
     )
+    if device.type != "cuda":  # the decoder fills two threads only from 32 frames on
+        bits = max(bits, min(32 * link.coded_bits, 1 << 22))
     frames = max(1, min(bits // link.coded_bits, 65536 if device.type == "cuda" else 4096))
     return frames if frames < chunk else 1 << (frames.bit_length() - 1)
 

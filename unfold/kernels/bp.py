@@ -113,7 +113,7 @@ def _decode(waiting: int, end: int, data: Any, graph: Any, knobs: Any, settings:
             if ages[lane] == iterations:
                 finished |= busy & 1 << lane
         judge = early_stop or finished != 0
-        neutral = from_bits(fresh | ~busy)
+        neutral = where(from_bits(fresh | ~busy), -1.0, 1.0)
         if knobs is None:
             ratio_sweep(graph, memory, neutral, judge, layered)
         else:

@@ -2,7 +2,7 @@
 
 `graph` is (check_start, edge_bit, bit_start, bit_edge): the edges of each check and the edges of each bit.
 `memory` is (channel, total, extrinsic, message, scratch, signs); entry i of an array starts at 16·i.
-Lanes in the `fresh` mask hold a new frame, and read their old messages as neutral.
+Lanes in which `fresh` is negative hold a new frame, and read their old messages as neutral.
 """
 
 import math
@@ -18,13 +18,15 @@ from unfold.kernels.simd import (
     clamp,
     exp,
     exponent,
-    from_bits,
+    flip,
+    if_negative,
     load,
     log,
     maximum,
     minimum,
     negate,
     power_of_two,
+    prefetch,
     splat,
     store,
     to_bits,
@@ -36,6 +38,13 @@ MIN_SUM_LIMIT = 1e4
 _LEAST_ERROR = 1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
 _LARGEST_EXTRINSIC = math.exp(4 * SUM_PRODUCT_LIMIT)
 _LARGEST_TOTAL = math.exp(3 * SUM_PRODUCT_LIMIT)
+_AHEAD = 24  # edges
+
+
+@inner
+def _look_ahead(values: Array, places: Array, index: int) -> None:
+    """A long code outgrows the cache, and the processor cannot guess which entries come next."""
+    prefetch(values, places[np.uint64(min(index + _AHEAD, len(places) - 1))] * LANES)
 
 
 @inner
@@ -58,28 +67,27 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
     channel, total, extrinsic, message, scratch, signs = memory
     for check in range(len(check_start) - 1):
         first, last = check_start[check], check_start[check + 1]
-        before, parity, slot = splat(0.0), from_bits(0), 0
+        before, parity, slot = splat(0.0), splat(1.0), 0
         for edge in range(first, last):
+            _look_ahead(total, edge_bit, edge)
             belief = load(total, edge_bit[edge] * LANES)
-            old = where(fresh, 1.0, load(message, edge * LANES))
-            negative = belief < old
-            error = minimum(belief, old) / (belief + old)
-            store(scratch, slot, where(negative, negate(error), error))
+            old = if_negative(fresh, 1.0, load(message, edge * LANES))
+            sign, error = belief - old, minimum(belief, old) / (belief + old)
+            store(scratch, slot, flip(error, sign))
             store(scratch, slot + LANES, before)
-            before = _odd(before, error)
-            parity ^= negative
+            before, parity = _odd(before, error), flip(parity, sign)
             slot += 2 * LANES
         after = splat(0.0)
         while slot > 0:
             slot -= 2 * LANES
             signed = load(scratch, slot)
             wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
-            right = 1.0 - wrong
-            flip = parity ^ (signed < 0.0)
-            upper, lower = where(flip, wrong, right), where(flip, right, wrong)
+            right, sign = 1.0 - wrong, flip(signed, parity)
+            upper, lower = if_negative(sign, wrong, right), if_negative(sign, right, wrong)
             place = first + (slot >> 5)
             if layered:
-                old, at = where(fresh, 1.0, load(message, place * LANES)), edge_bit[np.uint64(place)] * LANES
+                old = if_negative(fresh, 1.0, load(message, place * LANES))
+                at = edge_bit[np.uint64(place)] * LANES
                 belief = load(total, at)
                 updated = clamp(belief * (upper / (lower * old)), 1 / _LARGEST_TOTAL, _LARGEST_TOTAL)
                 store(total, at, updated)
@@ -95,13 +103,16 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
         first, last = bit_start[bit], bit_start[bit + 1]
         product = splat(1.0)
         if last - first <= 4:
-            for place in range(first, last):
-                product *= load(message, bit_edge[place] * LANES)
+            for step in range(4):  # a fixed count, which unrolls without a remainder loop
+                if first + step < last:
+                    _look_ahead(message, bit_edge, first + step)
+                    product *= load(message, bit_edge[np.uint64(first + step)] * LANES)
         else:  # five ratios can overflow float32, so carry the exponent apart
             carried = splat(0.0)
-            for place in range(first, last):
-                product *= load(message, bit_edge[place] * LANES)
-                if (last - place) & 3 == 1:
+            for edge in range(first, last):
+                _look_ahead(message, bit_edge, edge)
+                product *= load(message, bit_edge[edge] * LANES)
+                if (last - edge) & 3 == 1:
                     whole = exponent(product)
                     product *= power_of_two(negate(whole))
                     carried += whole
@@ -150,11 +161,13 @@ def llr_sweep(
     per_edge, scale = scales.shape[1] > 1, scales[layer, 0]
     for check in range(len(check_start) - 1):
         first, last = check_start[check], check_start[check + 1]
-        least, second, parity, slot = splat(MIN_SUM_LIMIT), splat(MIN_SUM_LIMIT), from_bits(0), 0
+        least, second, parity, slot = splat(MIN_SUM_LIMIT), splat(MIN_SUM_LIMIT), splat(1.0), 0
         for edge in range(first, last):
-            incoming = load(total, edge_bit[edge] * LANES) - where(fresh, 0.0, load(message, edge * LANES))
+            _look_ahead(total, edge_bit, edge)
+            old = if_negative(fresh, 0.0, load(message, edge * LANES))
+            incoming = load(total, edge_bit[edge] * LANES) - old
             store(scratch, slot, incoming)
-            parity ^= incoming < 0.0
+            parity = flip(parity, incoming)
             second = minimum(second, maximum(least, absolute(incoming)))
             least = minimum(least, absolute(incoming))
             slot += 3 * LANES
@@ -164,10 +177,9 @@ def llr_sweep(
         for edge in range(first, last):
             incoming = load(scratch, slot)
             size = where(absolute(incoming) > least, usual, rare) if min_sum else load(scratch, slot + LANES)
-            new = where(parity ^ (incoming < 0.0), negate(size), size)
-            new *= scales[layer, edge] if per_edge else scale
+            new = flip(size * parity, incoming) * (scales[layer, edge] if per_edge else scale)
             if damping != 1:
-                old = where(fresh, 0.0, load(message, edge * LANES))
+                old = if_negative(fresh, 0.0, load(message, edge * LANES))
                 new = old + damping * (new - old)
             if layered:
                 updated = clamp(incoming + new, -largest, largest)
@@ -179,6 +191,7 @@ def llr_sweep(
         for bit in range(len(bit_start) - 1):
             belief = load(channel, bit * LANES)
             for place in range(bit_start[bit], bit_start[bit + 1]):
+                _look_ahead(message, bit_edge, place)
                 belief += load(message, bit_edge[place] * LANES)
             store(total, bit * LANES, belief)
     if want_signs:

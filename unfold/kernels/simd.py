@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from unfold.kernels.runtime import Array, inner
@@ -97,6 +98,20 @@ splat = _operation(_vector, lambda builder, a: a, 1)
 where = _operation(_vector, lambda builder, mask, a, b: builder.select(mask, a, b), 3)
 negate = _operation(_vector, lambda builder, a: builder.fneg(a), 1)
 absolute = _operation(_vector, lambda b, a: b.bitcast(_on_bits(b, a, ("and_", 0x7FFFFFFF)), _FLOATS), 1)
+
+
+def _flip(builder: Any, value: Any, sign: Any) -> Any:
+    bit = _on_bits(builder, sign, ("and_", -(1 << 31)))
+    return builder.bitcast(builder.xor(_on_bits(builder, value), bit), _FLOATS)
+
+
+def _if_negative(builder: Any, sign: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", _on_bits(builder, sign), _lanes([0] * LANES)), a, b)
+
+
+# A flag that lives through a loop is kept in sign bits: without AVX-512, LLVM packs and unpacks a mask there.
+flip = _operation(_vector, _flip, 2)  # the first argument, negated where the second's sign bit is set
+if_negative = _operation(_vector, _if_negative, 3)  # like `where`, on the first argument's sign bit
 # floor(log2 a) for a > 0, and 2ᵃ for a whole number in [-126, 127]
 exponent = _operation(_vector, lambda b, a: b.sitofp(_on_bits(b, a, ("lshr", 23), ("sub", 127)), _FLOATS), 1)
 power_of_two = _operation(
@@ -161,6 +176,19 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(value, _address(context, builder, signature, values), align=4)
 
     return (types.void(array, offset, vector), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring a vector into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, offset), generate
 
 
 @inner
