@@ -33,6 +33,18 @@ figures:
       2 %, 3 iterations: {overrides: link.doppler=0.02}
       2 %, 3 iterations, posterior feedback: {overrides: link.doppler=0.02 receiver.feedback_mix=1}
       known channel: *known
+  close:
+    title: More frames for the points of two close claims
+    overrides: link.qam=16
+    x: ebn0_db
+    y: []
+    frames: {quick: 8192, full: 200000}
+    errors: {quick: 4096, full: 50000}
+    curves:
+      1 %, no iteration: {overrides: link.doppler=0.01 receiver.turbo_iterations=1, points: [10]}
+      1 %, 3 iterations: {overrides: link.doppler=0.01, points: [10]}
+      2 %, no iteration: {overrides: link.doppler=0.02 receiver.turbo_iterations=1, points: [18]}
+      2 %, 3 iterations: {overrides: link.doppler=0.02, points: [18]}
   outer:
     title: "Figs. 6 and 7: with the outer LDPC code"
     overrides: link.outer_code=true
@@ -60,14 +72,17 @@ claims:
     measure: {over: [at: [qam16, "1 %, 3 iterations", ber, 10], at: [qam16, "1 %, no iteration", ber, 10]]}
     unit: times
     at_least: 1
+    if_it_fails: the track is lost about as often with iterations as without
   - text: The channel estimate shows that divergence
     measure: {minus: [at: [qam16, "1 %, 3 iterations", nmse_db, 10], at: [qam16, "1 %, no iteration", nmse_db, 10]]}
     unit: dB
     at_least: 0
+    if_it_fails: iterating sharpens the estimate in the packets that keep the track, which offsets those that lose it
   - text: At high SNR, iterating improves 16-QAM significantly (2 %, 18 dB)
     measure: {over: [at: [qam16, "2 %, no iteration", ber, 18], at: [qam16, "2 %, 3 iterations", ber, 18]]}
     unit: times
     at_least: 2
+    if_it_fails: a few packets that lose the track hold most errors, and extrinsic feedback does not recover them
   - text: 16-QAM at 2 % still has a floor (FER at 22 dB, less the known channel's)
     measure: {minus: [at: [qam16, "2 %, 3 iterations", fer, 22], at: [qam16, known channel, fer, 22]]}
     at_least: 0.0001

@@ -76,6 +76,16 @@ figures:
       RBP-1: {overrides: receiver.turbo_iterations=2, iteration: 1}
       RBP-2: {overrides: receiver.turbo_iterations=2}
       bit and support genie: {<<: *genie, points: [2.5, 3, 3.5, 4, 4.5]}
+  close:
+    title: More frames for the points of a close claim
+    overrides: link.qam=4 link.spectral_efficiency=0.5
+    x: ebn0_db
+    y: []
+    frames: {quick: 320, full: 2000}
+    errors: {quick: 100, full: null}
+    curves:
+      RBP-2: {overrides: receiver.turbo_iterations=2, points: [4.5, 5]}
+      bit and support genie: {<<: *genie, points: [3, 3.5]}
 
 claims:
   - text: NMSE falls from LMMSE to LASSO to the support genie to one RBP pass (256 pilots; the least step)

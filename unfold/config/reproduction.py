@@ -3,7 +3,7 @@
 A figure has an `x`, its `points`, shared `overrides` and named `curves`. x is a level (`ebn0_db`, `snr_db`),
 any config key, or `iteration`. A curve has `overrides`, and may have its own `points` or show one
 `iteration`. An `outage` figure searches for the highest spectral efficiency at each SNR. A `statistic` figure
-shows the channel.
+shows the channel. A figure with no `y` is not drawn: it gives more frames to points that others share.
 """
 
 import functools

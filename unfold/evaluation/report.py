@@ -63,7 +63,8 @@ def write_report(paper: dict[str, Any], figures: Figures, command: str, out: Pat
     ]
     lines.append("A claim holds if its whole interval passes the test, and fails if none of it does.")
     for name, figure in paper["figures"].items():
-        x, lines = figure["x"], [*lines, "", f"## {figure['title']}"]
+        x = figure["x"]
+        lines += ["", f"## {figure['title']}"] if figure["y"] else []
         write_rows(out / f"{name}.csv", figures[name])
         for y in figure["y"]:
             rows = [row | {x: row["x"]} for row in figures[name]]
