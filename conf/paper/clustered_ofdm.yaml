@@ -2,7 +2,8 @@
 title: GAMP for clustered-sparse OFDM channels
 source: >-
   P. Schniter, "A Message-Passing Receiver for BICM-OFDM over Unknown Clustered-Sparse Channels", the short version
-  and not the journal's. LMMSE has the paper's genie-aided variance here.
+  and not the journal's. LMMSE has the paper's genie-aided variance, one for all subcarriers. The curve with its own
+  variance for each subcarrier, which is `receiver=lmmse`, is not in the paper.
 overrides: link=ofdm_uwb
 frames: {quick: 128, full: 1630}  # the paper's 10⁷ information bits
 errors: {quick: 30, full: null}
@@ -45,6 +46,7 @@ figures:
     frames: {quick: 384, full: 1630}
     curves:
       LMMSE: {<<: *lmmse, points: [11, 13, 15, 17, 19]}
+      LMMSE, own variance: {overrides: receiver=lmmse, points: [11, 12, 13, 14, 15]}
       LASSO: {<<: *lasso, points: [11, 12, 12.5, 13, 13.5]}
       GAMP-1: *gamp1
       GAMP-2: *gamp2

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -55,6 +56,20 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_rows(path := tmp_path / "results.csv", [row])
     assert path.read_text().splitlines()[1] == "'=cmd(),'@x,-2.0,-1.0,0.5,0.1"
     assert read_rows(path)[0].items() >= row.items()
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [({}, "3000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "ACTIVE"}, "None")],
+)
+def test_the_command_shortens_openmps_spinning_before_pytorch_loads(given, expected):
+    program = (
+        "import atexit, os, sys; from unfold.cli.main import main; assert 'torch' not in sys.modules; "
+        "atexit.register(lambda: print(os.environ.get('GOMP_SPINCOUNT'))); main()"
+    )
+    others = {key: value for key, value in os.environ.items() if "OMP_" not in key}
+    output = subprocess.check_output([sys.executable, "-c", program], env=others | given, text=True)
+    assert output.split()[-1] == expected
 
 
 def test_results_as_a_spreadsheet_saves_them(tmp_path):

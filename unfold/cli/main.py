@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -118,4 +119,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    # By default an idle OpenMP thread spins for milliseconds. Beside one other busy process, it then takes
+    # the core from the thread that it waits for, and a run is ten times slower. PyTorch reads this on import.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     sys.exit(run(sys.argv[1:]))

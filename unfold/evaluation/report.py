@@ -36,7 +36,9 @@ def judge(claims: list[dict[str, Any]], figures: Figures) -> list[Row]:
 
 
 def measured(row: Row) -> str:
-    return f"{_number(row['value'])} ({_number(row['low'])} to {_number(row['high'])}) {row['unit']}".rstrip()
+    is_rounding = abs(row["value"]) < 1e-3 * (row["high"] - row["low"]) < math.inf
+    value = 0.0 if is_rounding else row["value"]
+    return f"{_number(value)} ({_number(row['low'])} to {_number(row['high'])}) {row['unit']}".rstrip()
 
 
 def claims_table(rows: list[Row]) -> list[str]:
