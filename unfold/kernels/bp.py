@@ -1,6 +1,7 @@
 """Twin of `BPDecoder`'s stack of layers.
 
-Each thread decodes 16 frames at once. When a frame finishes, the next one takes over its lane.
+Each thread decodes 16 frames at once. When a frame finishes, the next one of a common queue takes over its lane,
+so that neither hard frames nor a slow core leave the other threads idle.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.kernels.bp_sweeps import MIN_SUM_LIMIT, SUM_PRODUCT_LIMIT, failing_lanes, llr_sweep, ratio_sweep
-from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
+from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory, take_ticket
 from unfold.kernels.simd import (
     LANES,
     clamp,
@@ -77,9 +78,10 @@ def _leave(
 
 
 @kernel
-def _decode(waiting: int, end: int, data: Any, graph: Any, knobs: Any, settings: Any) -> None:
+def _decode(first: int, end: int, data: Any, graph: Any, knobs: Any, settings: Any) -> None:
     """Without `knobs` the messages are likelihood ratios; Numba then compiles only that half."""
-    llr, out, success, used = data
+    llr, out, success, used, queue = data
+    waiting = first < end
     iterations, early_stop, min_sum, layered, degree = settings
     n, edges = len(graph[2]) - 1, len(graph[1])
     channel, total, row = scratch_memory(n * LANES), scratch_memory(n * LANES), scratch_memory(_TILE)
@@ -95,18 +97,20 @@ def _decode(waiting: int, end: int, data: Any, graph: Any, knobs: Any, settings:
         store(channel, bit * LANES, 1.0)
         store(total, bit * LANES, 1.0)
     busy = layer = np.int64(0)
-    while busy or waiting < end:
+    while busy or waiting:
         fresh = np.int64(0)
         if not (in_step and busy):
             layer = np.int64(0)
             for lane in range(LANES):
-                if not busy >> lane & 1 and waiting < end:
-                    frames[lane], ages[lane] = waiting, 0
-                    fresh |= 1 << lane
-                    waiting += 1
+                if not busy >> lane & 1 and waiting:
+                    frames[lane], ages[lane] = take_ticket(queue), 0
+                    waiting = frames[lane] < len(used)
+                    fresh |= np.int64(waiting) << lane
         if fresh:
             _enter(llr, row, frames, fresh, memory, ratios, limit)
             busy |= fresh
+        elif not busy:
+            break
         finished = np.int64(0)
         for lane in range(LANES):
             ages[lane] += 1
@@ -149,7 +153,7 @@ def decode(
     plain = not (min_sum or (scale != 1).any() or (damping != 1).any())
     out = empty(frames, n)
     success, used = empty(frames, dtype=torch.bool), empty(frames, dtype=torch.int64)
-    data = tuple(map(flat, (llr, out, success, used)))
+    data = (*map(flat, (llr, out, success, used)), np.zeros(1, np.int64))
     settings = (iterations, early_stop, min_sum, layered, int(np.diff(graph[0]).max()))
     launch(_decode, frames, data, graph, None if plain else (scale, offset, damping), settings, grain=LANES)
     return out, success & ~llr.amax(1).isnan(), used

@@ -40,8 +40,12 @@ def compilable(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
         from torch import _dynamo
 
-        # One layout and an open batch size keep each function to one or two compilations.
+        # One layout, an open batch size and one set of gradients keep each function to one or two
+        # compilations. The first argument, often the samples, needs a gradient in every call or in none.
         tensors = [each.clone(memory_format=torch.contiguous_format) for each in args]  # type: ignore[attr-defined]
+        if any(tensor.requires_grad for tensor in tensors):
+            for tensor in tensors[1:]:
+                tensor.requires_grad_()
         for tensor in tensors:
             if tensor.ndim and len(tensor) > 1:
                 _dynamo.maybe_mark_dynamic(tensor, 0)

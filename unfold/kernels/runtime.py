@@ -62,6 +62,17 @@ def scratch_memory(size: int) -> Array:
     return memory[skip : skip + size]
 
 
+@numba.extending.intrinsic
+def take_ticket(_: Any, counter: Any) -> Any:
+    """Add one to `counter[0]`, an int64 that threads share, and give its old value."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = context.make_array(counter)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", address, context.get_constant(numba.int64, 1), "monotonic")
+
+    return numba.int64(counter), generate
+
+
 def _fan_out(parts: int, call: Callable[[int], None]) -> None:
     for part in numba.prange(parts):
         call(part)
