@@ -95,13 +95,14 @@ def _check_key(config: Any, key: str) -> None:
 def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     """The resolved config. `folders` add groups' options to those under `conf/`."""
     groups, values, files = [], [], {}
+    existing: list[str] = []  # the keys that the config must already have
     for argument in arguments:
         key, value = overrides.split(argument)
         if argument.startswith("~"):
             raise SettingError(key, "cannot be deleted; give it a value")
         if overrides.names_a_file(key, value):
             files[key] = overrides.file_name(value)
-        elif overrides.parse(argument).is_sweep_override():
+        elif (parsed := overrides.parse(argument)).is_sweep_override():
             raise SettingError(key, f"to sweep over {value}, add -m; for a list, write [{value}]")
         elif key in GROUPS:
             if value not in (names := catalog.options(key, folders)) and (key, value) != (
@@ -111,7 +112,8 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
                 raise SettingError(key, f"unknown name {value!r}; {suggest(value, names)}")
             groups.append(f"{key}={value}")
         else:
-            values.append(argument)
+            values.append(parsed)
+            existing += [] if argument.startswith("+") else [key]
     experiment = files.pop("experiment", None)
     if experiment:
         groups.append(f"experiment={_OWN_EXPERIMENT}")
@@ -121,10 +123,10 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
                 config = _load(loader, groups)
         else:
             config = copy.deepcopy(_shipped_groups(*groups))
-        for key in [*files, *(overrides.split(value)[0] for value in values if not value.startswith("+"))]:
+        for key in [*files, *existing]:
             _check_key(config, key)
         OmegaConf.set_struct(config, True)
-        ConfigLoaderImpl._apply_overrides_to_config([overrides.parse(value) for value in values], config)
+        ConfigLoaderImpl._apply_overrides_to_config(values, config)
         result: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UnfoldError(f"{experiment or 'config'}: {first_line(error.__cause__ or error)}") from None

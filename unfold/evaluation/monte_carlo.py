@@ -34,12 +34,11 @@ def chunk_frames(link: Link) -> int:
 def default_batch_size(link: Link) -> int:
     """About two million coded bits on the CPU; on a GPU, what fits in half of its free memory."""
     device, chunk = link.anchor.device, chunk_frames(link)
-    bits = (
-        torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_PER_BIT) if device.type == "cuda" else 1 << 21
-    )
-    if device.type != "cuda":  # the decoder fills two threads only from 32 frames on
-        bits = max(bits, min(32 * link.coded_bits, 1 << 22))
-    frames = max(1, min(bits // link.coded_bits, 65536 if device.type == "cuda" else 4096))
+    if device.type == "cuda":
+        bits, most = torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_PER_BIT), 65536
+    else:  # a long code gets up to twice that: the decoder fills two threads only from 32 frames on
+        bits, most = max(1 << 21, min(32 * link.coded_bits, 1 << 22)), 4096
+    frames = max(1, min(bits // link.coded_bits, most))
     return frames if frames < chunk else 1 << (frames.bit_length() - 1)
 
 

@@ -79,7 +79,10 @@ def _leave(
 
 @kernel
 def _decode(first: int, end: int, data: Any, graph: Any, knobs: Any, settings: Any) -> None:
-    """Without `knobs` the messages are likelihood ratios; Numba then compiles only that half."""
+    """Decode frames from the queue, unless the range from `first` to `end` is empty.
+
+    Without `knobs` the messages are likelihood ratios; Numba then compiles only that half.
+    """
     llr, out, success, used, queue = data
     waiting = first < end
     iterations, early_stop, min_sum, layered, degree = settings

@@ -83,7 +83,6 @@ _define((operator.mul, operator.imul), _vector, "fmul", flags=("contract",))
 _define((operator.truediv,), _vector, "fdiv")
 _define((operator.lt,), _mask, "fcmp_ordered", "<")
 _define((operator.gt,), _mask, "fcmp_ordered", ">")
-_define((operator.xor, operator.ixor), _mask, "xor")
 
 
 def _on_bits(builder: Any, value: Any, *steps: tuple[str, int]) -> Any:
