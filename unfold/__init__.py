@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from unfold.coding import BPDecoder, LDPCCode
     from unfold.config.assemble import build
+    from unfold.core.depth import Depth
     from unfold.core.errors import UnfoldError
     from unfold.core.records import Decoded, Feedback, Observation, Sent
     from unfold.kernels import use_backend
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BPDecoder",
     "Decoded",
+    "Depth",
     "Feedback",
     "LDPCCode",
     "Observation",
@@ -25,7 +27,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
-_HOMES = ("core.errors", "core.records", "kernels", "coding", "receivers", "config.assemble")
+_HOMES = ("core.errors", "core.depth", "core.records", "kernels", "coding", "receivers", "config.assemble")
 _PACKAGES = (
     "channels",
     "coding",

@@ -12,7 +12,6 @@ from benchmarks.timing import race, system
 from unfold.evaluation.monte_carlo import FrameSource, default_batch_size
 from unfold.evaluation.tally import score
 from unfold.training import ReceiverTraining, TrainingSettings
-from unfold.training.loss import unrolled
 
 
 def frame_errors(receiver: Any, sent: Any, observation: Any) -> int:
@@ -109,7 +108,7 @@ def compiling(device: torch.device) -> None:
     settings, steps = TrainingSettings((8.0, 10.0), batch_size=4), []
 
     def step(module: ReceiverTraining) -> None:
-        with torch.enable_grad(), unrolled(module.receiver, settings):
+        with torch.enable_grad():
             module.loss(0).backward()
 
     for flag in ("false", "true"):

@@ -11,8 +11,8 @@ import pytest
 from unfold import LDPCCode
 from unfold.cli.evaluate import make_jobs
 from unfold.config import catalog
-from unfold.config.launch import split_launcher
 from unfold.config.weights import resolve
+from unfold.jobs.launch import split_launcher
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,7 +8,7 @@ from scipy import special
 
 from unfold import Observation
 from unfold.channels import DopplerChannel
-from unfold.equalizers.kalman import Gaussian, KalmanLayer, SoftSymbol
+from unfold.equalizers.ofdm.kalman import Gaussian, KalmanLayer, SoftSymbol
 
 FLOOR = ("link=ofdm_doppler", "link.qam=16", "link.doppler=0.02")
 

@@ -4,10 +4,10 @@ import torch
 from helpers import SMALL_SC, all_words, build, complex_normal, dft, frame_errors, generator, nmse_db
 
 from unfold import use_backend
-from unfold.equalizers.blocks import Blocks
-from unfold.equalizers.dfe import time_domain_taps
-from unfold.equalizers.ep import linear_detector
-from unfold.equalizers.pbigamp import PBiGAMPLayer, PBiGAMPMessages
+from unfold.equalizers.single_carrier.blocks import Blocks
+from unfold.equalizers.single_carrier.dfe import time_domain_taps
+from unfold.equalizers.single_carrier.ep import linear_detector
+from unfold.equalizers.single_carrier.pbigamp import PBiGAMPLayer, PBiGAMPMessages
 from unfold.links.single_carrier import chu_sequence
 from unfold.modulation import QAM
 from unfold.modulation.sums import symbol_posterior

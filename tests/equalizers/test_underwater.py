@@ -9,9 +9,9 @@ from unfold import TurboReceiver
 from unfold.channels import MeasuredChannel, UnderwaterChannel
 from unfold.coding.decoder import NoDecoder
 from unfold.equalizers import PursuitEqualizer
-from unfold.equalizers.decoupled import KnownChannel
-from unfold.equalizers.doppler import doppler_search
-from unfold.equalizers.pursuit import MMSEFilter
+from unfold.equalizers.ofdm.decoupled import KnownChannel
+from unfold.equalizers.single_carrier.doppler import doppler_search
+from unfold.equalizers.single_carrier.pursuit import MMSEFilter
 from unfold.evaluation.closed_forms import ofdm_ber, single_carrier_zero_forcing_ber
 from unfold.links import OFDMLink
 from unfold.modulation.pulses import raised_cosine

@@ -7,9 +7,9 @@ from helpers import read_csv
 
 from unfold.config import catalog
 from unfold.config.compose import compose
-from unfold.config.reproduction import Reproduction
 from unfold.evaluation.claims import Estimate, measure
 from unfold.evaluation.report import judge
+from unfold.jobs.reproducing import Reproduction
 
 
 def curve(label, points, spread=1.0):

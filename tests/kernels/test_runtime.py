@@ -11,7 +11,7 @@ from helpers import SMALL, build, generator
 
 from unfold import BPDecoder, LDPCCode, use_backend
 from unfold.channels.underwater import RaySampler
-from unfold.kernels import fft, simd
+from unfold.kernels.cpu import fft, simd
 
 COUNT_COMPILATIONS = """
 import torch, unfold

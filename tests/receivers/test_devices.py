@@ -13,7 +13,6 @@ from unfold import UnfoldError
 from unfold.config.assemble import choose_device
 from unfold.evaluation.monte_carlo import default_batch_size
 from unfold.training import ReceiverTraining, TrainingSettings
-from unfold.training.loss import unrolled
 
 FIXED = ("receiver.early_stop=false", "receiver.turbo_iterations=2", "receiver.decoder.iterations=2")
 SHORT = {
@@ -108,10 +107,9 @@ def test_simulation_and_decoding_run_on_fake_cuda_tensors(case):
 @pytest.mark.parametrize("case", [case for case in CASES if case[1] in SHORT], ids="-".join)
 def test_a_training_step_runs_on_the_meta_device(case):
     link, receiver = system(case, "receiver.learn=[damping,variance,llr,prior,bp]")
-    module = ReceiverTraining(link, receiver, settings := TrainingSettings((4, 8), batch_size=2)).to("meta")
+    module = ReceiverTraining(link, receiver, TrainingSettings((4, 8), batch_size=2)).to("meta")
     optimizer = module.configure_optimizers()
-    with unrolled(receiver, settings):
-        module.loss(0).backward()
+    module.loss(0).backward()
     optimizer.step()
     assert all(parameter.grad.is_meta for parameter in module.learned())
 
@@ -183,8 +181,8 @@ def test_auto_takes_cuda_and_sizes_the_batch_to_its_memory(monkeypatch):
 
 
 def loss_and_gradients(link, receiver):
-    with unrolled(receiver, settings := TrainingSettings((6, 10), batch_size=2)):
-        (loss := ReceiverTraining(link, receiver, settings).loss(0)).backward()
+    settings = TrainingSettings((6, 10), batch_size=2)
+    (loss := ReceiverTraining(link, receiver, settings).loss(0)).backward()
     return [loss.detach().cpu(), *(each.grad.cpu() for each in receiver.parameters() if each.requires_grad)]
 
 

@@ -3,7 +3,6 @@ import torch
 from helpers import SMALL, build, generator
 
 from unfold.training import ReceiverTraining, TrainingSettings
-from unfold.training.loss import unrolled
 
 EVERYTHING = "receiver.learn=[damping,onsager,variance,llr,feedback,prior,bp]"
 DEPTH = ("receiver.turbo_iterations=3", "receiver.decoder.iterations=3")
@@ -52,9 +51,8 @@ def test_a_learnable_receiver_at_the_papers_values_equals_the_frozen_one(case):
 @pytest.mark.parametrize("share", ["[]", "[layers,turbo]"])
 def test_every_parameter_gets_a_finite_gradient_that_is_not_zero(case, share):
     link, receiver = (module.double() for module in system(case, f"receiver.share={share}", EVERYTHING))
-    module = ReceiverTraining(link, receiver, settings := TrainingSettings((2, 10), batch_size=6))
-    with unrolled(receiver, settings):
-        module.loss(0).backward()
+    module = ReceiverTraining(link, receiver, TrainingSettings((2, 10), batch_size=6))
+    module.loss(0).backward()
     sizes = {
         name: float(each.grad.abs().max()) for name, each in receiver.named_parameters() if each.requires_grad
     }
@@ -66,8 +64,7 @@ def test_activation_checkpointing_leaves_the_gradients_alone(case):
     for recompute in (False, True):
         link, receiver = system(case, EVERYTHING)
         settings = TrainingSettings((2, 10), batch_size=2, activation_checkpointing=recompute)
-        with unrolled(receiver, settings):
-            ReceiverTraining(link, receiver, settings).loss(0).backward()
+        ReceiverTraining(link, receiver, settings).loss(0).backward()
         gradients.append([each.grad for each in receiver.parameters() if each.requires_grad])
     torch.testing.assert_close(*gradients)
 

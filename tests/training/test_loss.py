@@ -1,8 +1,9 @@
 import torch
 from helpers import SMALL_UWB, build, generator
 
+from unfold import Depth
 from unfold.training import ReceiverTraining, TrainingSettings
-from unfold.training.loss import _limit_gradient, unrolled
+from unfold.training.loss import _limit_gradient
 
 
 def test_the_gradient_limit_scales_only_the_blocks_that_exceed_it():
@@ -18,11 +19,10 @@ def test_without_the_limit_the_gradient_is_the_losss_slope():
     settings = TrainingSettings((6, 10), batch_size=2, block_gradient_clip=None)
     module, losses = ReceiverTraining(link, receiver, settings), []
     knob = module.learned()[0]
-    with unrolled(receiver, settings):
-        module.loss(0).backward()
-        for step in (1e-6, -2e-6):
-            knob.data += step
-            losses.append(module.loss(0).detach())
+    module.loss(0).backward()
+    for step in (1e-6, -2e-6):
+        knob.data += step
+        losses.append(module.loss(0).detach())
     torch.testing.assert_close(knob.grad, (losses[0] - losses[1]) / 2e-6, rtol=1e-4, atol=0)
 
 
@@ -31,3 +31,13 @@ def test_decoder_limits_hold_only_for_the_first_turbo_iterations():
     link, receiver = build(*SMALL_UWB, *depth, "receiver.decoder_limits=[2,5]")
     _, observation = link.simulate(2, -5.0, generator=generator())
     assert [int(step.decoded.decoder_iterations.max()) for step in receiver.steps(observation)] == [2, 5, 9]
+
+
+def test_depth_limits_one_run_and_leaves_the_receiver_alone():
+    link, receiver = build(*SMALL_UWB)
+    _, observation = link.simulate(4, torch.tensor([0.0, 8, 12, 20]), generator=generator())
+    before = receiver(observation).llr
+    fixed = ("receiver.turbo_iterations=2", "receiver.decoder.iterations=3", "receiver.early_stop=false")
+    limited = receiver(observation, depth=Depth(2, 3, early_stop=False))
+    assert torch.equal(limited.llr, build(*SMALL_UWB, *fixed)[1](observation).llr)
+    assert torch.equal(receiver(observation).llr, before)

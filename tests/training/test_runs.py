@@ -16,7 +16,6 @@ from unfold.core.shipped import shipped
 from unfold.receivers import Checkpoint
 from unfold.training import ReceiverTraining, TrainingSettings, train
 from unfold.training.loop import load_state
-from unfold.training.loss import unrolled
 
 SHALLOW = (
     "receiver.layers=2",
@@ -43,7 +42,7 @@ def test_a_short_run_lowers_the_loss_and_the_errors(tmp_path):
 
     def measure():
         sent, observation = link.simulate(1000, 2.5, generator=generator())
-        with torch.no_grad(), unrolled(receiver, settings(1)):
+        with torch.no_grad():
             loss = sum(ReceiverTraining(link, receiver, settings(1)).loss(step) for step in range(900, 910))
             return loss, frame_errors(receiver(observation), sent)
 

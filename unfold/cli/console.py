@@ -10,14 +10,14 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from unfold.config import jobs
 from unfold.evaluation.monte_carlo import Stop
 from unfold.evaluation.store import Point
 from unfold.evaluation.tables import Row
+from unfold.jobs import evaluating
 
 
 @contextmanager
-def progress_bar() -> Iterator[jobs.Progress]:
+def progress_bar() -> Iterator[evaluating.Progress]:
     """One bar on standard error, for the point at hand."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()

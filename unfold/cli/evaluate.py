@@ -6,13 +6,13 @@ from pathlib import Path
 
 from unfold.cli.console import print_results, progress_bar
 from unfold.config.compose import given_settings
-from unfold.config.jobs import Job
-from unfold.config.launch import raise_failures, run_all, split_launcher
 from unfold.config.overrides import expand
 from unfold.config.weights import resolve
 from unfold.core.errors import SettingError
 from unfold.evaluation.plots import plot_results
 from unfold.evaluation.store import point_name
+from unfold.jobs.evaluating import Job
+from unfold.jobs.launch import raise_failures, run_all, split_launcher
 
 
 def make_jobs(arguments: Sequence[str], multirun: bool, folders: Sequence[Path] = ()) -> list[Job]:

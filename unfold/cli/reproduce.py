@@ -8,12 +8,12 @@ import yaml
 
 from unfold.cli.console import progress_bar
 from unfold.config import catalog
-from unfold.config.launch import split_launcher
 from unfold.config.overrides import file_name, split
-from unfold.config.reproduction import Reproduction
 from unfold.core.checks import Positive, checked
 from unfold.core.errors import SettingError, suggest
 from unfold.evaluation.report import measured, write_report
+from unfold.jobs.launch import split_launcher
+from unfold.jobs.reproducing import Reproduction
 
 
 @checked

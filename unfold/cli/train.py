@@ -4,10 +4,10 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
-from unfold.config.launch import raise_failures, run_all, split_launcher
 from unfold.config.overrides import expand
-from unfold.config.training_job import TrainingJob
 from unfold.config.weights import resolve
+from unfold.jobs.launch import raise_failures, run_all, split_launcher
+from unfold.jobs.training import TrainingJob
 
 
 def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:

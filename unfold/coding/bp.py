@@ -12,6 +12,7 @@ from unfold.coding.ldpc import LDPCCode
 from unfold.coding.tanner import TannerGraph
 from unfold.core.checks import Fraction, Iterations, NonNegative, Positive, checked
 from unfold.core.convergence import iterate
+from unfold.core.depth import current_depth
 from unfold.core.errors import SettingError
 from unfold.core.knobs import Damping, Gain, Knob
 from unfold.core.records import Decoded, Record
@@ -125,6 +126,13 @@ class BPDecoder(Decoder):
             if isinstance(knob, Knob):
                 knob.requires_grad_(learnable and not knob.idle)
 
+    def _graph(self) -> TannerGraph:
+        floods = current_depth().training and not any(each.requires_grad for each in self.parameters())
+        return self.flooding_graph if floods else self.graph
+
+    def _stops_early(self) -> bool:
+        return self.early_stop and current_depth().early_stop
+
     def start(self, llr: Tensor) -> BPState:
         """The state before the first layer, for LLRs [frames, n]."""
         channel = nn.functional.pad(llr.clamp(-1.5 * self.limit, 1.5 * self.limit), (0, 1), value=_CERTAIN)
@@ -133,12 +141,13 @@ class BPDecoder(Decoder):
 
     def run(self, state: BPState, iterations: int | None = None) -> BPState:
         """Apply the layers in PyTorch. A state can be passed in again to continue."""
+        graph = self._graph()
         return iterate(
-            lambda index, _, current: self.layers[index % len(self.layers)](current, self.graph),
+            lambda index, _, current: self.layers[index % len(self.layers)](current, graph),
             Record(),
             state,
             iterations or self.iterations,
-            (lambda _, new: self.graph.satisfied(new.total)) if self.early_stop else None,
+            (lambda _, new: graph.satisfied(new.total)) if self._stops_early() else None,
         )
 
     def decode(self, llr: Tensor) -> Decoded:
@@ -150,7 +159,8 @@ class BPDecoder(Decoder):
         with use_backend(self.backend):
             fast = use_kernel(llr, *self.parameters())
         decode = self._decode_numba if fast else self._decode_torch
-        posterior, success, used = decode(llr, min(iterations, self.iterations))
+        most = current_depth().decoder(self.iterations, len(self.layers))
+        posterior, success, used = decode(llr, min(iterations, most))
         return Decoded(self.code.information_part(posterior), posterior, success, used)
 
     def _decode_torch(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -167,17 +177,19 @@ class BPDecoder(Decoder):
         return posterior, success, used
 
     def _decode_numba(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
-        scale, offset, damping = (
-            torch.stack([layer.get_submodule(name)() for layer in self.layers])
+        graph = self._graph()
+        knobs = {
+            name: torch.stack([layer.get_submodule(name)() for layer in self.layers])
             for name in ("scale", "offset", "damping")
-        )
-        scale = scale.flatten(1)[:, self.graph.edge_places] if scale.ndim > 1 else scale[:, None]
+        }
+        scale = knobs.pop("scale")
         return load_kernel("bp", "decode")(
             llr,
-            self.graph.lists,
-            (scale, offset, damping),
-            iterations,
-            self.early_stop,
-            self.rule == "min-sum",
-            self.schedule == "layered",
+            graph.lists,
+            scale=scale.flatten(1)[:, graph.edge_places] if scale.ndim > 1 else scale[:, None],
+            **knobs,
+            iterations=iterations,
+            early_stop=self._stops_early(),
+            min_sum=self.rule == "min-sum",
+            layered=graph.layered,
         )

@@ -8,7 +8,7 @@ from unfold.config.compose import Config
 from unfold.config.weights import resolve
 from unfold.core.checks import Natural, Positive, checked, within
 from unfold.core.errors import SettingError
-from unfold.equalizers.pbigamp import default_damping
+from unfold.equalizers.single_carrier.pbigamp import default_damping
 from unfold.files.access import refuse_overwriting
 from unfold.links.link import Link
 from unfold.links.precoded import PrecodedLink

@@ -1,13 +1,13 @@
 """Soft-input, soft-output equalizers: they estimate the channel and give LLRs to the decoder."""
 
-from unfold.equalizers.doppler import DopplerCompensated
-from unfold.equalizers.ep import EPEqualizer, EPLayer
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
-from unfold.equalizers.gamp import GAMPEqualizer, GAMPLayer
-from unfold.equalizers.kalman import KalmanEqualizer, KalmanLayer
-from unfold.equalizers.pbigamp import PBiGAMPEqualizer, PBiGAMPLayer
-from unfold.equalizers.pursuit import PursuitEqualizer, PursuitLayer
-from unfold.equalizers.rbp import RBPEqualizer, RBPLayer
+from unfold.equalizers.ofdm.gamp import GAMPEqualizer, GAMPLayer
+from unfold.equalizers.ofdm.kalman import KalmanEqualizer, KalmanLayer
+from unfold.equalizers.ofdm.rbp import RBPEqualizer, RBPLayer
+from unfold.equalizers.single_carrier.doppler import DopplerCompensated
+from unfold.equalizers.single_carrier.ep import EPEqualizer, EPLayer
+from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer, PBiGAMPLayer
+from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer, PursuitLayer
 from unfold.equalizers.stack import LayerStack, Unrolling
 
 __all__ = [

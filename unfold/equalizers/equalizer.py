@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from unfold.core.depth import current_depth
 from unfold.core.errors import UnfoldError
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import energy
@@ -29,6 +30,7 @@ class Equalizer(nn.Module):
 
     genie = False
     reads_belief = True  # whether it uses `Feedback.belief`
+    early_stop = False  # whether its own loops may end before their last layer
 
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__()
@@ -38,6 +40,10 @@ class Equalizer(nn.Module):
     def observation_shape(self) -> tuple[int, ...]:
         """Of one frame's samples."""
         return self.layout.blocks, self.layout.samples
+
+    def stops_early(self) -> bool:
+        """Whether `early_stop` holds in the run at hand."""
+        return self.early_stop and current_depth().early_stop
 
     def grids(self, feedback: Feedback) -> tuple[Tensor, Tensor]:
         """The extrinsic LLRs and the beliefs with a block a row, [frames·blocks, bits per symbol, symbols]."""

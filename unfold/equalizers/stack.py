@@ -57,10 +57,17 @@ class LayerStack(nn.Module):
             type(layer) is kind and not (layer._forward_hooks or layer._forward_pre_hooks) for layer in layers
         )
 
+    def knob_values(self, turn: int) -> dict[str, Tensor]:
+        """The values of a pass's knobs by name, [depth] each."""
+        layers = for_turn(self.passes, turn)
+        return {
+            name: torch.stack([layer.get_submodule(name)() for layer in layers]).expand(self.depth)
+            for name, _ in layers[0].named_children()
+        }
+
     def knob_table(self, turn: int) -> Tensor:
-        """The values of a pass's knobs, [depth, knobs], in the order in which a layer defines them."""
-        rows = [torch.stack([knob() for knob in layer.children()]) for layer in for_turn(self.passes, turn)]
-        return torch.stack(rows).expand(self.depth, -1).contiguous()
+        """The same as [depth, knobs], in the order in which a layer defines them."""
+        return torch.stack(list(self.knob_values(turn).values()), 1)
 
 
 def for_turn(modules: nn.ModuleList, turn: int) -> Any:

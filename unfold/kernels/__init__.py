@@ -1,4 +1,4 @@
-"""Numba twins of the hot PyTorch functions, and the rule that chooses between the two.
+"""The rule that chooses between a PyTorch function and its twin; `cpu` holds the Numba twins.
 
 The kernel modules are imported on first use, so a run on a GPU never loads Numba.
 """

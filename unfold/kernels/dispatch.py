@@ -58,7 +58,7 @@ def use_kernel(*tensors: Tensor) -> bool:
 
 @functools.cache
 def load_kernel(module: str, name: str) -> Callable[..., Any]:
-    return getattr(importlib.import_module(f"unfold.kernels.{module}"), name)
+    return getattr(importlib.import_module(f"unfold.kernels.cpu.{module}"), name)
 
 
 def twin(module: str) -> Callable[[Callable[P, R]], Callable[P, R]]:

@@ -4,17 +4,23 @@ from typing import Any, Literal
 
 from unfold.core.checks import Iterations, NonNegative, checked
 from unfold.core.errors import SettingError
-from unfold.equalizers.decoupled import Demapper, KnownChannel, LassoEqualizer, LMMSEEqualizer, SupportGenie
-from unfold.equalizers.dfe import DFEEqualizer
-from unfold.equalizers.doppler import DopplerCompensated
-from unfold.equalizers.ep import EPEqualizer
 from unfold.equalizers.equalizer import Equalizer
-from unfold.equalizers.gamp import GAMPEqualizer
-from unfold.equalizers.kalman import KalmanEqualizer
-from unfold.equalizers.pbigamp import PBiGAMPEqualizer
-from unfold.equalizers.pursuit import PursuitEqualizer
-from unfold.equalizers.rbp import RBPEqualizer
-from unfold.equalizers.sparselift import SparseLiftEqualizer
+from unfold.equalizers.ofdm.decoupled import (
+    Demapper,
+    KnownChannel,
+    LassoEqualizer,
+    LMMSEEqualizer,
+    SupportGenie,
+)
+from unfold.equalizers.ofdm.gamp import GAMPEqualizer
+from unfold.equalizers.ofdm.kalman import KalmanEqualizer
+from unfold.equalizers.ofdm.rbp import RBPEqualizer
+from unfold.equalizers.single_carrier.dfe import DFEEqualizer
+from unfold.equalizers.single_carrier.doppler import DopplerCompensated
+from unfold.equalizers.single_carrier.ep import EPEqualizer
+from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer
+from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer
+from unfold.equalizers.single_carrier.sparselift import SparseLiftEqualizer
 from unfold.links.link import Link
 from unfold.links.packets import PacketLink
 from unfold.links.precoded import PrecodedLayout

@@ -7,6 +7,7 @@ from typing import Self, get_args
 
 from torch import Tensor, nn
 
+from unfold.core.depth import Depth, at_depth
 from unfold.core.errors import SettingError, suggest
 from unfold.core.knobs import Kind, Knob
 from unfold.core.precision import full_precision
@@ -41,9 +42,24 @@ class Receiver(nn.Module):
         """The result of each turbo iteration in turn."""
         raise NotImplementedError
 
-    def forward(self, observation: Observation, truth: Sent | None = None) -> Decoded:
-        """Each frame's last result. Only a genie looks at `truth`."""
-        steps = self.steps(observation, truth)
+    def steps_at(
+        self, depth: Depth | None, observation: Observation, truth: Sent | None = None
+    ) -> Iterator[Step]:
+        """`steps` within the limits of `depth`."""
+        with at_depth(depth):
+            steps = iter(self.steps(observation, truth))
+        while True:
+            with at_depth(depth):  # not across the yield, where the caller's code runs
+                step = next(steps, None)
+            if step is None:
+                return
+            yield step
+
+    def forward(
+        self, observation: Observation, truth: Sent | None = None, *, depth: Depth | None = None
+    ) -> Decoded:
+        """Each frame's last result. Only a genie looks at `truth`. `depth` limits this one run."""
+        steps = self.steps_at(depth, observation, truth)
         result = next(steps).decoded
         for step in steps:
             if (frames := step.frames) is None:

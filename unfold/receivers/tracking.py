@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from unfold.coding.bcjr import BCJRDecoder
+from unfold.core.depth import current_depth
 from unfold.core.records import Decoded, Observation, Sent
 from unfold.equalizers.equalizer import true_taps
-from unfold.equalizers.kalman import KalmanEqualizer
+from unfold.equalizers.ofdm.kalman import KalmanEqualizer
 from unfold.equalizers.stack import for_turn
 from unfold.receivers.receiver import Step
 from unfold.receivers.turbo import TurboReceiver, Turn
@@ -36,7 +37,8 @@ class TrackingReceiver(TurboReceiver):
 
     def track(self, observation: Observation, truth: Sent | None) -> list[tuple[Decoded, Tensor]]:
         """For each turbo iteration: the frames' result, and the LLRs that the decoder was given."""
-        code, count = self.equalizer.layout.code, self.turbo_iterations
+        code = self.equalizer.layout.code
+        count = current_depth().turbo(self.turbo_iterations, len(self.exchanges))
         observation = self.checked_observation(observation)
         samples = observation.samples.unflatten(1, (code.packets, -1)).flatten(0, 1).split(1, 1)
         told: Any = (

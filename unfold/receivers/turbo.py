@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from unfold.coding.decoder import Decoder
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
+from unfold.core.depth import Depth, at_depth, current_depth
 from unfold.core.errors import UnfoldError
 from unfold.core.knobs import Gain, Knob, is_fixed_at
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
@@ -76,7 +77,7 @@ class TurboReceiver(Receiver):
         super().__init__()
         self.equalizer, self.decoder, self.turbo_iterations = equalizer, decoder, turbo_iterations
         self.early_stop, self.tolerance, self.backend = early_stop, tolerance, backend
-        self.genie, self.decoder_limits, self.checkpointing = equalizer.genie, decoder_limits, False
+        self.genie, self.decoder_limits = equalizer.genie, decoder_limits
         self.exchanges = nn.ModuleList(
             Exchange(
                 feedback_mix, index == 0 and (passes > 1 or turbo_iterations == 1), equalizer.reads_belief
@@ -107,16 +108,17 @@ class TurboReceiver(Receiver):
         return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
 
     def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
-        """One turbo iteration. With `checkpointing` set, the backward pass recomputes it."""
-        if self.checkpointing and torch.is_grad_enabled():
+        """One turbo iteration."""
+        depth = current_depth()
+        if depth.checkpointing and torch.is_grad_enabled():
             return checkpoint(
-                self._advance, old, turn, decoder, use_reentrant=False, preserve_rng_state=False
+                self._advance, old, turn, decoder, depth, use_reentrant=False, preserve_rng_state=False
             )
-        return self._advance(old, turn, decoder)
+        return self._advance(old, turn, decoder, depth)
 
-    def _advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
+    def _advance(self, old: Turn, turn: int, decoder: Decoder, depth: Depth) -> Turn:
         exchange: Exchange = for_turn(self.exchanges, turn)
-        with self.computing():
+        with self.computing(), at_depth(depth):
             if old.llr is None or old.decoded is None:
                 noise = old.equalizer.observation.noise_variance
                 nothing = noise.new_zeros(()).expand(len(noise), decoder.n)
@@ -142,11 +144,13 @@ class TurboReceiver(Receiver):
                 self.equalizer.start(self.checked_observation(observation), truth if self.genie else None)
             )
         frames: Tensor | None = None
-        for turn in range(self.turbo_iterations):
+        depth = current_depth()
+        count = depth.turbo(self.turbo_iterations, len(self.exchanges))
+        for turn in range(count):
             before, current = current.decoded, self.advance(current, turn, self.decoder)
             assert current.decoded is not None
             yield Step(frames, current.decoded)
-            if self.early_stop and turn + 1 < self.turbo_iterations:
+            if self.early_stop and depth.early_stop and turn + 1 < count:
                 finished = self._finished(before, current.decoded)
                 staying = (~finished).nonzero()[:, 0]  # the only synchronisation
                 if len(staying) == 0:

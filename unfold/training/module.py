@@ -14,13 +14,14 @@ from torch.utils.data import DataLoader
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
 from unfold.core.knobs import Knob
+from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
 from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, simulate_point
 from unfold.evaluation.tally import Diverged
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
-from unfold.training.loss import decoding_loss, unrolled
+from unfold.training.loss import decoding_loss
 from unfold.training.settings import TrainingSettings
 
 logger = logging.getLogger(__name__)
@@ -79,14 +80,14 @@ class ReceiverTraining(LightningModule):
         return self.link.simulate(settings.batch_size, levels, generator=generator)
 
     def loss(self, step: int) -> Tensor:
-        """Call it, and its backward pass, inside `unrolled`."""
-        loss = decoding_loss(self.receiver, *self.frames(step), self.settings.channel_weight)
+        """The loss on a step's frames, at the depth of training."""
+        loss = decoding_loss(self.receiver, *self.frames(step), self.settings)
         return (
             loss + 0 * torch.cat([each.flatten() for each in self.learned()]).sum()
         )  # DDP wants every gradient
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
-        with unrolled(self.receiver, self.settings):  # Lightning runs both passes inside this call
+        with full_precision():  # Lightning runs both passes inside this call
             super().optimizer_step(*arguments, **options)
 
     def training_step(self, *_: Any) -> Tensor:

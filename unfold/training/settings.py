@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from unfold.core.checks import Count, Integer, Iterations, Natural, NonNegative, Positive, Real, checked
+from unfold.core.depth import Depth
 
 Decibels = Annotated[Real, Field(ge=-100, le=200)]
 
@@ -48,3 +49,14 @@ class TrainingSettings:
         self.validate_every, self.validation_frames = validate_every, validation_frames
         self.validation_ebn0_db, self.select = validation_ebn0_db or [sum(ebn0_db) / 2], select
         self.devices, self.num_nodes, self.seed = devices, num_nodes, seed
+
+    @property
+    def depth(self) -> Depth:
+        """That of a training step."""
+        return Depth(
+            self.turbo_iterations,
+            self.decoder_iterations,
+            early_stop=False,
+            training=True,
+            checkpointing=self.activation_checkpointing,
+        )

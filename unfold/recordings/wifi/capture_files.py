@@ -3,8 +3,8 @@
 import json
 import struct
 
-from unfold.recordings.wifi.format import SAMPLE_RATE
 from unfold.recordings.wifi.receiver import Frame
+from unfold.standards.wifi.format import SAMPLE_RATE
 
 _RADIOTAP = 127
 _HAS_FCS, _BAD_FCS = 0x10, 0x40

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import constant, phasor, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
-from unfold.equalizers.kalman import Gaussian, condition
+from unfold.equalizers.ofdm.kalman import Gaussian, condition
 from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import symbol_posterior
-from unfold.recordings.wifi.format import CARRIERS, DATA_CARRIERS
+from unfold.standards.wifi.format import CARRIERS, DATA_CARRIERS
 
 _LAGS = range(-3, 17)  # the prefix, and the precursors of the receive filter
 _LEAST_NOISE = 3e-4  # beside the signal's power: what the model leaves out

@@ -18,8 +18,8 @@ from unfold.equalizers.equalizer import Equalizer
 from unfold.kernels.dispatch import Backend
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.streams import repetition, windows
-from unfold.recordings.wifi import format as wifi
 from unfold.recordings.wifi.equalizers import PilotEqualizer, TurboTracker
+from unfold.standards.wifi import format as wifi
 
 _EARLY = 4  # the DFT window starts this many samples into the prefix, counted back from the strongest path
 _REPEATS = 0.35  # the training symbols repeat this well at an SNR of -2.7 dB

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.kernels.runtime import Array, kernel
+from unfold.kernels.cpu.runtime import Array, kernel
 
 _HEAVY_STEP = 10  # Crossing a bit of degree two costs 1 and any other bit this much: chains of degree-two
 _HORIZON = 60  # bits close low-weight codewords, so they must count as short.

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.tensors import add_scaled, power, scale
-from unfold.equalizers.blocks import (
+from unfold.equalizers.equalizer import TINY
+from unfold.equalizers.single_carrier.blocks import (
     BlockEqualizer,
     BlockMessages,
     Blocks,
@@ -19,7 +20,6 @@ from unfold.equalizers.blocks import (
     soft_block,
     spectrum_of,
 )
-from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.stack import Unrolling
 from unfold.links.single_carrier import BlockLayout
 from unfold.priors.prior import TapPrior

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
-from unfold.kernels.simd import (
+from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
+from unfold.kernels.cpu.simd import (
     LANES,
     Vector,
     exp,

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.kernels.runtime import empty, flat, kernel, launch
-from unfold.kernels.simd import LANES, load_complex, load_some, splat, store_complex, total
+from unfold.kernels.cpu.runtime import empty, flat, kernel, launch
+from unfold.kernels.cpu.simd import LANES, load_complex, load_some, splat, store_complex, total
 
 
 @kernel

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
-from unfold.kernels.simd import (
+from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
+from unfold.kernels.cpu.simd import (
     LANES,
     Vector,
     exp,

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import in_pieces, power
-from unfold.equalizers.blocks import soft_block, spectrum_of
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.linear import gram_matrix, matched_filter
+from unfold.equalizers.single_carrier.blocks import soft_block, spectrum_of
 from unfold.links.single_carrier import BlockLayout
 from unfold.links.underwater import carrier_rotation
 

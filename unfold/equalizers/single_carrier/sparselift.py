@@ -8,9 +8,9 @@ from torch import Tensor
 from unfold.core.checks import Iterations, Positive, Taps, checked
 from unfold.core.records import Feedback
 from unfold.core.tensors import energy, in_pieces, power, scale
-from unfold.equalizers.blocks import spectrum_of
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise
 from unfold.equalizers.lasso import lasso_path
+from unfold.equalizers.single_carrier.blocks import spectrum_of
 from unfold.links.precoded import PrecodedLayout
 
 _STAGES = 6  # penalties on the way down to the wanted one

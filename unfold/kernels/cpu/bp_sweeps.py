@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.kernels.runtime import Array, inner
-from unfold.kernels.simd import (
+from unfold.kernels.cpu.runtime import Array, inner
+from unfold.kernels.cpu.simd import (
     LANES,
     Vector,
     absolute,

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch
-from unfold.kernels.simd import LANES, Vector, absolute, load, store, total, where
+from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch
+from unfold.kernels.cpu.simd import LANES, Vector, absolute, load, store, total, where
 
 
 @inner

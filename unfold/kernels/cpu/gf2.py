@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels.runtime import Array, kernel, launch
+from unfold.kernels.cpu.runtime import Array, kernel, launch
 
 
 @kernel

@@ -10,9 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels.bp_sweeps import MIN_SUM_LIMIT, SUM_PRODUCT_LIMIT, failing_lanes, llr_sweep, ratio_sweep
-from unfold.kernels.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory, take_ticket
-from unfold.kernels.simd import (
+from unfold.kernels.cpu.bp_sweeps import (
+    MIN_SUM_LIMIT,
+    SUM_PRODUCT_LIMIT,
+    failing_lanes,
+    llr_sweep,
+    ratio_sweep,
+)
+from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory, take_ticket
+from unfold.kernels.cpu.simd import (
     LANES,
     clamp,
     exp,
@@ -141,7 +147,10 @@ def _decode(first: int, end: int, data: Any, graph: Any, knobs: Any, settings: A
 def decode(
     llr: Tensor,
     graph: tuple[Array, Array, Array, Array],
-    knobs: tuple[Tensor, Tensor, Tensor],
+    *,
+    scale: Tensor,
+    offset: Tensor,
+    damping: Tensor,
     iterations: int,
     early_stop: bool,
     min_sum: bool,
@@ -149,14 +158,14 @@ def decode(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Posterior LLRs, success flags and iteration counts for `llr`, [frames, n].
 
-    `knobs` is the scale [layers, 1 or edges], offset [layers] and damping [layers]; one layer serves all.
+    `scale` is [layers, 1 or edges], and `offset` and `damping` are [layers]; one layer serves all.
     """
     frames, n = llr.shape
-    scale, offset, damping = (knob.detach().contiguous().numpy() for knob in knobs)
+    knobs = tuple(knob.detach().contiguous().numpy() for knob in (scale, offset, damping))
     plain = not (min_sum or (scale != 1).any() or (damping != 1).any())
     out = empty(frames, n)
     success, used = empty(frames, dtype=torch.bool), empty(frames, dtype=torch.int64)
     data = (*map(flat, (llr, out, success, used)), np.zeros(1, np.int64))
     settings = (iterations, early_stop, min_sum, layered, int(np.diff(graph[0]).max()))
-    launch(_decode, frames, data, graph, None if plain else (scale, offset, damping), settings, grain=LANES)
+    launch(_decode, frames, data, graph, None if plain else knobs, settings, grain=LANES)
     return out, success & ~llr.amax(1).isnan(), used

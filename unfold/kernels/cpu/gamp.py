@@ -6,11 +6,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels import fft
-from unfold.kernels.constellation import AXIS, POINTS, axes_of, axis_priors, fill_table, score_vector
-from unfold.kernels.priors import mixture_vector
-from unfold.kernels.runtime import flat, kernel, launch, scratch_memory
-from unfold.kernels.simd import LANES, load, load_complex, maximum, only, splat, store, store_complex, total
+from unfold.kernels.cpu import fft
+from unfold.kernels.cpu.constellation import AXIS, POINTS, axes_of, axis_priors, fill_table, score_vector
+from unfold.kernels.cpu.priors import mixture_vector
+from unfold.kernels.cpu.runtime import flat, kernel, launch, scratch_memory
+from unfold.kernels.cpu.simd import (
+    LANES,
+    load,
+    load_complex,
+    maximum,
+    only,
+    splat,
+    store,
+    store_complex,
+    total,
+)
+
+# The orders in which `_layers` unpacks its tuples.
+_GIVEN = ("samples", "noise", "llr")
+_STATE = ("taps", "variance", "score", "precision", "anchor", "estimate", "estimate_variance")
+_KNOBS = (
+    "score_damping",
+    "precision_damping",
+    "tap_damping",
+    "onsager",
+    "gain_variance",
+    "tap_variance",
+    "step",
+)
 
 
 @kernel
@@ -82,25 +105,27 @@ def _layers(
 
 
 def run_layers(
-    given: tuple[Tensor, Tensor, Tensor],
-    state: list[Tensor],
-    mixture: tuple[Tensor, Tensor],
+    given: dict[str, Tensor],
+    messages: dict[str, Tensor],
+    knobs: dict[str, Tensor],
+    *,
+    log_weights: Tensor,
+    variances: Tensor,
     levels: Tensor,
-    knobs: Tensor,
     floor: float,
     tolerance: float,
-) -> list[Tensor]:
-    """The new state. A `floor` of zero means clipping instead, and a negative `tolerance` no early stop."""
-    (rows, bits, size), length, components = given[2].shape, state[0].shape[1], mixture[0].shape[1]
-    state = [tensor.clone(memory_format=torch.contiguous_format) for tensor in state]
+) -> dict[str, Tensor]:
+    """The messages that change. A `floor` of zero means clipping instead, and a negative `tolerance` no early stop."""
+    (rows, bits, size), length, components = given["llr"].shape, messages["taps"].shape[1], variances.shape[1]
+    state = {name: messages[name].clone(memory_format=torch.contiguous_format) for name in _STATE}
     launch(
         _layers,
         rows,
-        (*map(flat, given), fft.twiddles(size)),
-        tuple(map(flat, state)),
-        tuple(flat(values, (len(values), components, length)) for values in mixture),
+        (*(flat(given[name]) for name in _GIVEN), fft.twiddles(size)),
+        tuple(map(flat, state.values())),
+        tuple(flat(values, (len(values), components, length)) for values in (log_weights, variances)),
         axes_of(levels, bits),
-        knobs.detach().numpy(),
+        torch.stack([knobs[name] for name in _KNOBS], 1).detach().numpy(),
         (size, length, bits, components, float(floor), float(tolerance)),
     )
     return state

@@ -204,7 +204,7 @@ class GAMPEqualizer(Equalizer):
 
         if self._can_fuse() and use_kernel(given.samples, given.llr, messages.taps, *self.parameters()):
             return self._run_layers_numba(given, messages, turn)
-        return iterate(layer, given, messages, self.stack.depth, settled if self.early_stop else None)
+        return iterate(layer, given, messages, self.stack.depth, settled if self.stops_early() else None)
 
     def _can_fuse(self) -> bool:
         """One kernel runs a whole round of our own layers and prior. Otherwise each step uses its own twin."""
@@ -213,17 +213,18 @@ class GAMPEqualizer(Equalizer):
         return ours and self.prior_update == "round" and size >= 32 and size.bit_count() == 1
 
     def _run_layers_numba(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
-        *state, belief = vars(messages).values()
-        state = load_kernel("gamp", "run_layers")(
-            (given.samples, given.noise, given.llr),
-            state,
-            self.prior.mixture(belief),  # type: ignore[operator]
-            self.layout.constellation.levels,
-            self.stack.knob_table(turn),
-            _floor(self.layout) if self.stack.layer(turn, 0).guard == "floor" else 0.0,
-            self.tolerance if self.early_stop else -1.0,
+        log_weights, variances = self.prior.mixture(messages.belief)  # type: ignore[operator]
+        changes = load_kernel("gamp", "run_layers")(
+            vars(given),
+            vars(messages),
+            self.stack.knob_values(turn),
+            log_weights=log_weights,
+            variances=variances,
+            levels=self.layout.constellation.levels,
+            floor=_floor(self.layout) if self.stack.layer(turn, 0).guard == "floor" else 0.0,
+            tolerance=self.tolerance if self.stops_early() else -1.0,
         )
-        return GAMPMessages(*state, belief=belief)  # type: ignore[misc]
+        return messages.replace(**changes)
 
     def estimate(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
         """One turbo iteration's rounds."""
@@ -232,7 +233,9 @@ class GAMPEqualizer(Equalizer):
             new = self.run_layers(given, old, turn)
             return new if self.prior_update == "layer" else self._update_prior(new)
 
-        return iterate(one_round, given, messages, self.rounds, _beliefs_settled if self.early_stop else None)
+        return iterate(
+            one_round, given, messages, self.rounds, _beliefs_settled if self.stops_early() else None
+        )
 
     def forward(self, state: GAMPState, feedback: Feedback, turn: int) -> tuple[Tensor, GAMPState]:
         samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)

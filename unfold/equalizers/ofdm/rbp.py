@@ -14,7 +14,7 @@ from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Record
 from unfold.core.tensors import add_scaled, in_pieces, phasor, scale
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
-from unfold.equalizers.gamp import Guard, Subcarriers, guard_precision, taps_settled
+from unfold.equalizers.ofdm.gamp import Guard, Subcarriers, guard_precision, taps_settled
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.kernels.dispatch import twin
 from unfold.links.layout import FrameLayout
@@ -136,7 +136,7 @@ class RBPEqualizer(Equalizer):
         start = RBPMessages(
             zeros(rows, *dft.shape), zeros(given.samples.shape), zeros(rows, self.length), variance
         )
-        return iterate(layer, given, start, self.stack.depth, settled if self.early_stop else None)
+        return iterate(layer, given, start, self.stack.depth, settled if self.stops_early() else None)
 
     def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
         samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)

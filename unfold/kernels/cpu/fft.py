@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.kernels.runtime import Array, inner
-from unfold.kernels.simd import LANES, ZIPS, Vector, load, store
+from unfold.kernels.cpu.runtime import Array, inner
+from unfold.kernels.cpu.simd import LANES, ZIPS, Vector, load, store
 
 _LOW_1, _HIGH_1, _LOW_2, _HIGH_2, _LOW_4, _HIGH_4, _LOW_8, _HIGH_8 = ZIPS
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from unfold.kernels.runtime import Array, inner
+from unfold.kernels.cpu.runtime import Array, inner
 
 LANES = 16
 Vector = Any

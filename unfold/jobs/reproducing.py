@@ -14,8 +14,6 @@ from typing import Any
 
 from unfold.config.assemble import build_link
 from unfold.config.compose import given_settings
-from unfold.config.jobs import Job, Progress
-from unfold.config.launch import raise_failures, run_all
 from unfold.config.weights import resolve
 from unfold.core.draws import stream
 from unfold.evaluation import intervals
@@ -23,6 +21,8 @@ from unfold.evaluation.channel_figures import channel_rows
 from unfold.evaluation.claims import Figures
 from unfold.evaluation.store import Point, ResultFolder
 from unfold.evaluation.tables import Row
+from unfold.jobs.evaluating import Job, Progress
+from unfold.jobs.launch import raise_failures, run_all
 
 _LEVELS = ("ebn0_db", "snr_db")
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from unfold.core.checks import Taps, checked
 from unfold.core.records import Feedback
 from unfold.core.tensors import in_pieces, power, scale
-from unfold.equalizers.blocks import block_variance, soft_block, spectrum_of
-from unfold.equalizers.ep import linear_detector
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise
+from unfold.equalizers.single_carrier.blocks import block_variance, soft_block, spectrum_of
+from unfold.equalizers.single_carrier.ep import linear_detector
 from unfold.links.single_carrier import BlockLayout
 
 

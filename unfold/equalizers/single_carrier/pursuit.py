@@ -10,9 +10,9 @@ from unfold.core.errors import SettingError
 from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, power
-from unfold.equalizers.blocks import block_of, soft_block, spectrum_of
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
 from unfold.equalizers.linear import matched_filter
+from unfold.equalizers.single_carrier.blocks import block_of, soft_block, spectrum_of
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
 from unfold.links.single_carrier import BlockLayout
 

@@ -1,0 +1,77 @@
+"""How deep one run of a receiver goes. The modules keep their own settings, and are never changed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import torch
+
+from unfold.core.checks import Iterations, checked
+
+
+@dataclass(frozen=True, init=False)
+class Depth:
+    """Limits on one run, as in `receiver(observation, depth=Depth(turbo_iterations=2))`.
+
+    turbo_iterations, decoder_iterations: at most so many; None leaves the receiver's own number.
+    early_stop: False runs every iteration of every loop; True leaves that to each module.
+    training: the run of a training step. It is never cut shorter than the iterations that have parameters
+        of their own, and a frozen decoder floods, which takes PyTorch far fewer operations than the layered
+        schedule and has the same fixed points.
+    checkpointing: the backward pass recomputes each turbo iteration, to save memory.
+    """
+
+    turbo_iterations: int | None
+    decoder_iterations: int | None
+    early_stop: bool
+    training: bool
+    checkpointing: bool
+
+    @checked
+    def __init__(
+        self,
+        turbo_iterations: Iterations | None = None,
+        decoder_iterations: Iterations | None = None,
+        *,
+        early_stop: bool = True,
+        training: bool = False,
+        checkpointing: bool = False,
+    ) -> None:
+        vars(self).update(
+            turbo_iterations=turbo_iterations,
+            decoder_iterations=decoder_iterations,
+            early_stop=early_stop,
+            training=training,
+            checkpointing=checkpointing,
+        )
+
+    def turbo(self, own: int, distinct: int) -> int:
+        """The iterations of a turbo loop that has `own`, of which `distinct` have their own parameters."""
+        return self._within(self.turbo_iterations, own, distinct)
+
+    def decoder(self, own: int, distinct: int) -> int:
+        """The same for a decoder."""
+        return self._within(self.decoder_iterations, own, distinct)
+
+    def _within(self, limit: int | None, own: int, distinct: int) -> int:
+        return own if limit is None else min(own, max(limit, distinct if self.training else 1))
+
+
+_WHOLE = Depth()
+_depth: ContextVar[Depth] = ContextVar("depth", default=_WHOLE)
+
+
+def current_depth() -> Depth:
+    """That of the run in progress. Equalizers and decoders read it, so that their signatures need not carry it."""
+    return _WHOLE if torch.compiler.is_dynamo_compiling() else _depth.get()
+
+
+@contextmanager
+def at_depth(depth: Depth | None) -> Iterator[None]:
+    """None leaves an enclosing choice in force."""
+    token = _depth.set(depth or _depth.get())
+    try:
+        yield
+    finally:
+        _depth.reset(token)

@@ -1,0 +1,1 @@
+"""Equalizers for single-carrier blocks, whose guard makes the convolution circular."""

@@ -1,0 +1,1 @@
+"""Evaluating, training, reproducing and receiving as jobs, and the launchers that run them."""

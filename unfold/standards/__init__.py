@@ -1,0 +1,1 @@
+"""The formats and tables of published standards, with no receiver mathematics."""
