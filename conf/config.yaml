@@ -14,7 +14,7 @@ seed: 0  # draws bits, channels and noise
 shards: 1  # split each point into this many jobs, on independent random streams
 out: null  # the folder for results; runs/COMMAND by default
 checkpoint: null  # trained weights for the receiver
-untrained: false  # true runs NAME_trained at its initial values, to show what learning adds
+untrained: false  # true runs the weights' own depth and decoder at their initial values
 input: null  # the file that a command reads
 output: null  # the file that a command writes
 batch_size: null  # chosen from the frame's size and the device's memory

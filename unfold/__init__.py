@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from unfold.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from unfold.coding import BPDecoder, LDPCCode
     from unfold.config.assemble import build

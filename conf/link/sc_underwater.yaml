@@ -20,9 +20,9 @@ link:
   delays_ms: [0.0, 17.2, 22.2]
   doppler_spread_hz: 0.1  # the paper's slower scenario has 0.05 here,
   velocity: 0.25  # and 0.05 m/s here
+  fading: ar1  # the paper's; or jakes, which is far smoother within a block
   sound_speed: 1500.0
 paper:
   ebn0_db: [3, 6, 9]
   turbo_iterations: 4
   prior: 2GM-iid  # a prior for each tap would give away the rays' delays
-  known_equalizer: ep

@@ -7,5 +7,6 @@ links: [sc_uwb, sc_underwater]
 prior: ${oc.select:paper.prior,2GM-ind}  # G-iid, 2GM-iid, 2GM-EM, 3GM-EM, G-ind, 2GM-ind or 2GM-nnd
 layers: 5
 damping: 0.7  # the weight of a new value
+measure_noise: true  # count what the model leaves out as noise
 warm_start: false  # keep the messages between turbo iterations
-doppler_search_hz: 9.0  # the largest carrier offset looked for, on sc_underwater
+doppler_search_hz: null  # the largest carrier offset looked for, on sc_underwater; null covers link.velocity

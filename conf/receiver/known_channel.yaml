@@ -4,4 +4,4 @@ defaults: [/common/receiver, _self_]
 name: known_channel
 _target_: unfold.receivers.presets.known_channel
 links: [ofdm_uwb, ofdm_sparse, sc_uwb, sc_underwater, ofdm_doppler]
-equalizer: ${oc.select:paper.known_equalizer,pbigamp}  # on single-carrier links: pbigamp, ep or mp_turbo
+equalizer: ep  # on single-carrier links; pbigamp and mp_turbo are weaker, and told only a block's mean taps

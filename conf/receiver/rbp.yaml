@@ -5,6 +5,8 @@ name: rbp
 _target_: unfold.receivers.presets.rbp
 links: [ofdm_sparse, ofdm_uwb]
 layers: 15
+start: zero  # the paper's; or pilots, which runs GAMP on the pilots alone first
+noise_floor: 0.0  # the least noise variance assumed, over the squared half distance between points
 damping: 1.0  # the weight of a new value
 guard: clip  # against negative precisions: clip each, or floor their sum
 tolerance: 0.01  # the taps' squared change, relative to their variance, that ends a pass

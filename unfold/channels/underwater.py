@@ -1,7 +1,7 @@
 """A few fading acoustic rays, and the time compression of a moving platform."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from unfold.channels.channel import Channel
 from unfold.core.checks import NonNegative, Positive, Probability, Taps, checked
 from unfold.core.errors import SettingError
-from unfold.core.tensors import constant, in_pieces
+from unfold.core.tensors import constant, in_pieces, phasor
 from unfold.kernels.dispatch import twin
 from unfold.modulation.pulses import raised_cosine
 
@@ -62,7 +62,8 @@ class RaySampler(nn.Module):
 class UnderwaterChannel(Channel):
     """Rayleigh rays of equal mean power at `delays_ms`, redrawn for each packet and not normalised.
 
-    Within a packet each gain is an AR(1) process with ρ = exp(−2π·doppler_spread_hz/symbol_rate) a sample.
+    With f = doppler_spread_hz/symbol_rate, a gain's correlation over d samples is exp(−2πfd) under `ar1` fading
+    and J₀(2πfd) under `jakes`. A delay of zero lies `lead` taps in, which leaves room for its pulse's precursor.
     """
 
     @checked
@@ -74,23 +75,39 @@ class UnderwaterChannel(Channel):
         delays_ms: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=64)] = (0.0, 17.2, 22.2),
         doppler_spread_hz: NonNegative = 0.1,
         roll_off: Probability = 0.25,
+        fading: Literal["ar1", "jakes"] = "ar1",
     ) -> None:
         super().__init__(taps)
-        self.delays = tuple(delay * symbol_rate / 1000 for delay in delays_ms)
-        if (needed := math.ceil(max(self.delays)) + _REACH) > taps:
+        delays = [delay * symbol_rate / 1000 for delay in delays_ms]
+        if (needed := math.ceil(max(delays)) + _REACH) > taps:
             raise SettingError(
                 "taps", f"a ray at {max(delays_ms):g} ms needs a prefix of {needed} symbols, got {taps}"
             )
+        self.lead = min(_REACH, (taps - needed + _REACH) // 2)
+        self.delays = tuple(self.lead + delay for delay in delays)
+        self.fading, self.spread = fading, doppler_spread_hz / symbol_rate
         self.roll_off, self.correlation = roll_off, math.exp(-2 * math.pi * doppler_spread_hz / symbol_rate)
         self.pulses = constant(
             raised_cosine(torch.arange(taps) - torch.tensor(self.delays).double()[:, None], roll_off)
         )
 
     def describe(self) -> dict[str, Any]:
-        return {"model": "rays", "taps": self.taps, "delays": list(self.delays), "roll_off": self.roll_off}
+        names = ("taps", "lead", "roll_off")
+        return {"model": "rays", "delays": list(self.delays)} | {name: getattr(self, name) for name in names}
+
+    def _jakes_gains(self, count: int, length: int, generator: torch.Generator | None) -> Tensor:
+        """Gaussian amplitudes at the Gauss-Chebyshev nodes of Jakes' spectrum, enough of them to make J₀ exact."""
+        nodes, anchor = 6 + math.ceil(1.5 * math.pi * self.spread * length), self.anchor
+        angles = (torch.arange(nodes, device=anchor.device, dtype=anchor.dtype) + 0.5) * (math.pi / nodes)
+        time = torch.arange(length, device=anchor.device, dtype=anchor.dtype)
+        amplitudes = self.draws(generator).complex_normal(count, len(self.delays), nodes)
+        waves = phasor(torch.outer(2 * math.pi * self.spread * angles.cos(), time))
+        return amplitudes @ waves / math.sqrt(nodes * len(self.delays))
 
     def sample_gains(self, count: int, length: int, generator: torch.Generator | None = None) -> Tensor:
         """The rays' gains at each sample of `count` packets, [count, rays, length]."""
+        if self.fading == "jakes":
+            return self._jakes_gains(count, length, generator)
         white = (
             self.draws(generator).complex_normal(count, len(self.delays), length) / len(self.delays) ** 0.5
         )

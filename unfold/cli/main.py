@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from unfold.core.errors import UnfoldError, first_line, suggest
+from unfold.core.version import __version__
 
 # Each command's module, purpose and example.
 COMMANDS = {
@@ -75,7 +76,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         return
     name = arguments[0]
     if name == "--version":
-        print(importlib.import_module("importlib.metadata").version("unfold-rx"))
+        print(__version__)
         return
     if name not in COMMANDS:
         raise UnfoldError(f"unknown command {name!r}; {suggest(name, COMMANDS)}")

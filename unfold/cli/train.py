@@ -7,7 +7,7 @@ from pathlib import Path
 from unfold.config.overrides import expand
 from unfold.config.weights import resolve
 from unfold.jobs.launch import raise_failures, run_all, split_launcher
-from unfold.jobs.training import TrainingJob
+from unfold.jobs.training import TrainingJob, stored_config
 
 
 def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
@@ -19,11 +19,10 @@ def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
         own = ",".join(word for word in overrides if any(word not in other for other in sweep))
         name = re.sub(r"[^\w=,.+-]", "_", own)
         clash = name != own or len(name) > 100
-        jobs.append(
-            TrainingJob(
-                config, Path(config["out"] or "runs/train") / (f"{index}_{name[:100]}" if clash else name)
-            )
-        )
+        out = Path(config["out"] or "runs/train") / (f"{index}_{name[:100]}" if clash else name)
+        if saved := stored_config(out):
+            config = resolve(overrides, options.config_dir, training=True, continuing=saved)
+        jobs.append(TrainingJob(config, out))
     return jobs
 
 

@@ -64,7 +64,9 @@ def receiving_system(config: Config) -> System:
     if node["name"] == "pbigamp" and node["damping"] is None:
         layout = build_link(config).layout
         if isinstance(layout, BlockLayout):
-            config = config | {"receiver": node | {"damping": default_damping(layout) * 2 / 3}}
+            config = config | {
+                "receiver": node | {"damping": default_damping(layout, node["start"] == "pilots") * 2 / 3}
+            }
     return build_system(config, any_channel)
 
 

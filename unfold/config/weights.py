@@ -8,6 +8,7 @@ from typing import Any
 
 from unfold.config import overrides
 from unfold.config.compose import Config, compose, lookup
+from unfold.config.upgrades import upgraded, upgraded_channel
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.shipped import shipped
 from unfold.receivers.checkpoint import Checkpoint
@@ -26,7 +27,7 @@ def flatten(node: Config, prefix: str = "") -> dict[str, Any]:
 
 def differences(saved: Config, config: Config, group: str) -> dict[str, tuple[Any, Any]]:
     """The keys of a group whose values differ, each with its saved and its present value."""
-    old, new = (flatten(each.get(group, {}), f"{group}.") for each in (saved, config))
+    old, new = (flatten(each.get(group, {}), f"{group}.") for each in (upgraded(saved), config))
     ignored = (f"{group}._target_", "receiver.name", "receiver.links", "receiver.learn")
     return {
         key: (old[key], new[key]) for key in new if key in old and old[key] != new[key] and key not in ignored
@@ -63,34 +64,42 @@ def nearest_shipped(config: Config) -> Path | None:
     return min(fitting, key=lambda path: _distance(saved[path], config), default=None)
 
 
-def resolve(arguments: Sequence[str], folders: Sequence[Path] = (), training: bool = False) -> Config:
+def resolve(
+    arguments: Sequence[str],
+    folders: Sequence[Path] = (),
+    training: bool = False,
+    continuing: Config | None = None,
+) -> Config:
     """The composed config, with `checkpoint` chosen and its receiver's settings taken over.
 
-    A setting that the user gave, on the command line or in an experiment, wins over the checkpoint's.
+    A setting that the user gave, on the command line or in an experiment, wins over the checkpoint's. With
+    `untrained`, only the settings are taken. `continuing` is the config of an unfinished training, whose settings
+    then stand in for those of the shipped weights.
     """
     config = compose(arguments, folders)
     link, name = config["link"]["name"], config["receiver"]["name"]
     if not isinstance(config["untrained"], bool):
         raise SettingError("untrained", f"should be true or false, got {config['untrained']!r}")
-    if config["untrained"] and config["checkpoint"] is not None:
-        raise SettingError("untrained", "give either it or checkpoint")
-    initial = config["untrained"] or (training and config["trainer"]["from_scratch"])
+    initial = training and (config["trainer"]["from_scratch"] or continuing is not None)
     if config["checkpoint"] is None and name.endswith("_trained") and not initial:
         path = nearest_shipped(config)
-        if path is None and not training:
+        if path is None and not training and not config["untrained"]:
             raise SettingError(
                 "receiver",
                 f"{name} has no shipped weights for {link}; run `unfold train`, then give checkpoint=",
             )
         config["checkpoint"] = path and str(path)
-    if config["checkpoint"] is None:
-        return config
-    saved = Checkpoint.load(config["checkpoint"]).config
+    source = config["checkpoint"]
+    saved = upgraded(Checkpoint.load(source).config if source else continuing or {})
+    if config["untrained"]:
+        config["checkpoint"] = None
     if "receiver" not in saved:
         return config
     if family(saved) != family(config):
+        if source is None:
+            return config
         raise UnfoldError(
-            f"{config['checkpoint']}: holds weights for {family(saved)}; use receiver={family(saved)}_trained"
+            f"{source}: holds weights for {family(saved)}; use receiver={family(saved)}_trained"
         )
     typed = [overrides.split(argument)[0] for argument in arguments]
     usual, present = (
@@ -113,7 +122,9 @@ def keeps_its_prior(checkpoint: Checkpoint, config: Config, channel: dict[str, A
     if config["receiver"].get("prior_file") or {"receiver.prior", "receiver.markov"} & changed.keys():
         return False
     both_measured = all(each.get("model") == "measured" for each in (checkpoint.channel, channel))
-    return checkpoint.channel == channel or (both_measured and checkpoint.channel["taps"] == channel["taps"])
+    pooled = str(config["receiver"].get("prior")).endswith(("-iid", "-EM"))  # such a prior knows no lags
+    made_for = upgraded_channel(checkpoint.channel, channel) if pooled else checkpoint.channel
+    return made_for == channel or (both_measured and checkpoint.channel["taps"] == channel["taps"])
 
 
 def warn_of_differences(checkpoint: Checkpoint, config: Config) -> None:

@@ -73,6 +73,9 @@ class Sent(Record):
     symbols: complex, [frames, blocks, symbols per block].
     taps: complex, [frames, blocks, taps]; None on a link without fading.
     carrier_offset: in cycles per sample, [frames]; None on a link without one.
+    drift: the power of the samples that `taps` and the offset do not explain, [frames, blocks]; None if they
+        explain all.
+    paths: the rest of the truth about a channel that moves, in the link's own form.
     """
 
     bits: Tensor
@@ -80,6 +83,8 @@ class Sent(Record):
     symbols: Tensor
     taps: Tensor | None = None
     carrier_offset: Tensor | None = None
+    drift: Tensor | None = None
+    paths: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,7 @@ class Decoded(Record):
     decoder_iterations: iterations of the last decoder run, [frames].
     turbo_iterations: equalizer and decoder passes spent on each frame, [frames].
     taps: the channel estimate, complex, [frames, blocks, taps]; None without fading.
+    on_edge: whether a block's search for the carrier offset ended on its edge, [frames, blocks]; None without one.
     """
 
     llr: Tensor
@@ -112,6 +118,7 @@ class Decoded(Record):
     decoder_iterations: Tensor
     turbo_iterations: Tensor | None = None
     taps: Tensor | None = None
+    on_edge: Tensor | None = None
 
     @property
     def bits(self) -> Tensor:

@@ -63,6 +63,22 @@ class Equalizer(nn.Module):
         """LLRs [frames, n] and the next state, in turbo iteration `turn`. At turn 0 the feedback is zero."""
         raise NotImplementedError
 
+    def final_taps(self, state: Any, codeword: Tensor) -> Tensor | None:
+        """The taps given the decoded bits [frames, n], for frames that stop early. None keeps the last estimate."""
+        return None
+
+    def on_edge(self, state: Any) -> Tensor | None:
+        """Whether each block's search ended on the edge of its range, [frames, blocks]; None without a search."""
+        return None
+
+    def cure(self) -> str:
+        """The config keys to try where the channel estimate, and not the noise, loses frames."""
+        return "more link.pilots"
+
+    def cures(self) -> dict[str, str]:
+        """The keys to try for each kind of trouble."""
+        return {"diverged_blocks": self.cure(), "misfit_blocks": self.cure()}
+
 
 def true_taps(truth: Sent | None) -> Tensor:
     if truth is None or truth.taps is None:

@@ -27,19 +27,25 @@ class LayerStack(nn.Module):
 
     Some knobs do nothing just after a cold start. A layer class lists them for the first layers of a pass
     in `idle_when_cold`, and in `idle_at_first` those that also need the decoder's feedback to matter. Where
-    such a layer is not shared, they stay frozen.
+    such a layer is not shared, they stay frozen, unless the stack is `primed`, which means
+    that it starts from an estimate.
     """
 
     @checked
     def __init__(
-        self, make_layer: Callable[[], nn.Module], layers: Iterations, unrolling: Unrolling, warm_start: bool
+        self,
+        make_layer: Callable[[], nn.Module],
+        layers: Iterations,
+        unrolling: Unrolling,
+        warm_start: bool,
+        primed: bool = False,
     ) -> None:
         super().__init__()
         self.depth = layers
         width = layers if unrolling.per_layer else 1
         rows = [[make_layer() for _ in range(width)] for _ in range(unrolling.passes)]
         self.passes = nn.ModuleList(nn.ModuleList(row) for row in rows)
-        for turn, row in enumerate(rows if width == layers else []):
+        for turn, row in enumerate(rows if width == layers and not primed else []):
             first = turn == 0 and len(rows) > 1
             for table, applies in (("idle_when_cold", first or not warm_start), ("idle_at_first", first)):
                 for layer, names in zip(row, getattr(row[0], table, ()) if applies else (), strict=False):

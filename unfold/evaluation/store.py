@@ -12,12 +12,14 @@ from typing import Any
 from filelock import FileLock
 
 from unfold.core.errors import UnfoldError, first_line
+from unfold.core.version import __version__
 from unfold.evaluation.tables import Row, label_rows, write_rows
 from unfold.evaluation.tally import Tally
+from unfold.evaluation.trouble import KINDS
 from unfold.files.access import reading, write_bytes
 from unfold.files.stored import check_format
 
-VERSION = 1
+VERSION = 2  # 1 has no release and no counts of trouble
 
 
 def point_name(curve: str, snr_db: float) -> str:
@@ -30,6 +32,7 @@ class Point:
 
     curve: a digest of all that decides the results, except the SNR.
     settings: the overrides that were typed, which label the curve.
+    release: the version of unfold that made it.
     """
 
     curve: str
@@ -44,6 +47,7 @@ class Point:
     settings: dict[str, str]
     config: dict[str, Any]
     tally: Tally
+    release: str = __version__
 
     @property
     def name(self) -> str:
@@ -57,6 +61,7 @@ class Point:
             "bound": self.bound,
             "settings": json.dumps(self.settings, ensure_ascii=False),
             "curve": self.curve,
+            "release": self.release,
         }
 
     def row(self) -> Row:
@@ -68,7 +73,9 @@ class Point:
             "turbo_iterations": tally.turbo_iterations / tally.frames,
             "decoder_iterations": tally.decoder_iterations / tally.frames,
         }
-        return self._head() | tally.rates(self.bits_per_frame, self.has_channel) | effort | self._tail()
+        trouble = {kind: tally.trouble.get(kind) for kind in KINDS}
+        rates = tally.rates(self.bits_per_frame, self.has_channel)
+        return self._head() | rates | effort | self._tail() | trouble
 
     def iteration_rows(self) -> list[Row]:
         rates = [
@@ -116,6 +123,7 @@ class ResultFolder:
     def _read(path: Path) -> Point:
         with reading(path, "an unfold result"):
             content = check_format(json.loads(path.read_bytes()), "result", VERSION)
+            content.setdefault("release", "0.1.0")
             fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}
             fields["tally"] = Tally(**fields["tally"])
             return Point(**fields)
@@ -131,8 +139,9 @@ class ResultFolder:
     def point(self, name: str) -> Point:
         return merge_shards(map(self._read, (self.path / "points").glob(f"{name}_*.json")))[0]
 
-    def points(self) -> list[Point]:
-        return merge_shards(map(self._read, (self.path / "points").glob("[!.]*.json")))
+    def points(self, curve: str = "[!.]") -> list[Point]:
+        """Those of one curve, or all."""
+        return merge_shards(map(self._read, (self.path / "points").glob(f"{curve}*.json")))
 
     def write_tables(self, at_most_every: float = 0.0) -> list[Row]:
         """Rewrite results.csv and iterations.csv from the records, and give the rows of the first.

@@ -14,7 +14,7 @@ from unfold.files.access import reading, write_bytes
 from unfold.files.text import content_lines, read_text
 
 Row = dict[str, Any]
-_TEXT = ("link", "receiver", "settings", "curve", "label")
+_TEXT = ("link", "receiver", "settings", "curve", "label", "release")
 _NEEDED = ("link", "receiver", "ebn0_db", "snr_db", "fer", "ber")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -23,7 +23,8 @@ def label_rows(rows: list[Row]) -> list[Row]:
     """Label each row's curve with its receiver, and with whatever else differs between the curves."""
     curves: dict[str, Row] = {}
     for row in rows:
-        curves.setdefault(row["curve"], {"link": row["link"]}).update(json.loads(row["settings"] or "{}"))
+        known = {"link": row["link"], "release": row.get("release") or "0.1.0"}
+        curves.setdefault(row["curve"], known).update(json.loads(row["settings"] or "{}"))
     differing = {
         key for own in curves.values() for key in own if any(c.get(key) != own[key] for c in curves.values())
     }

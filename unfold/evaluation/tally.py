@@ -12,6 +12,7 @@ from unfold.core.errors import UnfoldError
 from unfold.core.records import Decoded, Observation, Record, Sent
 from unfold.core.tensors import energy
 from unfold.evaluation import intervals
+from unfold.evaluation.trouble import Trouble, find_trouble
 from unfold.receivers.receiver import Receiver
 
 
@@ -28,6 +29,7 @@ class Scores(Record):
     success: Tensor
     decoder_iterations: Tensor
     turbo_iterations: Tensor
+    trouble: Trouble | None = None  # of the last results, [frames]
 
 
 def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
@@ -50,7 +52,9 @@ def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None) -> Scores:
 def score(receiver: Receiver, sent: Sent, observation: Observation) -> Scores:
     """Run a receiver on a batch. It is shown the truth only if it is a genie."""
     history: list[Scores] = []
+    last = None
     for step in receiver.steps(observation, sent if receiver.genie else None):
+        last = step.merged_into(last)
         if (frames := step.frames) is None:
             history.append(_score_step(step.decoded, sent.bits, sent.taps))
         else:
@@ -58,7 +62,9 @@ def score(receiver: Receiver, sent: Sent, observation: Observation) -> Scores:
                 step.decoded, sent.bits[frames], None if sent.taps is None else sent.taps[frames]
             )
             history.append(history[-1].map(lambda a, b, frames=frames: a.index_copy(0, frames, b), new))
-    scores = history[0].map(lambda *columns: torch.stack(columns, 1), *history[1:]).to("cpu")
+    scores = history[0].map(lambda *columns: torch.stack(columns, 1), *history[1:])
+    assert last is not None
+    scores = scores.replace(trouble=find_trouble(last, sent, observation)).to("cpu")
     if not scores.nmse.isfinite().all():
         raise Diverged("the receiver diverged to NaN or infinity, so this point has no result; damp it more")
     return scores
@@ -70,6 +76,12 @@ def _add_histories(first: list[Any], second: list[Any]) -> list[Any]:
         return first or second
     last = min(first, second, key=len)[-1]
     return [a + b for a, b in itertools.zip_longest(first, second, fillvalue=last)]
+
+
+def _add(first: Any, second: Any) -> Any:
+    if isinstance(first, dict):
+        return {kind: first.get(kind, 0) + second.get(kind, 0) for kind in first | second}
+    return _add_histories(first, second) if isinstance(first, list) else first + second
 
 
 @dataclass(frozen=True)
@@ -89,6 +101,7 @@ class Tally:
     decoder_iterations_squared: float = 0
     seconds: float = 0.0
     decoding_seconds: float = 0.0
+    trouble: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scores: Scores, seconds: float = 0.0, decoding_seconds: float = 0.0) -> Self:
@@ -97,12 +110,13 @@ class Tally:
         turbo, decoder = scores.turbo_iterations[:, -1], scores.decoder_iterations[:, -1].double()
         undetected = scores.success[:, -1] & (errors[:, -1] > 0)
         counts = [values.sum().item() for values in (undetected, turbo, turbo**2, decoder, decoder**2)]
-        values: list[Any] = [len(errors), *histories, *counts, seconds, decoding_seconds]
+        trouble = {kind: int(each.sum()) for kind, each in vars(scores.trouble or Record()).items()}
+        values: list[Any] = [len(errors), *histories, *counts, seconds, decoding_seconds, trouble]
         return cls(*values)
 
     def __add__(self, other: Self) -> Self:
         pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
-        values: list[Any] = [_add_histories(a, b) if isinstance(a, list) else a + b for a, b in pairs]
+        values: list[Any] = [_add(a, b) for a, b in pairs]
         return type(self)(*values)
 
     @property

@@ -3,11 +3,11 @@
 import dataclasses
 import hashlib
 import json
+import logging
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
@@ -18,11 +18,14 @@ from unfold.config.compose import Config
 from unfold.core.checks import Count, Integer, Natural, Real, checked, within
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
+from unfold.core.version import __version__
 from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, is_finished, simulate_point
 from unfold.evaluation.store import Point, ResultFolder
 from unfold.evaluation.tally import Tally, score
+from unfold.evaluation.trouble import curve_warnings, point_warnings
 from unfold.files.access import fingerprint
 
+logger = logging.getLogger(__name__)
 Decibels = Annotated[Real, Field(ge=-100, le=200)]
 Progress = Callable[[Point, Stop], None]
 _SAVE_EVERY = 1.0  # seconds
@@ -67,7 +70,7 @@ def curve_digest(config: Config, system: System, device_type: str) -> str:
             config["backend"],
             config["compile"],
             device_type,
-            version("unfold-rx"),
+            __version__,
         ],
         sort_keys=True,
     )
@@ -91,12 +94,14 @@ class Job:
         self.levels()
         self.stop()
 
-    def __str__(self) -> str:
+    def _curve_words(self) -> str:
         words = [f"{group}={self.config[group]['name']}" for group in ("link", "receiver")]
+        return " ".join([*words, *(f"{name}={value}" for name, value in self.settings.items())])
+
+    def __str__(self) -> str:
         key, values = self.levels()
-        words += [f"{name}={value}" for name, value in self.settings.items()]
-        words.append(f"{key}=[{','.join(f'{value:g}' for value in values)}]")
-        return " ".join(words) + (f" (shard {self.shard})" if self.config["shards"] > 1 else "")
+        words = f"{self._curve_words()} {key}=[{','.join(f'{value:g}' for value in values)}]"
+        return words + (f" (shard {self.shard})" if self.config["shards"] > 1 else "")
 
     @property
     def folder(self) -> ResultFolder:
@@ -154,7 +159,16 @@ class Job:
                     self._simulate(point, system, source, batch_size, progress)
                     folder.write_tables(at_most_every=_TABLES_EVERY)
             names.append(point.name)
+        self._warn(system, curve, names)
         return names
+
+    def _warn(self, system: System, curve: str, names: list[str]) -> None:
+        """Of trouble at this job's points, and along all that the folder holds of its curve."""
+        rows = {point.name: point.row() for point in self.folder.points(curve)}
+        cures, blocks = system.receiver.cures() | system.link.cures(), system.link.layout.blocks
+        lines = [line for name in names if name in rows for line in point_warnings(rows[name], blocks, cures)]
+        for line in [*lines, *curve_warnings(list(rows.values()), cures)]:
+            logger.warning("%s: %s", self._curve_words(), line)
 
     def _simulate(
         self, point: Point, system: System, source: FrameSource, batch_size: int, progress: Progress

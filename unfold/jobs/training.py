@@ -33,6 +33,14 @@ def _range(
     return min(levels), max(levels)
 
 
+def stored_config(out: Path) -> Config | None:
+    """That of the run which a folder holds."""
+    state, best = out / STATE_FILE, out / "receiver.pt"
+    if state.exists():
+        return load_state(state)["unfold"]["config"]
+    return Checkpoint.load(best).config if best.exists() else None
+
+
 @dataclass(frozen=True)
 class TrainingJob:
     config: Config
@@ -43,15 +51,18 @@ class TrainingJob:
 
     def _refuse_other_run(self, config: Config) -> None:
         """Only the number of steps may change when a run continues."""
-        state, best = self.out / STATE_FILE, self.out / "receiver.pt"
-        if not state.exists() and not best.exists():
+        if (saved := stored_config(self.out)) is None:
             return
-        saved = load_state(state)["unfold"]["config"] if state.exists() else Checkpoint.load(best).config
         if "run" not in saved:
             raise UnfoldError(f"{self.out}: holds a run that no config made; choose another out")
         changes: dict[str, Any] = {}
         for group in ("link", "receiver", "trainer", "run"):
             changes |= differences(saved, config, group)
+        # The run has its own weights and prior by now, so the shipped ones that it began with may have changed.
+        if config["checkpoint"] is None:
+            changes.pop("run.checkpoint contents", None)
+        if not (config["receiver"].get("prior_file") or saved["receiver"].get("prior_file")):
+            changes.pop("run.receiver.prior_file contents", None)
         if changes := {k: v for k, v in changes.items() if k != "trainer.steps" and not k.endswith("_file")}:
             raise UnfoldError(f"{self.out}: holds a run with {describe(changes)}; choose another out")
 

@@ -46,6 +46,10 @@ class Link(Random):
     def ebn0_db(self, snr_db: float) -> float:
         return snr_db - 10 * math.log10(self.snr_per_ebn0)
 
+    def cures(self) -> dict[str, str]:
+        """The config keys to try, for the kinds of trouble that the link causes."""
+        return {}
+
     def transmit(self, bits: Tensor) -> Sent:
         """Encode and modulate information bits [frames, k]."""
         codeword = self.code.encode(bits)

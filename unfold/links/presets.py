@@ -86,7 +86,7 @@ def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: 
 
 def sc_underwater(code_file: FileName | None, **options: Any) -> UnderwaterLink:
     shared = {key: options[key] for key in ("symbol_rate", "roll_off")}
-    channel = _channel(UnderwaterChannel, (*shared, "delays_ms", "doppler_spread_hz"), options)
+    channel = _channel(UnderwaterChannel, (*shared, "delays_ms", "doppler_spread_hz", "fading"), options)
     return UnderwaterLink(channel, code=_code(code_file), **shared, **options)
 
 

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from unfold.channels.channel import Channel
+from unfold.channels.paths import FadingRays, FixedResponse
 from unfold.channels.underwater import RaySampler, UnderwaterChannel
 from unfold.coding.code import Uncoded
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import BlockLength, Natural, Positive, Probability, Real, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
-from unfold.core.tensors import phasor
+from unfold.core.tensors import energy, phasor
 from unfold.links.framing import fit_code
 from unfold.links.link import Link
 from unfold.links.single_carrier import BlockLayout, block_layout
@@ -88,7 +89,10 @@ class UnderwaterLink(Link):
         delays = torch.tensor(
             channel.delays if isinstance(channel, UnderwaterChannel) else [0.0], dtype=torch.float64
         )
-        self.sampler = RaySampler(delays, compression, channel.taps, block_length, roll_off)
+        sampler = RaySampler(delays, compression, channel.taps, block_length, roll_off)
+        self.paths = (FadingRays if isinstance(channel, UnderwaterChannel) else FixedResponse)(
+            sampler, channel.taps
+        )
 
     @property
     def snr_per_ebn0(self) -> float:
@@ -97,26 +101,25 @@ class UnderwaterLink(Link):
     def with_prefix(self, blocks: Tensor) -> Tensor:
         return torch.cat([blocks[..., -self.channel.taps :], blocks], -1)
 
-    def _fixed_response(self, blocks: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """A measured response holds still, and the motion acts on its output."""
-        length, taps = self.layout.length, self.channel.sample(len(blocks), generator)
-        response = torch.fft.fft(taps, length)
-        samples = self.sampler(self.with_prefix(torch.fft.ifft(torch.fft.fft(blocks) * response)))[:, 0]
-        smear = self.sampler.weights.new_zeros(length).index_add(
-            0, self.sampler.lags[0] % length, self.sampler.weights.flatten()
-        )
-        return torch.fft.ifft(response * torch.fft.fft(smear / length))[:, : self.channel.taps], samples
+    def cures(self) -> dict[str, str]:
+        rough = isinstance(self.channel, UnderwaterChannel) and self.channel.fading == "ar1"
+        keys = ["link.fading=jakes"] * rough + ["a lower link.velocity"] * (self.carrier_offset != 0)
+        return {"drifting_blocks": ", ".join([*keys, "a lower link.qam, or a shorter link.block_length"])}
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
-        blocks, frames = sent.symbols.flatten(0, 1), len(sent.bits)
+        blocks, frames, length = sent.symbols.flatten(0, 1), len(sent.bits), self.layout.length
         if isinstance(self.channel, UnderwaterChannel):
-            gains = self.channel.sample_gains(len(blocks), self.layout.length, generator)
-            samples = (gains * self.sampler(self.with_prefix(blocks))).sum(1)
-            taps = (gains.mean(-1, keepdim=True) * self.sampler.mean_taps(self.channel.taps)).sum(1)
+            paths = self.channel.sample_gains(len(blocks), length, generator)
         else:
-            taps, samples = self._fixed_response(blocks, generator)
-        offset = self.anchor.new_full((frames,), self.carrier_offset)
-        samples = samples * carrier_rotation(offset[:1], self.layout.length)
-        return sent.replace(taps=taps.unflatten(0, (frames, -1)), carrier_offset=offset), samples.unflatten(
-            0, (frames, -1)
+            paths = self.channel.sample(len(blocks), generator)
+        samples, taps = self.paths(blocks, paths), self.paths.mean_taps(paths)
+        drift = (
+            energy(samples - torch.fft.ifft(torch.fft.fft(blocks) * torch.fft.fft(taps, length)))[:, 0]
+            / length
         )
+        offset = self.anchor.new_full((frames,), self.carrier_offset)
+        truth = {"taps": taps, "drift": drift, "paths": paths}
+        sent = sent.replace(
+            **{name: each.unflatten(0, (frames, -1)) for name, each in truth.items()}, carrier_offset=offset
+        )
+        return sent, (samples * carrier_rotation(offset[:1], length)).unflatten(0, (frames, -1))

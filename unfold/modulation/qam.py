@@ -52,6 +52,14 @@ class QAM(nn.Module):
             axes.append(level.to(self.amplitudes.dtype) * self.unit)
         return torch.complex(axes[0], axes[1] if self.bits > 1 else torch.zeros_like(axes[0]))
 
+    def nearest(self, values: Tensor) -> Tensor:
+        """The point nearest to each complex value."""
+        top = len(self.amplitudes) - 1
+        pairs = ((torch.view_as_real(values) * (0.5 / self.unit)).floor() * 2 + 1).clamp(
+            -top, top
+        ) * self.unit
+        return torch.view_as_complex(pairs) if self.bits > 1 else pairs[..., 0].to(values.dtype)
+
     def demap(
         self,
         samples: Tensor,

@@ -18,6 +18,7 @@ from unfold.equalizers.ofdm.rbp import RBPEqualizer
 from unfold.equalizers.single_carrier.dfe import DFEEqualizer
 from unfold.equalizers.single_carrier.doppler import DopplerCompensated
 from unfold.equalizers.single_carrier.ep import EPEqualizer
+from unfold.equalizers.single_carrier.moving_genie import MovingGenie
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer
 from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer
 from unfold.equalizers.single_carrier.sparselift import SparseLiftEqualizer
@@ -30,6 +31,8 @@ from unfold.receivers.receiver import Receiver
 from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings
 from unfold.receivers.tracking import TrackingReceiver
+
+_GENIE_LAYERS = 5
 
 
 def _blocks(link: Link) -> BlockLayout:
@@ -86,14 +89,28 @@ def bit_support_genie(link: Link, settings: ReceiverSettings) -> Receiver:
     return settings.receiver(link, SupportGenie(link.layout, settings.statistics(link).variances[1], True))
 
 
+def _usual_search(link: UnderwaterLink) -> float:
+    """In Hz, either way: a quarter beyond the offset at the link's speed, at least 9, and at most 50 cycles a block."""
+    cycle = link.symbol_rate / link.layout.length
+    offset = abs(link.carrier_offset) * link.symbol_rate
+    if offset > 48 * cycle:
+        raise SettingError(
+            "link.velocity",
+            f"shifts the carrier by {offset / cycle:.0f} cycles a block; the search reaches 48",
+        )
+    return min(max(9.0, 1.25 * offset, offset + cycle / 3), 49.9 * cycle)
+
+
 @checked
 def _searching(
-    link: Link, settings: ReceiverSettings, equalizer: Equalizer, doppler_search_hz: NonNegative = 0.0
+    link: Link, settings: ReceiverSettings, equalizer: Equalizer, doppler_search_hz: NonNegative | None = 0.0
 ) -> Receiver:
     """The receiver of a single-carrier equalizer, behind a Doppler search where the link has a carrier."""
     if not equalizer.genie and _blocks(link).pilots == 0:
         raise SettingError("link.pilots", "without pilots the channel's phase is unknowable; set some")
     if isinstance(link, UnderwaterLink):
+        if doppler_search_hz is None:
+            doppler_search_hz = _usual_search(link)
         if doppler_search_hz * link.layout.length > 50 * link.symbol_rate:
             raise SettingError(
                 "doppler_search_hz", f"must be at most 50 cycles a block, got {doppler_search_hz:g}"
@@ -103,7 +120,12 @@ def _searching(
 
 
 def _joint_blocks(
-    kind: Any, link: Link, settings: ReceiverSettings, prior: Any, doppler_search_hz: float, **options: Any
+    kind: Any,
+    link: Link,
+    settings: ReceiverSettings,
+    prior: Any,
+    doppler_search_hz: float | None,
+    **options: Any,
 ) -> Receiver:
     equalizer = kind(_blocks(link), settings.prior(link, prior), unrolling=settings.unrolling, **options)
     return _searching(link, settings, equalizer, doppler_search_hz)
@@ -117,7 +139,9 @@ def ep(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
     return _joint_blocks(EPEqualizer, link, settings, **options)
 
 
-def mp_turbo(link: Link, settings: ReceiverSettings, doppler_search_hz: float, **options: Any) -> Receiver:
+def mp_turbo(
+    link: Link, settings: ReceiverSettings, doppler_search_hz: float | None, **options: Any
+) -> Receiver:
     equalizer = PursuitEqualizer(_blocks(link), link.channel.taps, unrolling=settings.unrolling, **options)
     return _searching(link, settings, equalizer, doppler_search_hz)
 
@@ -157,14 +181,26 @@ def em_kalman(
     )
 
 
+def _dfe(
+    link: Link, settings: ReceiverSettings, domain: Literal["time", "frequency"], **options: Any
+) -> Receiver:
+    """Beside a silent guard, the paper's first estimate is LMMSE."""
+    layout = _blocks(link)
+    silent = layout.pilots + layout.symbols < layout.length
+    profile = settings.statistics(link).power_profile if silent else None
+    return settings.receiver(
+        link, DFEEqualizer(layout, link.channel.taps, domain, profile=profile, **options)
+    )
+
+
 @checked
 def td_dfe(link: Link, settings: ReceiverSettings) -> Receiver:
-    return settings.receiver(link, DFEEqualizer(_blocks(link), link.channel.taps, "time"))
+    return _dfe(link, settings, "time")
 
 
 @checked
-def fd_dfe(link: Link, settings: ReceiverSettings) -> Receiver:
-    return settings.receiver(link, DFEEqualizer(_blocks(link), link.channel.taps, "frequency"))
+def fd_dfe(link: Link, settings: ReceiverSettings, fill_weak_bins: bool = False) -> Receiver:
+    return _dfe(link, settings, "frequency", fill_weak_bins=fill_weak_bins)
 
 
 def sparselift(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
@@ -183,6 +219,8 @@ def known_channel(
         return settings.receiver(link, KnownChannel(link.layout))
     if equalizer == "mp_turbo":
         return mmse(link, settings)
+    if equalizer == "ep" and isinstance(link, UnderwaterLink):
+        return _searching(link, settings, MovingGenie(link.layout, link.paths, _GENIE_LAYERS))
     return _searching(
         link, settings, (EPEqualizer if equalizer == "ep" else PBiGAMPEqualizer)(_blocks(link), None)
     )

@@ -1,5 +1,6 @@
 """Finding the statistics of a link's channel: in the user's file, among the shipped ones, or by fitting."""
 
+import dataclasses
 import logging
 from pathlib import Path
 
@@ -27,6 +28,15 @@ def fit_statistics(channel: Channel, realizations: Count = 10_000, seed: Natural
     return ChannelStatistics.fit(responses, channel.describe())
 
 
+def _with_lead(statistics: ChannelStatistics, channel: Channel) -> ChannelStatistics:
+    """Release 0.1.0 fitted underwater rays with no room for their precursors. Move such a prior to today's lags."""
+    lead = channel.describe().get("lead", 0)
+    if statistics.channel.get("model") != "rays" or "lead" in statistics.channel:
+        return statistics
+    moved = {name: getattr(statistics, name).roll(lead, 1) for name in ("weights", "variances", "switching")}
+    return dataclasses.replace(statistics, **moved)
+
+
 def find_statistics(channel: Channel, prior_file: str | Path | None) -> tuple[ChannelStatistics, Path | None]:
     """The statistics, and the file that they came from."""
     if prior_file is not None:
@@ -36,7 +46,7 @@ def find_statistics(channel: Channel, prior_file: str | Path | None) -> tuple[Ch
                 f"{prior_file}: is a prior for {statistics.taps} taps, but the link has {channel.taps}; "
                 "run fit-prior with this link's settings"
             )
-        return statistics, Path(prior_file)
+        return _with_lead(statistics, channel), Path(prior_file)
     if isinstance(channel, SparseChannel):
         return ChannelStatistics.bernoulli_gaussian(channel.sparsity, channel.variances), None
     for path in sorted((shipped("checkpoints") / "priors").glob("*.pt")):

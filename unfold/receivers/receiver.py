@@ -24,6 +24,12 @@ class Step:
     frames: Tensor | None
     decoded: Decoded
 
+    def merged_into(self, result: Decoded | None) -> Decoded:
+        """The latest result of all frames, given that before this step."""
+        if (frames := self.frames) is None or result is None:
+            return self.decoded
+        return result.map(lambda old, new: old.index_copy(0, frames, new), self.decoded)
+
 
 class Receiver(nn.Module):
     """Decodes observations. `genie` says whether it needs the truth, which makes its results a bound."""
@@ -62,13 +68,12 @@ class Receiver(nn.Module):
         steps = self.steps_at(depth, observation, truth)
         result = next(steps).decoded
         for step in steps:
-            if (frames := step.frames) is None:
-                result = step.decoded
-            else:
-                result = result.map(
-                    lambda old, new, frames=frames: old.index_copy(0, frames, new), step.decoded
-                )
+            result = step.merged_into(result)
         return result
+
+    def cures(self) -> dict[str, str]:
+        """The config keys to try, for each kind of trouble that results.csv counts."""
+        return {}
 
     def learn(self, kinds: Iterable[str]) -> Self:
         """Unfreeze the parameters of these kinds, and freeze all others.

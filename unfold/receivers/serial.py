@@ -28,6 +28,9 @@ class _InnerDecoding(Equalizer):
         super().__init__(core.equalizer.layout)  # type: ignore[arg-type]
         self.core, self.genie = core, core.genie
 
+    def cure(self) -> str:
+        return self.core.equalizer.cure()
+
     def start(self, observation: Observation, truth: Sent | None) -> _InnerState:
         decoded, llr = self.core.track(observation, truth)[-1]
         return _InnerState(observation, decoded.taps, llr)

@@ -130,7 +130,31 @@ class TurboReceiver(Receiver):
             limits = self.decoder_limits
             decoded = decoder.decode_within(llr, limits[turn]) if turn < len(limits) else decoder.decode(llr)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
-        return Turn(state, llr, decoded.replace(taps=state.taps, turbo_iterations=count))
+        on_edge = self.equalizer.on_edge(state)
+        return Turn(state, llr, decoded.replace(taps=state.taps, turbo_iterations=count, on_edge=on_edge))
+
+    def cures(self) -> dict[str, str]:
+        return self.equalizer.cures()
+
+    def _with_final_taps(self, current: Turn, leaving: Tensor) -> Decoded:
+        """The result, in which the decoded frames among `leaving` have taps that use their bits."""
+        decoded = current.decoded
+        assert decoded is not None
+        if (
+            decoded.taps is None
+            or len(leaving) == 0
+            or type(self.equalizer).final_taps is Equalizer.final_taps
+        ):
+            return decoded
+        state, llr = current.equalizer, decoded.codeword_llr
+        if len(leaving) < len(llr):
+            state, llr = state.select(leaving), llr[leaving]
+        with self.computing():
+            taps = self.equalizer.final_taps(state, (llr < 0).to(torch.int8))
+        if taps is None:
+            return decoded
+        taps = torch.where(decoded.success[leaving, None, None], taps, decoded.taps[leaving])
+        return decoded.replace(taps=decoded.taps.index_copy(0, leaving, taps))
 
     def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
         if old is None or self.tolerance == 0:
@@ -149,11 +173,14 @@ class TurboReceiver(Receiver):
         for turn in range(count):
             before, current = current.decoded, self.advance(current, turn, self.decoder)
             assert current.decoded is not None
-            yield Step(frames, current.decoded)
-            if self.early_stop and depth.early_stop and turn + 1 < count:
-                finished = self._finished(before, current.decoded)
-                staying = (~finished).nonzero()[:, 0]  # the only synchronisation
-                if len(staying) == 0:
-                    return
-                if len(staying) < len(current.decoded.llr):
-                    current, frames = current.select(staying), staying if frames is None else frames[staying]
+            if not (self.early_stop and depth.early_stop) or turn + 1 == count:
+                yield Step(frames, current.decoded)
+                continue
+            finished = self._finished(before, current.decoded)
+            staying = (~finished).nonzero()[:, 0]  # the only synchronisation
+            leaving = finished.int().argsort(descending=True, stable=True)[: len(finished) - len(staying)]
+            yield Step(frames, self._with_final_taps(current, leaving))
+            if len(staying) == 0:
+                return
+            if len(leaving):
+                current, frames = current.select(staying), staying if frames is None else frames[staying]

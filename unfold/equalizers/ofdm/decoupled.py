@@ -74,6 +74,9 @@ class LMMSEEqualizer(Demapper):
         self.profile = constant(profile)
         self.genie = variance == "genie"
 
+    def cure(self) -> str:
+        return "as many link.pilots as taps, or receiver=gamp"
+
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
         pilots, noise = self.layout.pilot_symbols()[None], observation.noise_variance[:, None]
         taps, variance = linear_estimate(observation.samples, pilots, self.profile[None], noise)

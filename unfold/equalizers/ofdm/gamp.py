@@ -11,16 +11,27 @@ from unfold.core.checks import Fraction, Iterations, NonNegative, Probability, c
 from unfold.core.convergence import iterate
 from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import add_scaled, energy
+from unfold.core.tensors import add_scaled
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise, has_diverged
+from unfold.equalizers.known_symbols import (
+    GAMPMessages,
+    KnownSymbols,
+    has_fused_kernel,
+    known_symbol_gamp,
+    refit,
+    taps_settled,
+    zero_start,
+)
+from unfold.equalizers.ofdm.misfit import unexplained_noise
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
 from unfold.kernels.dispatch import load_kernel, use_kernel
 from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
-from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
 
 Guard = Literal["clip", "floor"]
+Start = Literal["zero", "pilots"]
+_PILOT_LAYERS, _PILOT_DAMPING, _FINAL_LAYERS = 25, 0.7, 3
 _BELIEF_TOLERANCE = 0.005  # mean change of the tap states' probabilities that ends the equalizer iterations
 
 
@@ -34,22 +45,9 @@ class Subcarriers(Record):
 
 
 @dataclass(frozen=True)
-class GAMPMessages(Record):
-    """GAMP's variables, for one OFDM symbol a row."""
-
-    taps: Tensor  # x̂, [rows, L]
-    variance: Tensor  # μᶻ = Σμˣ, [rows, 1]
-    score: Tensor  # û, [rows, N]
-    precision: Tensor  # Σμᵘ, [rows, 1]
-    anchor: Tensor  # the damped x̂ from which r̂ steps, [rows, L]
-    estimate: Tensor  # r̂, [rows, L]
-    estimate_variance: Tensor  # μʳ, [rows, 1]
-    belief: Tensor | None  # the prior's
-
-
-@dataclass(frozen=True)
 class GAMPState(EqualizerState):
     messages: GAMPMessages  # with rows as [frames, blocks]
+    origin: GAMPMessages | None = None  # what the pilots alone gave, likewise
 
 
 def _floor(layout: FrameLayout) -> float:
@@ -128,9 +126,28 @@ class Readout(nn.Module):
         return gain, messages.variance * self.variance()
 
 
-def taps_settled(old: Tensor, new: Tensor, variance: Tensor, tolerance: float) -> Tensor:
-    """Whether the taps moved little beside both their size and their remaining uncertainty, [rows]."""
-    return (energy(new - old) <= tolerance * torch.minimum(energy(new), variance))[:, 0]
+def pilot_start(layout: FrameLayout, prior: TapPrior, samples: Tensor, noise: Tensor) -> GAMPMessages:
+    """GAMP on the pilots alone. From x̂ = 0, wrong guesses at the data can outvote a few pilots for good."""
+    given = KnownSymbols(samples, noise, layout.pilot_symbols().expand_as(samples))
+    start = zero_start(prior, samples, prior.start(len(samples)))
+    return known_symbol_gamp(given, start, prior, _PILOT_LAYERS, _PILOT_DAMPING)
+
+
+def decoded_taps(
+    equalizer: Equalizer, state: EqualizerState, codeword: Tensor, prior: TapPrior, belief: Tensor | None
+) -> Tensor:
+    """`final_taps` for an OFDM layout."""
+    assert state.taps is not None
+    samples, symbols = state.observation.samples, equalizer.layout.modulate(codeword)
+    given = KnownSymbols(samples.flatten(0, 1), block_noise(state.observation), symbols.flatten(0, 1))
+    return equalizer.by_frame(refit(given, state.taps.flatten(0, 1), prior, belief, _FINAL_LAYERS).taps)
+
+
+def ofdm_cure(layout: FrameLayout, from_pilots: bool, guard: Guard) -> str:
+    """What to try when GAMP or relaxed BP fails."""
+    keys = ["receiver.start=pilots"] if layout.pilots and not from_pilots else []
+    keys += ["receiver.guard=floor with receiver.damping=0.7"] if guard == "clip" else []
+    return ", ".join([*keys, "more receiver.layers", "or more link.pilots"])
 
 
 def _beliefs_settled(old: GAMPMessages, new: GAMPMessages) -> Tensor:
@@ -143,7 +160,10 @@ class GAMPEqualizer(Equalizer):
 
     With `early_stop`, a round ends when the taps settle to `tolerance`, and the rounds end when the prior's
     beliefs do. `prior_update="layer"` updates the prior after every layer instead. Each turbo iteration
-    starts GAMP afresh, as in the paper, unless `warm_start` is set and it has not diverged.
+    starts GAMP afresh, as in the paper, unless `warm_start` is set and its estimate fits the samples. `start` is from
+    x̂ = 0, as in the paper, or from GAMP on the `pilots` alone, where there are any.
+    The layers take the noise variance to be at least `noise_floor` times the squared half distance
+    between points, which keeps trained values within the levels that they know.
     """
 
     @checked
@@ -162,30 +182,51 @@ class GAMPEqualizer(Equalizer):
         tolerance: NonNegative = 0.01,
         early_stop: bool = True,
         unrolling: Unrolling = Unrolling(),
+        start: Start = "zero",
+        noise_floor: NonNegative = 0.0,
     ) -> None:
         super().__init__(layout)
         self.prior, self.warm_start, self.prior_update = prior, warm_start, prior_update
         self.tolerance, self.early_stop = tolerance, early_stop
+        self.least_noise = noise_floor * layout.constellation.unit**2
+        self.from_pilots = start == "pilots" and layout.pilots > 0
         self.rounds = equalizer_iterations if prior.start(1) is not None else 1
         self.stack = LayerStack(
-            partial(GAMPLayer, damping, guard), layers, unrolling, warm_start or self.rounds > 1
+            partial(GAMPLayer, damping, guard),
+            layers,
+            unrolling,
+            warm_start or self.rounds > 1,
+            self.from_pilots,
         )
         self.readouts = nn.ModuleList(Readout(cavity) for _ in range(unrolling.passes))
 
     def cold_start(self, samples: Tensor, belief: Tensor | None) -> GAMPMessages:
-        profile = self.prior.power_profile()
-        taps = samples.new_zeros(len(samples), len(profile))
-        variance = profile.sum().expand(len(samples), 1)
-        zero = torch.zeros_like(variance)
-        return GAMPMessages(taps, variance, torch.zeros_like(samples), zero, taps, taps, variance, belief)
+        return zero_start(self.prior, samples, belief)
 
     def start(self, observation: Observation, truth: Sent | None) -> GAMPState:
         rows = observation.samples.flatten(0, 1)
-        return self._state(observation, self.cold_start(rows, self.prior.start(len(rows))))
-
-    def _state(self, observation: Observation, messages: GAMPMessages) -> GAMPState:
+        if self.from_pilots:
+            messages = pilot_start(
+                self.layout, self.prior, rows, block_noise(observation).clamp_min(self.least_noise)
+            )
+        else:
+            messages = self.cold_start(rows, self.prior.start(len(rows)))
         messages = messages.map(self.by_frame)
-        return GAMPState(observation, messages.taps, messages)
+        return GAMPState(observation, messages.taps, messages, messages if self.from_pilots else None)
+
+    def _afresh(self, state: GAMPState, samples: Tensor, belief: Tensor | None) -> GAMPMessages:
+        if state.origin is None:
+            return self.cold_start(samples, belief)
+        return state.origin.map(lambda tensor: tensor.flatten(0, 1)).replace(belief=belief)
+
+    def final_taps(self, state: GAMPState, codeword: Tensor) -> Tensor:
+        belief = state.messages.belief
+        return decoded_taps(
+            self, state, codeword, self.prior, None if belief is None else belief.flatten(0, 1)
+        )
+
+    def cure(self) -> str:
+        return ofdm_cure(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
 
     def _update_prior(self, messages: GAMPMessages) -> GAMPMessages:
         return messages.replace(
@@ -208,9 +249,8 @@ class GAMPEqualizer(Equalizer):
 
     def _can_fuse(self) -> bool:
         """One kernel runs a whole round of our own layers and prior. Otherwise each step uses its own twin."""
-        size = self.layout.symbols
-        ours = type(self.prior).forward is GaussianMixturePrior.forward and self.stack.is_plain(GAMPLayer)
-        return ours and self.prior_update == "round" and size >= 32 and size.bit_count() == 1
+        ours = self.stack.is_plain(GAMPLayer) and self.prior_update == "round"
+        return ours and has_fused_kernel(self.prior, self.layout.symbols)
 
     def _run_layers_numba(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
         log_weights, variances = self.prior.mixture(messages.belief)  # type: ignore[operator]
@@ -238,15 +278,24 @@ class GAMPEqualizer(Equalizer):
         )
 
     def forward(self, state: GAMPState, feedback: Feedback, turn: int) -> tuple[Tensor, GAMPState]:
-        samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)
+        samples, noise = (
+            state.observation.samples.flatten(0, 1),
+            block_noise(state.observation).clamp_min(self.least_noise),
+        )
         messages = state.messages.map(lambda tensor: tensor.flatten(0, 1))
         if turn and not self.warm_start:
-            messages = self.cold_start(samples, messages.belief)
-        elif turn:
-            cold = self.cold_start(samples, self.prior.start(len(samples)))
-            messages = messages.unless(has_diverged(messages.taps, samples), cold)
+            messages = self._afresh(state, samples, messages.belief)
         prior, belief = self.grids(feedback)
         messages = self.estimate(Subcarriers(samples, noise, belief), messages, turn)
         gain, variance = for_turn(self.readouts, turn)(messages)
-        llr = self.layout.constellation.demap(samples, noise, gain, variance, prior)
-        return self.layout.from_grid(llr), self._state(state.observation, messages)
+        extra = unexplained_noise(self.layout.constellation, samples, gain, variance, noise)
+        llr, taps = (
+            self.layout.constellation.demap(samples, noise + extra, gain, variance, prior),
+            messages.taps,
+        )
+        if self.warm_start:
+            failed = has_diverged(taps, samples) | (extra.mean(-1) > noise[:, 0])
+            messages = messages.unless(failed, self._afresh(state, samples, self.prior.start(len(samples))))
+        return self.layout.from_grid(llr), state.replace(
+            taps=self.by_frame(taps), messages=messages.map(self.by_frame)
+        )

@@ -118,6 +118,9 @@ class KalmanEqualizer(Equalizer):
         self.layers = nn.ModuleList(KalmanLayer() for _ in range(unrolling.passes))
         self.errors = nn.ModuleList(Knob("variance", channel_error) for _ in range(unrolling.passes))
 
+    def cure(self) -> str:
+        return "receiver.feedback_mix=1, or as many link.pilots as taps"
+
     def _part(self, state: KalmanState) -> FrameLayout:
         return self.layout.head if state.first else self.layout.body
 

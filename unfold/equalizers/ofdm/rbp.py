@@ -11,10 +11,20 @@ from unfold.core import limits
 from unfold.core.checks import Fraction, Iterations, NonNegative, checked
 from unfold.core.convergence import iterate
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
-from unfold.core.records import Feedback, Record
+from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, in_pieces, phasor, scale
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
-from unfold.equalizers.ofdm.gamp import Guard, Subcarriers, guard_precision, taps_settled
+from unfold.equalizers.known_symbols import GAMPMessages, taps_settled, zero_start
+from unfold.equalizers.ofdm.gamp import (
+    Guard,
+    Start,
+    Subcarriers,
+    decoded_taps,
+    guard_precision,
+    ofdm_cure,
+    pilot_start,
+)
+from unfold.equalizers.ofdm.misfit import unexplained_noise
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.kernels.dispatch import twin
 from unfold.links.layout import FrameLayout
@@ -30,6 +40,11 @@ class RBPMessages(Record):
     gain: Tensor  # ẑᵢ = Σⱼ Φᵢⱼ·x̂ᵢⱼ, [rows, N]
     taps: Tensor  # x̂ⱼ, [rows, L]
     variance: Tensor  # μᶻ = Σμˣ, [rows, 1]
+
+
+@dataclass(frozen=True)
+class RBPState(EqualizerState):
+    origin: GAMPMessages  # where each turbo iteration starts, with rows as [frames, blocks]
 
 
 @twin("rbp")
@@ -95,7 +110,10 @@ class RBPLayer(nn.Module):
 class RBPEqualizer(Equalizer):
     """Up to `layers` RBP layers from a cold start in each turbo iteration, with independent taps.
 
-    The N×L messages exist for only a few OFDM symbols at a time, which bounds the memory.
+    The N×L messages exist for only a few OFDM symbols at a time, which bounds the memory. `start` is
+    from x̂ = 0, as in the paper, or from GAMP on the `pilots` alone, where there are any.
+    The layers take the noise variance to be at least `noise_floor` times the squared half distance
+    between points, which keeps trained values within the levels that they know.
     """
 
     @checked
@@ -110,11 +128,15 @@ class RBPEqualizer(Equalizer):
         tolerance: NonNegative = 0.01,
         early_stop: bool = True,
         unrolling: Unrolling = Unrolling(),
+        start: Start = "zero",
+        noise_floor: NonNegative = 0.0,
     ) -> None:
         super().__init__(layout)
         self.length = len(prior.power_profile())
         limits.check_size(layout.symbols * self.length, 1 << 24, "messages in one OFDM symbol (use gamp)")
         self.prior, self.tolerance, self.early_stop = prior, tolerance, early_stop
+        self.least_noise = noise_floor * layout.constellation.unit**2
+        self.from_pilots = start == "pilots" and layout.pilots > 0
         self.stack = LayerStack(partial(RBPLayer, damping, guard), layers, unrolling, warm_start=False)
 
     def _dft(self, like: Tensor) -> Tensor:
@@ -124,28 +146,62 @@ class RBPEqualizer(Equalizer):
             * (-2 * math.pi / len(index))
         )
 
-    def estimate(self, given: Subcarriers, dft: Tensor, turn: int) -> RBPMessages:
+    def start(self, observation: Observation, truth: Sent | None) -> RBPState:
+        rows = observation.samples.flatten(0, 1)
+        if self.from_pilots:
+            origin = pilot_start(
+                self.layout, self.prior, rows, block_noise(observation).clamp_min(self.least_noise)
+            )
+        else:
+            origin = zero_start(self.prior, rows, None)
+        return RBPState(observation, None, origin.replace(belief=None).map(self.by_frame))
+
+    def final_taps(self, state: RBPState, codeword: Tensor) -> Tensor:
+        return decoded_taps(self, state, codeword, self.prior, None)
+
+    def cure(self) -> str:
+        return ofdm_cure(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
+
+    def _first_messages(self, origin: GAMPMessages, dft: Tensor) -> RBPMessages:
+        """Each tap tells a pilot its estimate without that pilot's share."""
+        edges, taps = origin.taps[:, None].expand(-1, *dft.shape), origin.taps
+        if not self.from_pilots:
+            return RBPMessages(edges, origin.score, taps, origin.variance)
+        variances = self.prior(origin.estimate, origin.estimate_variance, None)[1]
+        none, whole = torch.zeros_like(origin.score.real), origin.variance.new_ones(())
+        edges, gain = update_edges(edges, dft, taps, variances, origin.score, none, whole)
+        return RBPMessages(edges, gain, taps, origin.variance)
+
+    def estimate(
+        self, given: Subcarriers, dft: Tensor, turn: int, origin: GAMPMessages | None = None
+    ) -> RBPMessages:
+        """One turbo iteration's layers, from `origin` or else from x̂ = 0."""
+
         def layer(index: int, given: Subcarriers, old: RBPMessages) -> RBPMessages:
             return self.stack.layer(turn, index)(given, old, dft, self.prior, self.layout)
 
         def settled(old: RBPMessages, new: RBPMessages) -> Tensor:
             return taps_settled(old.taps, new.taps, new.variance, self.tolerance)
 
-        rows, zeros = len(given.samples), given.samples.new_zeros
-        variance = self.prior.power_profile().sum().expand(rows, 1)
-        start = RBPMessages(
-            zeros(rows, *dft.shape), zeros(given.samples.shape), zeros(rows, self.length), variance
-        )
+        start = self._first_messages(origin or zero_start(self.prior, given.samples, None), dft)
         return iterate(layer, given, start, self.stack.depth, settled if self.stops_early() else None)
 
-    def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
-        samples, noise = state.observation.samples.flatten(0, 1), block_noise(state.observation)
+    def forward(self, state: RBPState, feedback: Feedback, turn: int) -> tuple[Tensor, RBPState]:
+        samples, noise = (
+            state.observation.samples.flatten(0, 1),
+            block_noise(state.observation).clamp_min(self.least_noise),
+        )
         dft, (prior, belief) = self._dft(noise), self.grids(feedback)
 
-        def piece(*given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            messages = self.estimate(Subcarriers(*given), dft, turn)
+        given, origin = Subcarriers(samples, noise, belief), state.origin.map(lambda each: each.flatten(0, 1))
+
+        def piece(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            messages = self.estimate(given.select(rows), dft, turn, origin.select(rows))
             return messages.gain, messages.variance, messages.taps
 
-        gain, variance, taps = in_pieces(piece, dft.numel() // 2, samples, noise, belief)
+        gain, variance, taps = in_pieces(
+            piece, dft.numel() // 2, torch.arange(len(noise), device=noise.device)
+        )
+        noise = noise + unexplained_noise(self.layout.constellation, samples, gain, variance, noise)
         llr = self.layout.constellation.demap(samples, noise, gain, variance, prior)
         return self.layout.from_grid(llr), state.replace(taps=self.by_frame(taps))

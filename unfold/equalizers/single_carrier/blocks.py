@@ -1,7 +1,7 @@
 """What the single-carrier equalizers share. X and Y are unitary DFTs of a block; H = Φh, so Y = X·H + noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,10 +10,13 @@ from torch import Tensor, nn
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import scale
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, has_diverged, true_taps
+from unfold.equalizers.known_symbols import KnownSymbols, misfit, refit
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.links.single_carrier import BlockLayout
 from unfold.modulation.sums import symbol_posterior
 from unfold.priors.prior import TapPrior
+
+_FINAL_ROUNDS, _FINAL_LAYERS = 3, 2
 
 
 def spectrum_of(block: Tensor) -> Tensor:
@@ -43,6 +46,18 @@ def block_variance(layout: BlockLayout, variances: Tensor) -> Tensor:
     return variances.sum(-1, keepdim=True) / layout.length
 
 
+def block_doubt(layout: BlockLayout, variances: Tensor) -> Tensor:
+    """The variance of every symbol of a block, [rows, length]."""
+    return variances.new_zeros(len(variances), layout.length).index_copy(1, layout.data_places, variances)
+
+
+def decoded_blocks(layout: BlockLayout, observation: Observation, codeword: Tensor) -> KnownSymbols:
+    samples, symbols = (
+        spectrum_of(each.flatten(0, 1)) for each in (observation.samples, layout.modulate(codeword))
+    )
+    return KnownSymbols(samples, block_noise(observation), symbols)
+
+
 @dataclass(frozen=True)
 class Blocks(Record):
     """What one pass knows of its blocks, one a row."""
@@ -61,11 +76,15 @@ class BlockMessages(Record):
     linear: Tensor  # q̂/ν^q of the data symbols, [rows, symbols]
     precision: Tensor  # 1/ν^q, [rows, 1]
     belief: Tensor | None  # the prior's
+    surprise: Tensor | None = field(
+        default=None, kw_only=True
+    )  # the residual's power over the model's, [rows, 1]
 
 
 @dataclass(frozen=True)
 class BlockState(EqualizerState):
     messages: BlockMessages | None  # with rows as [frames, blocks]
+    noise: Tensor | None = field(default=None, kw_only=True)  # as last measured, [frames, blocks, 1]
 
 
 def denoise_taps(
@@ -77,7 +96,11 @@ def denoise_taps(
 
 
 class BlockEqualizer(Equalizer):
-    """Runs a stack of layers on single-carrier blocks. Without a prior it is a genie that is told the taps."""
+    """Runs a stack of layers on single-carrier blocks. Without a prior it is a genie that is told the taps.
+
+    With `measure_noise`, each layer multiplies the noise variance by its `surprise` (MacKay's update), so that
+    what the model leaves out counts as noise. It never falls below the observation's.
+    """
 
     layout: BlockLayout
 
@@ -89,10 +112,13 @@ class BlockEqualizer(Equalizer):
         layers: int,
         warm_start: bool,
         unrolling: Unrolling,
+        measure_noise: bool = False,
+        primed: bool = False,
     ) -> None:
         super().__init__(layout)
         self.prior, self.genie, self.warm_start = prior, prior is None, warm_start
-        self.stack = LayerStack(make_layer, layers, unrolling, warm_start)
+        self.stack = LayerStack(make_layer, layers, unrolling, warm_start, primed)
+        self.measure_noise = measure_noise
 
     def cold_start(self, given: Blocks, common: BlockMessages) -> BlockMessages:
         """Add the layer's own variables to the common ones."""
@@ -113,6 +139,21 @@ class BlockEqualizer(Equalizer):
         linear = given.spectrum.new_zeros(rows, self.layout.symbols)
         return self.cold_start(given, BlockMessages(taps, variance, linear, zero, belief))
 
+    def layer_input(self, given: Blocks, messages: BlockMessages, state: BlockState) -> Blocks:
+        """What the next layer is given."""
+        return given
+
+    def final_taps(self, state: BlockState, codeword: Tensor) -> Tensor | None:
+        if self.prior is None or state.taps is None:
+            return None
+        given, taps = decoded_blocks(self.layout, state.observation, codeword), state.taps.flatten(0, 1)
+        belief, least = self.prior.start(len(taps)), given.noise
+        for _ in range(_FINAL_ROUNDS):
+            given = given.replace(noise=torch.maximum(least, 0.8 * misfit(given, taps)))
+            last = refit(given, taps, self.prior, belief, _FINAL_LAYERS)
+            taps, belief = last.taps, self.prior.update(last.estimate, last.estimate_variance, belief)
+        return self.by_frame(taps)
+
     def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
         prior, belief = self.grids(feedback)
         given = Blocks(
@@ -120,11 +161,18 @@ class BlockEqualizer(Equalizer):
         )
         cold = self._cold_messages(given, state)
         messages: Any = state.messages.map(lambda tensor: tensor.flatten(0, 1)) if state.messages else cold
+        least, noise = given.noise, given.noise if state.noise is None else state.noise.flatten(0, 1)
         for index in range(self.stack.depth):
-            messages = self.stack.layer(turn, index)(given, messages, self.prior, self.layout)
+            seen = self.layer_input(given.replace(noise=noise), messages, state)
+            messages = self.stack.layer(turn, index)(seen, messages, self.prior, self.layout)
+            if self.measure_noise:
+                noise = torch.maximum(least, (noise * messages.surprise).nan_to_num(1.0).clamp_max(1.0))
+        messages = messages.replace(surprise=None)
         if not self.genie:  # a block that diverged says nothing in this pass, and starts afresh in the next
             messages = messages.unless(has_diverged(messages.taps, given.spectrum), cold)
         variance = 1 / messages.precision.clamp_min(1e-6)
         llr = self.layout.constellation.demap(scale(messages.linear, variance), variance, prior=prior)
         kept = messages.map(self.by_frame) if self.warm_start else None
-        return self.layout.from_grid(llr), BlockState(state.observation, self.by_frame(messages.taps), kept)
+        return self.layout.from_grid(llr), state.replace(
+            taps=self.by_frame(messages.taps), messages=kept, noise=self.by_frame(noise)
+        )

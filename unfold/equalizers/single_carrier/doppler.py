@@ -69,6 +69,27 @@ class DopplerCompensated(Equalizer):
         told = None if truth is None or truth.carrier_offset is None else truth.carrier_offset[:, None]
         return DopplerState(observation, inner.taps, inner, told)
 
+    def _corrected(self, state: DopplerState, offset: Tensor | None) -> EqualizerState:
+        samples = state.observation.samples
+        if offset is not None:
+            samples = samples * carrier_rotation(-offset, self.layout.length)
+        return state.inner.replace(observation=state.observation.replace(samples=samples))
+
+    def final_taps(self, state: DopplerState, codeword: Tensor) -> Tensor | None:
+        return self.inner.final_taps(self._corrected(state, state.offset), codeword)
+
+    def on_edge(self, state: DopplerState) -> Tensor | None:
+        if self.genie or state.offset is None:
+            return None
+        return state.offset.abs() >= self.reach * (1 - 1e-4)
+
+    def cures(self) -> dict[str, str]:
+        cures = {
+            kind: f"{cure}, or a wider receiver.doppler_search_hz"
+            for kind, cure in self.inner.cures().items()
+        }
+        return cures | {"edge_blocks": "a wider receiver.doppler_search_hz"}
+
     def forward(self, state: DopplerState, feedback: Feedback, turn: int) -> tuple[Tensor, DopplerState]:
         samples, offset = state.observation.samples, state.offset
         if not self.genie and self.reach > 0:
@@ -78,9 +99,5 @@ class DopplerCompensated(Equalizer):
                 else self.layout.pilot_symbols()[None]
             )
             offset = self.by_frame(doppler_search(samples.flatten(0, 1), symbols, self.length, self.reach))
-        if offset is not None:
-            samples = samples * carrier_rotation(-offset, self.layout.length)
-        llr, inner = self.inner(
-            state.inner.replace(observation=state.observation.replace(samples=samples)), feedback, turn
-        )
+        llr, inner = self.inner(self._corrected(state, offset), feedback, turn)
         return llr, DopplerState(state.observation, inner.taps, inner, offset)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
-from unfold.core.tensors import add_scaled, power, scale
+from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.blocks import (
     BlockEqualizer,
@@ -45,11 +45,23 @@ def linear_detector(
     Gives the extrinsic block q̂ = x̃ + Fᴴ(H*·w·(Y − H·X̃))/a and its variance mean(w·noise)/a, where
     w = 1/(|H|²·ṽ + noise) and a = mean(w·|H|²).
     """
+    return _detect(spectrum, gain, symbols, variance, noise)[:2]
+
+
+def _detect(
+    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`linear_detector`, and the power of its weighted residual over what the model expects."""
     strength = power(gain)
     weight = 1 / torch.addcmul(noise, strength, variance)
     mean = (weight * strength).mean(-1, keepdim=True).clamp_min(1e-12)
-    filtered = gain.conj() * torch.addcmul(spectrum, gain, symbols, value=-1) * weight
-    return block_of(add_scaled(symbols, filtered, 1 / mean)), (weight * noise).mean(-1, keepdim=True) / mean
+    residual = torch.addcmul(spectrum, gain, symbols, value=-1) * weight
+    block = block_of(add_scaled(symbols, gain.conj() * residual, 1 / mean))
+    return (
+        block,
+        (weight * noise).mean(-1, keepdim=True) / mean,
+        energy(residual) / weight.sum(-1, keepdim=True),
+    )
 
 
 class EPLayer(nn.Module):
@@ -102,12 +114,14 @@ class EPLayer(nn.Module):
             h = torch.fft.fft(taps, layout.length)
 
         noise = torch.addcmul(given.noise, strength + vx, vh * self.channel_error())
-        block, variance = linear_detector(
+        block, variance, surprise = _detect(
             given.spectrum, add_scaled(h, score, -vh * self.cavity()), x, vx, noise
         )
         precision = 1 / (variance * self.symbol_variance())
         block = scale(block, precision)
-        return EPMessages(taps, vh, layout.data_part(block), precision, belief, block, x, vx, h, score)
+        return EPMessages(
+            taps, vh, layout.data_part(block), precision, belief, block, x, vx, h, score, surprise=surprise
+        )
 
 
 class EPEqualizer(BlockEqualizer):
@@ -123,8 +137,15 @@ class EPEqualizer(BlockEqualizer):
         damping: Fraction = 0.7,
         warm_start: bool = False,
         unrolling: Unrolling = Unrolling(),
+        measure_noise: bool = False,
     ) -> None:
-        super().__init__(layout, prior, partial(EPLayer, damping), layers, warm_start, unrolling)
+        super().__init__(
+            layout, prior, partial(EPLayer, damping), layers, warm_start, unrolling, measure_noise
+        )
+
+    def cure(self) -> str:
+        keys = ["receiver.measure_noise=true"] * (not self.measure_noise)
+        return ", ".join([*keys, "more receiver.layers", "or more link.pilots"])
 
     def cold_start(self, given: Blocks, common: BlockMessages) -> EPMessages:
         block, variances = soft_block(self.layout, given.llr)

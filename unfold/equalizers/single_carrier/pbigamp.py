@@ -2,24 +2,27 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
-from unfold.core.tensors import add_scaled, power, scale
+from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.blocks import (
     BlockEqualizer,
     BlockMessages,
     Blocks,
+    block_doubt,
     block_of,
     block_variance,
     denoise_taps,
     soft_block,
     spectrum_of,
 )
+from unfold.equalizers.single_carrier.start import linear_taps
 from unfold.equalizers.stack import Unrolling
 from unfold.links.single_carrier import BlockLayout
 from unfold.priors.prior import TapPrior
@@ -31,6 +34,7 @@ class PBiGAMPMessages(BlockMessages):
     score_precision: Tensor  # νˢ, [rows, M]
     symbol_anchor: Tensor  # the damped X, [rows, M]
     gain_anchor: Tensor  # the damped H, [rows, M]
+    anchor_variance: Tensor | None = None  # vx, damped like X after a start from the pilots, [rows, 1]
 
 
 class PBiGAMPLayer(nn.Module):
@@ -74,6 +78,7 @@ class PBiGAMPLayer(nn.Module):
         score = (
             torch.addcmul(given.spectrum, x, h, value=-1) + old.score * (spread * self.onsager())
         ) * weight
+        surprise = energy(score) / weight.sum(-1, keepdim=True)
 
         score = blend(old.score, score, self.score_damping())
         weight = blend_positive(old.score_precision, weight, self.precision_damping())
@@ -82,6 +87,9 @@ class PBiGAMPLayer(nn.Module):
             blend(old.gain_anchor, h, self.tap_damping()),
         )
         total = weight.sum(-1, keepdim=True)
+        damped = (
+            None if old.anchor_variance is None else blend(old.anchor_variance, vx, self.symbol_damping())
+        )
 
         precision = (weight * power(h)).mean(-1, keepdim=True)
         own = precision - self.symbol_onsager() * vh * total / layout.length
@@ -89,7 +97,9 @@ class PBiGAMPLayer(nn.Module):
         taps, belief = old.taps, None
         if prior is not None:
             variance = 1 / (weight * power(x)).sum(-1, keepdim=True).clamp_min(TINY)
-            own = (1 / variance - self.tap_onsager() * vx * total) / layout.length
+            own = (
+                1 / variance - self.tap_onsager() * (vx if damped is None else damped) * total
+            ) / layout.length
             estimate = torch.fft.ifft(add_scaled(x.conj() * score, h, own), norm="forward")[
                 :, : taps.shape[-1]
             ]
@@ -98,21 +108,35 @@ class PBiGAMPLayer(nn.Module):
             )
         gain = self.symbol_variance()
         return PBiGAMPMessages(
-            taps, vh, scale(linear, 1 / gain), precision / gain, belief, score, weight, x, h
+            taps,
+            vh,
+            scale(linear, 1 / gain),
+            precision / gain,
+            belief,
+            score,
+            weight,
+            x,
+            h,
+            damped,
+            surprise=surprise,
         )
 
 
-def default_damping(layout: BlockLayout) -> float:
+def default_damping(layout: BlockLayout, from_pilots: bool = True) -> float:
     """0.6, or less where pilots are scarce.
 
     At first the factor on ĥ in r̂ is about 1 − data/pilots, so the iteration diverges once the damping passes
-    about 2·pilots/data. Beside a silent guard that is 0.33.
+    about 2·pilots/data. Beside a silent guard that is 0.33. A start from the pilots needs less care.
     """
-    return min(0.6, 1.82 * layout.pilots / layout.symbols) if layout.pilots else 0.6
+    return max(0.3 * from_pilots, min(0.6, 1.82 * layout.pilots / layout.symbols)) if layout.pilots else 0.6
 
 
 class PBiGAMPEqualizer(BlockEqualizer):
-    """`layers` PBiGAMP layers a turbo iteration, from ĥ = 0 unless `warm_start` is set."""
+    """`layers` PBiGAMP layers a turbo iteration, each from a cold start unless `warm_start` is set.
+
+    `start` is from the LMMSE taps that the `pilots` and the decoder's soft symbols give, or from ĥ = 0, which
+    needs many layers and short blocks.
+    """
 
     @checked
     def __init__(
@@ -124,11 +148,52 @@ class PBiGAMPEqualizer(BlockEqualizer):
         damping: Fraction | None = None,
         warm_start: bool = False,
         unrolling: Unrolling = Unrolling(),
+        start: Literal["pilots", "zero"] = "pilots",
+        measure_noise: bool = False,
     ) -> None:
-        damping = damping or default_damping(layout)
-        super().__init__(layout, prior, partial(PBiGAMPLayer, damping), layers, warm_start, unrolling)
+        damping = damping or default_damping(layout, start == "pilots")
+        primed = start == "pilots" and prior is not None
+        super().__init__(
+            layout,
+            prior,
+            partial(PBiGAMPLayer, damping),
+            layers,
+            warm_start,
+            unrolling,
+            measure_noise,
+            primed,
+        )
+        self.from_pilots = primed
+
+    def cure(self) -> str:
+        keys = ["receiver.start=pilots"] * (not self.from_pilots) + ["receiver.measure_noise=true"] * (
+            not self.measure_noise
+        )
+        return ", ".join([*keys, "more receiver.layers", "a lower receiver.damping", "or receiver=ep"])
+
+    def _from_pilots(self, given: Blocks, common: BlockMessages, prior: TapPrior) -> PBiGAMPMessages:
+        """The taps, then half an undamped layer that detects the symbols.
+
+        The factor on ĥ in r̂ takes out what x̂ has learned from the samples. With x̂ still at its prior there is
+        nothing to take out, and that factor would turn the taps' sign. So its vx starts at zero, and grows with
+        the damped X.
+        """
+        layout = self.layout
+        block, variances = soft_block(layout, given.llr)
+        doubt, vx = block_doubt(layout, variances), block_variance(layout, variances)
+        taps, vh = linear_taps(block_of(given.spectrum), block, doubt, given.noise, prior.power_profile())
+        x, h = spectrum_of(block), torch.fft.fft(taps, layout.length)
+        weight = 1 / (power(h) * vx + (power(x) + vx) * vh + given.noise)
+        score = torch.addcmul(given.spectrum, x, h, value=-1) * weight
+        precision = (weight * power(h)).mean(-1, keepdim=True)
+        linear = layout.data_part(block_of(add_scaled(h.conj() * score, x, precision)))
+        return PBiGAMPMessages(
+            taps, vh, linear, precision, common.belief, score, weight, x, h, torch.zeros_like(vx)
+        )
 
     def cold_start(self, given: Blocks, common: BlockMessages) -> PBiGAMPMessages:
+        if self.from_pilots and self.prior is not None:
+            return self._from_pilots(given, common, self.prior)
         score = torch.zeros_like(given.spectrum)
         x, h = (
             spectrum_of(soft_block(self.layout, given.llr)[0]),

@@ -9,10 +9,17 @@ from unfold.core.checks import Iterations, Taps, checked
 from unfold.core.errors import SettingError
 from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import add_scaled, power
+from unfold.core.tensors import add_scaled, energy, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
 from unfold.equalizers.linear import matched_filter
-from unfold.equalizers.single_carrier.blocks import block_of, soft_block, spectrum_of
+from unfold.equalizers.single_carrier.blocks import (
+    block_doubt,
+    block_of,
+    block_variance,
+    decoded_blocks,
+    soft_block,
+    spectrum_of,
+)
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
 from unfold.links.single_carrier import BlockLayout
 
@@ -69,7 +76,8 @@ class MMSEFilter(nn.Module):
 class PursuitEqualizer(Equalizer):
     """Estimates `layers` of the `taps` taps by matching pursuit, then equalizes.
 
-    As a `genie` it is told the taps instead.
+    As a `genie` it is told the taps instead. With `measure_noise`, the taps that the pursuit leaves out, and all
+    else that it cannot explain, count as noise.
     """
 
     layout: BlockLayout
@@ -84,11 +92,12 @@ class PursuitEqualizer(Equalizer):
         genie: bool = False,
         zero_forcing: bool = False,
         unrolling: Unrolling = Unrolling(),
+        measure_noise: bool = True,
     ) -> None:
         super().__init__(layout)
         if layers > taps and not genie:
             raise SettingError("layers", f"cannot pick {layers} of {taps} taps")
-        self.length, self.genie = taps, genie
+        self.length, self.genie, self.measure_noise = taps, genie, measure_noise and not genie
         self.stack = LayerStack(PursuitLayer, layers, unrolling, warm_start=False)
         self.filters = nn.ModuleList(MMSEFilter(zero_forcing) for _ in range(unrolling.passes))
 
@@ -103,6 +112,26 @@ class PursuitEqualizer(Equalizer):
             pursuit = self.stack.layer(turn, index)(pursuit, correlation)
         return pursuit.taps
 
+    def final_taps(self, state: EqualizerState, codeword: Tensor) -> Tensor | None:
+        if self.genie:
+            return None
+        given = decoded_blocks(self.layout, state.observation, codeword)
+        return self.by_frame(self.pursue(given.samples, given.symbols, len(self.stack.passes)))
+
+    def cure(self) -> str:
+        keys = ["receiver.measure_noise=true"] * (not self.measure_noise and not self.genie)
+        more = [f"receiver.layers={min(self.length, 4 * self.stack.depth)}"] * (
+            self.stack.depth < self.length
+        )
+        return ", ".join([*keys, *more, "or receiver=ep"])
+
+    def _unexplained(self, y: Tensor, x: Tensor, taps: Tensor, doubt: Tensor) -> Tensor:
+        """The residual's power beyond the share of the symbols' errors, and at least the error of the chosen taps."""
+        size = y.shape[-1]
+        residual = energy(torch.addcmul(y, x, torch.fft.fft(taps, size), value=-1)) / size
+        beyond = residual - block_variance(self.layout, doubt) * energy(taps)
+        return torch.maximum(beyond, residual * self.stack.depth / energy(x).clamp_min(1))
+
     def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
         layout, (prior, belief) = self.layout, self.grids(feedback)
         y, noise = spectrum_of(state.observation.samples.flatten(0, 1)), block_noise(state.observation)
@@ -110,10 +139,12 @@ class PursuitEqualizer(Equalizer):
         if self.genie and state.taps is not None:
             taps = state.taps.flatten(0, 1)
         else:
-            taps = self.pursue(
-                y, spectrum_of(block if belief is prior else soft_block(layout, belief)[0]), turn
-            )
-        variances = torch.zeros_like(y.real).index_copy(1, layout.data_places, doubt)
+            decided, spread = (block, doubt) if belief is prior else soft_block(layout, belief)
+            x = spectrum_of(decided)
+            taps = self.pursue(y, x, turn)
+            if self.measure_noise:
+                noise = torch.maximum(noise, self._unexplained(y, x, taps, spread))
+        variances = block_doubt(layout, doubt)
         samples, gain, variance = for_turn(self.filters, turn)(
             y, torch.fft.fft(taps, layout.length), block, variances, noise
         )

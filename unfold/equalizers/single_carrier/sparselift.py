@@ -41,6 +41,9 @@ class SparseLiftEqualizer(Equalizer):
             vector = self._adjoint(mixing, self._apply_lifted(mixing, vector / vector.norm()))
         self.lipschitz = 1.05 * float(vector.norm())
 
+    def cure(self) -> str:
+        return "fewer link.precoded_symbols, or receiver=ep"
+
     def _mixing(self) -> Tensor:
         """Aᵀ, [1 + symbols, M]."""
         return spectrum_of(self.layout.precoder.T)

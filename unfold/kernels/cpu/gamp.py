@@ -9,9 +9,10 @@ from torch import Tensor
 from unfold.kernels.cpu import fft
 from unfold.kernels.cpu.constellation import AXIS, POINTS, axes_of, axis_priors, fill_table, score_vector
 from unfold.kernels.cpu.priors import mixture_vector
-from unfold.kernels.cpu.runtime import flat, kernel, launch, scratch_memory
+from unfold.kernels.cpu.runtime import flat, inner, kernel, launch, scratch_memory
 from unfold.kernels.cpu.simd import (
     LANES,
+    Vector,
     load,
     load_complex,
     maximum,
@@ -23,7 +24,6 @@ from unfold.kernels.cpu.simd import (
 )
 
 # The orders in which `_layers` unpacks its tuples.
-_GIVEN = ("samples", "noise", "llr")
 _STATE = ("taps", "variance", "score", "precision", "anchor", "estimate", "estimate_variance")
 _KNOBS = (
     "score_damping",
@@ -34,6 +34,17 @@ _KNOBS = (
     "tap_variance",
     "step",
 )
+
+
+@inner
+def _known_score(
+    sample: Any, gain: Any, symbol: Any, variance: float, noise: float
+) -> tuple[Vector, Vector, Vector]:
+    (y0, y1), (z0, z1), (s0, s1) = sample, gain, symbol
+    strength = s0 * s0 + s1 * s1
+    weight = 1.0 / (strength * variance + noise)
+    real, imaginary = s0 * y0 + s1 * y1 - strength * z0, s0 * y1 - s1 * y0 - strength * z1
+    return real * weight, imaginary * weight, strength * weight
 
 
 @kernel
@@ -62,22 +73,25 @@ def _layers(
 
             spread, correction = variance[row] * gain_factor, variance[row] * onsager
             fill_table(table, levels, spread, noise[row])
-            least, precisions = -3e38 if floor else 0.01 / spread, splat(0.0)
+            least, precisions = -3e38 if floor or not bits else 0.01 / spread, splat(0.0)
             for column in range(0, size, LANES):
                 place = row * size + column
-                axis_priors(llr, row * bits * size + column, size, LANES, bits, priors)
                 y, (old0, old1) = load_complex(samples, place, LANES), load_complex(score, place, LANES)
                 gain = (
                     load(work, at + column) - old0 * correction,
                     load(work, at + size + column) - old1 * correction,
                 )
-                u0, u1, own = score_vector(y, gain, levels, table, priors, metrics, distances)
+                if bits:
+                    axis_priors(llr, row * bits * size + column, size, LANES, bits, priors)
+                    u0, u1, own = score_vector(y, gain, levels, table, priors, metrics, distances)
+                else:  # `llr` holds the symbols themselves
+                    u0, u1, own = _known_score(y, gain, load_complex(llr, place, LANES), spread, noise[row])
                 precisions += maximum(splat(least), own)
                 u0, u1 = u0 + (old0 - u0) * (1 - score_damping), u1 + (old1 - u1) * (1 - score_damping)
                 store_complex(score, place, LANES, u0, u1)
                 store(work, at + column, u0)
                 store(work, at + size + column, u1)
-            new, old = max(total(precisions), floor / (spread + noise[row])), precision[row]
+            new, old = max(total(precisions), floor / (spread + noise[row]), 1e-20), precision[row]
             precision[row] = max(new + (old - new) * (1 - precision_damping), 0.1 * min(old, new))
             estimate_variance[row], step = tap_factor / precision[row], step / precision[row]
             at = fft.transform(work, at, size, twiddles, True)
@@ -116,12 +130,13 @@ def run_layers(
     tolerance: float,
 ) -> dict[str, Tensor]:
     """The messages that change. A `floor` of zero means clipping instead, and a negative `tolerance` no early stop."""
-    (rows, bits, size), length, components = given["llr"].shape, messages["taps"].shape[1], variances.shape[1]
+    (rows, size), length, components = given["samples"].shape, messages["taps"].shape[1], variances.shape[1]
+    known, bits = (given["llr"], given["llr"].shape[1]) if "llr" in given else (given["symbols"], 0)
     state = {name: messages[name].clone(memory_format=torch.contiguous_format) for name in _STATE}
     launch(
         _layers,
         rows,
-        (*(flat(given[name]) for name in _GIVEN), fft.twiddles(size)),
+        (flat(given["samples"]), flat(given["noise"]), flat(known), fft.twiddles(size)),
         tuple(map(flat, state.values())),
         tuple(flat(values, (len(values), components, length)) for values in (log_weights, variances)),
         axes_of(levels, bits),
@@ -129,3 +144,16 @@ def run_layers(
         (size, length, bits, components, float(floor), float(tolerance)),
     )
     return state
+
+
+def run_known_layers(
+    given: dict[str, Tensor], messages: dict[str, Tensor], *, layers: int, damping: float, **mixture: Tensor
+) -> dict[str, Tensor]:
+    """The same for known symbols, with all gains at 1."""
+    knobs = {
+        name: torch.full(
+            (layers,), damping if name.endswith("damping") else 1.0, dtype=torch.float32, device="cpu"
+        )
+        for name in _KNOBS
+    }
+    return run_layers(given, messages, knobs, **mixture, levels=knobs["step"], floor=0.0, tolerance=-1.0)

@@ -1,0 +1,30 @@
+"""Reading the configs that earlier releases stored beside weights."""
+
+from unfold.config.compose import Config
+
+# Keys that release 0.1.0 lacked, with the values at which a receiver does what its weights were trained for.
+_AS_IN_0_1 = {
+    "gamp": {"start": "zero"},
+    "rbp": {"start": "zero"},
+    "pbigamp": {"start": "zero", "measure_noise": False},
+    "ep": {"measure_noise": False},
+    "mp_turbo": {"measure_noise": False},
+}
+
+
+def upgraded(saved: Config) -> Config:
+    """A stored config in today's keys."""
+    node = saved.get("receiver", {})
+    added = _AS_IN_0_1.get(str(node.get("name")).removesuffix("_trained"), {})
+    if added.keys() <= node.keys():
+        return saved
+    if node.get("doppler_search_hz") == 9:  # then the default, whatever the link's velocity
+        node = node | {"doppler_search_hz": None}
+    return saved | {"receiver": added | node}
+
+
+def upgraded_channel(saved: Config, channel: Config) -> Config:
+    """A stored description of underwater rays, moved by the room that `channel` leaves for precursors."""
+    if saved.get("model") != "rays" or "lead" in saved or "lead" not in channel:
+        return saved
+    return saved | {"lead": channel["lead"], "delays": [channel["lead"] + delay for delay in saved["delays"]]}

@@ -1,0 +1,84 @@
+"""Noticing that a curve shows a receiver's failure, and not the noise."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold.core.records import Decoded, Observation, Record, Sent
+from unfold.core.tensors import energy
+from unfold.evaluation.tables import Row
+
+_ABOVE_NOISE = 3.0  # an error this many times the noise variance is what limits a block
+_CAUSES = {
+    "diverged_blocks": "the channel estimate diverged",
+    "edge_blocks": "the search for the carrier offset ended on its edge",
+    "misfit_blocks": "a frame was lost to the error of the channel estimate, not to noise,",
+    "drifting_blocks": "a frame was lost to the channel's change within the block, not to noise,",
+}
+KINDS = tuple(_CAUSES)
+
+
+@dataclass(frozen=True)
+class Trouble(Record):
+    """How many blocks of each frame ended in each kind of trouble, [frames].
+
+    diverged_blocks: the estimate's error is over half the channel's energy, and well above the noise.
+    edge_blocks: the receiver says that its search ended on the edge of its range.
+    misfit_blocks: the frame is lost, and the estimate's error is well above the noise.
+    drifting_blocks: the frame is lost, and what fixed taps cannot describe is well above the noise.
+    """
+
+    diverged_blocks: Tensor
+    edge_blocks: Tensor
+    misfit_blocks: Tensor
+    drifting_blocks: Tensor
+
+
+def find_trouble(decoded: Decoded, sent: Sent, observation: Observation) -> Trouble:
+    """Judge a receiver's last results by the truth."""
+    lost = (decoded.bits != sent.bits).any(1, keepdim=True)
+    limit = _ABOVE_NOISE * observation.noise_variance[:, None]
+    diverged = misfit = never = torch.zeros_like(lost)
+    if sent.taps is not None and decoded.taps is not None:
+        error = energy(decoded.taps - sent.taps)[..., 0]
+        diverged = (error > limit) & (2 * error > energy(sent.taps)[..., 0])
+        misfit = lost & (error > limit) & ~diverged
+    return Trouble(
+        diverged_blocks=diverged.sum(1),
+        edge_blocks=(never if decoded.on_edge is None else decoded.on_edge).sum(1),
+        misfit_blocks=misfit.sum(1),
+        drifting_blocks=(never if sent.drift is None else lost & (sent.drift > limit)).sum(1),
+    )
+
+
+def _level(row: Row) -> str:
+    return f"Eb/N0 {row['ebn0_db']:.4g} dB"
+
+
+def point_warnings(row: Row, blocks_per_frame: int, cures: dict[str, str]) -> list[str]:
+    """A line for each kind of trouble that is not rare: 2 % of the blocks, or a quarter of the lost frames."""
+    blocks, lines = row["frames"] * blocks_per_frame, []
+    for kind, cause in _CAUSES.items():
+        count = row[kind] or 0
+        if count >= 2 and (50 * count >= blocks or 4 * count >= row["frame_errors"] > 0):
+            cure = f"; try {cures[kind]}" if cures.get(kind) else ""
+            lines.append(f"at {_level(row)}, {cause} in {count} of {blocks} blocks{cure}")
+    return lines
+
+
+def curve_warnings(rows: list[Row], cures: dict[str, str]) -> list[str]:
+    """A line for each of FER and NMSE whose interval lies wholly above that of a lower level."""
+    lines, pairs = [], list(itertools.combinations(sorted(rows, key=lambda row: row["snr_db"]), 2))
+    for name, y, margin in (("FER", "fer", 0.0), ("NMSE in dB", "nmse_db", 0.5)):
+        for low, high in pairs:
+            if low[y] is not None and high[f"{y}_low"] > low[f"{y}_high"] + margin:
+                kind = max(KINDS, key=lambda each: (high[each] or 0, each == "misfit_blocks"))
+                lines.append(
+                    f"{name} rises from {low[y]:.3g} at {_level(low)} to {high[y]:.3g} at {_level(high)}, "
+                    "so the receiver trusts its model too much"
+                    + (f"; try {cures[kind]}" if cures.get(kind) else "")
+                )
+                break
+    return lines
