@@ -81,7 +81,6 @@ claims:
     measure: {minus: [&at_lasso {crossing: [levels, LASSO, ber, 0.001]}, *at_gamp]}
     unit: dB
     at_least: 3.5
-    if_it_fails: the gap depends on the error rate at which it is read, which the paper does not give
   - text: LASSO is about 5 dB from the known channel
     measure: {minus: [*at_lasso, *at_known]}
     unit: dB
@@ -104,7 +103,6 @@ claims:
     unit: pilots
     at_least: 160
     at_most: 288
-    if_it_fails: at 11 dB LASSO is short of its waterfall, where a better estimate outweighs a weaker code
   - text: Training bits are more efficient than pilot subcarriers (BER 1e-3)
     measure: {minus: [*at_gamp, crossing: [levels, "448 training bits, no pilots", ber, 0.001]]}
     unit: dB
@@ -128,4 +126,3 @@ claims:
   - text: Neighbouring big taps have a correlation below 0.1 (lag 64)
     measure: {at: [correlation, neighbours, value, 64]}
     at_most: 0.1
-    if_it_fails: the raised cosine spreads each ray over neighbouring taps

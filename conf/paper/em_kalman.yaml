@@ -3,8 +3,10 @@ title: EM-Kalman tracking for coded OFDM
 source: >-
   G. A. Al-Rawi, T. Y. Al-Naffouri, A. Bahai and J. Cioffi, "An Iterative Receiver for Coded OFDM Systems Over
   Time-Varying Wireless Channels". The paper gives no sample sizes. Its known-channel frames have no pilots. Fig. 5
-  shows the error relative to each response's energy. The posterior-feedback curves are not in the paper.
+  shows the error relative to each response's energy. The posterior-feedback curves are not in the paper. The
+  tracker estimates the noise variance by (14), with a weight of 0.7 that the paper leaves open.
 overrides: link=ofdm_doppler
+receiver_overrides: receiver.noise_smoothing=0.7  # for the curves that keep the link's own receiver
 frames: {quick: 1024, full: 50000}
 errors: {quick: 300, full: 3000}
 
@@ -72,21 +74,17 @@ claims:
     measure: {over: [at: [qam16, "1 %, 3 iterations", ber, 10], at: [qam16, "1 %, no iteration", ber, 10]]}
     unit: times
     at_least: 1
-    if_it_fails: the track is lost about as often with iterations as without
   - text: The channel estimate shows that divergence
     measure: {minus: [at: [qam16, "1 %, 3 iterations", nmse_db, 10], at: [qam16, "1 %, no iteration", nmse_db, 10]]}
     unit: dB
     at_least: 0
-    if_it_fails: iterating sharpens the estimate in the packets that keep the track, which offsets those that lose it
   - text: At high SNR, iterating improves 16-QAM significantly (2 %, 18 dB)
     measure: {over: [at: [qam16, "2 %, no iteration", ber, 18], at: [qam16, "2 %, 3 iterations", ber, 18]]}
     unit: times
     at_least: 2
-    if_it_fails: a few packets that lose the track hold most errors, and extrinsic feedback does not recover them
   - text: 16-QAM at 2 % still has a floor (FER at 22 dB, less the known channel's)
     measure: {minus: [at: [qam16, "2 %, 3 iterations", fer, 22], at: [qam16, known channel, fer, 22]]}
     at_least: 0.0001
-    if_it_fails: pilots of equal energy and AR(1) fading, which matches the tracker's model, rarely lose the track
   - text: The outer code removes it (frames of ten packets at 22 dB)
     measure: {at: [outer, "16-QAM, 2 %", fer, 22]}
     at_most: 0.01

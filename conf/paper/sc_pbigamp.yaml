@@ -66,7 +66,6 @@ claims:
     measure: {minus: [at: [uw_nmse, FD-DFE, nmse_db, 9], at: [uw_nmse, TD-DFE, nmse_db, 9]]}
     unit: dB
     at_least: 1
-    if_it_fails: this FD-DFE fills weak bins from its last estimate, and so converges to least squares too
   - text: G-iid's NMSE is close to TD-DFE's
     measure: {minus: [at: [uw_nmse, TD-DFE, nmse_db, 12], at: [uw_nmse, G-iid, nmse_db, 12]]}
     unit: dB
@@ -86,12 +85,10 @@ claims:
     measure: {minus: [at: [uw_nmse, G-ind, nmse_db, 12], at: [uw_nmse, 2GM-EM, nmse_db, 12]]}
     unit: dB
     at_least: 0
-    if_it_fails: the power profile of CM6, which is our choice of environment, already marks the late taps as small
   - text: TD-DFE's BER is significantly better than FD-DFE's (7 dB)
     measure: {over: [at: [uw_ber, FD-DFE, ber, 7], at: [uw_ber, TD-DFE, ber, 7]]}
     unit: times
     at_least: 2
-    if_it_fails: this FD-DFE fills weak bins from its last estimate, and so converges to least squares too
   - text: G-iid's BER is better than TD-DFE's (7 dB)
     measure: {over: [at: [uw_ber, TD-DFE, ber, 7], at: [uw_ber, G-iid, ber, 7]]}
     unit: times
@@ -119,7 +116,6 @@ claims:
     measure: {over: [at: [uw_ber, TD-DFE, ber, 7], at: [zp_ber, TD-DFE, ber, 7]]}
     unit: times
     at_least: 1
-    if_it_fails: without a prior, half as many known symbols give too poor a first estimate at this level
   - text: SparseLift is much worse; at a sixth of the spectral efficiency it loses more frames
     measure: {minus: [at: [efficiency, "SparseLift, 32 symbols", fer, 0.25], at: [efficiency, 2GM-ind, fer, 1.5]]}
     unit: of FER

@@ -2,7 +2,8 @@
 title: Iterative single-carrier reception under water
 source: >-
   R. A. Iltis, "Iterative Joint Decoding and Sparse Channel Estimation for Single-Carrier Modulation". The paper gives
-  no sample sizes.
+  no sample sizes. Its Doppler spread is read here as the whole width between the half-power points, which is twice
+  `link.doppler_spread_hz`.
 overrides: link=sc_underwater
 frames: {quick: 8192, full: 100000}
 errors: {quick: 150, full: 2000}
@@ -10,7 +11,7 @@ errors: {quick: 150, full: 2000}
 figures:
   slow: &figure
     title: "Fig. 1: 0.05 Hz of spread, 0.05 m/s"
-    overrides: link.doppler_spread_hz=0.05 link.velocity=0.05
+    overrides: link.doppler_spread_hz=0.025 link.velocity=0.05
     x: ebn0_db
     y: [ber]
     points: [3, 6, 9, 12]
@@ -21,7 +22,7 @@ figures:
       1 iteration: {iteration: 1}
       4 iterations: {}
       known channel: {overrides: receiver=known_channel receiver.equalizer=mp_turbo}
-  fast: {<<: *figure, title: "Fig. 2: 0.1 Hz of spread, 0.25 m/s", overrides: ""}
+  fast: {<<: *figure, title: "Fig. 2: 0.1 Hz of spread, 0.25 m/s", overrides: link.doppler_spread_hz=0.05}
 
 claims:
   - text: Coding with four iterations gives a significant gain over uncoded MMSE (slower scenario, 9 dB)
@@ -37,7 +38,6 @@ claims:
     unit: dB
     at_least: 8.5
     at_most: 9.5
-    if_it_fails: deep fades of all three rays cause the errors, and the paper does not give the rays' powers
   - text: The faster scenario is worse than the slower (6 dB)
     measure: {over: [at: [fast, 4 iterations, ber, 6], at: [slow, 4 iterations, ber, 6]]}
     unit: times

@@ -65,9 +65,9 @@ def test_the_interval_decides_the_verdict():
         "undecided",
         "fails",
     ]
-    claim = {"text": "", "measure": {"crossing": ["f", "a", "ber", 0.01]}, "if_it_fails": "because"}
+    claim = {"text": "", "measure": {"crossing": ["f", "a", "ber", 0.01]}, "experiment": "because"}
     rows = judge([claim | {"at_most": 0.5}, claim | {"at_most": 2}], FIGURES)
-    assert [(row["verdict"], row["likely_reason"]) for row in rows] == [("fails", "because"), ("holds", "")]
+    assert [(row["verdict"], row["experiment"]) for row in rows] == [("fails", "because"), ("holds", "")]
 
 
 @pytest.mark.parametrize("name", catalog.options("paper"))

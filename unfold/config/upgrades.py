@@ -3,7 +3,7 @@
 from unfold.config.compose import Config
 
 # Keys that release 0.1.0 lacked, with the values at which a receiver does what its weights were trained for.
-_AS_IN_0_1 = {
+_AS_IN_0_1: dict[str, Config] = {
     "gamp": {"start": "zero"},
     "rbp": {"start": "zero"},
     "pbigamp": {"start": "zero", "measure_noise": False},

@@ -29,7 +29,7 @@ def judge(claims: list[dict[str, Any]], figures: Figures) -> list[Row]:
                 "unit": claim.get("unit", ""),
                 **vars(estimate),
                 "verdict": verdict,
-                "likely_reason": claim.get("if_it_fails", "not known") if verdict == "fails" else "",
+                "experiment": claim.get("experiment", "") if verdict == "fails" else "",
             }
         )
     return rows
@@ -44,7 +44,7 @@ def measured(row: Row) -> str:
 def claims_table(rows: list[Row]) -> list[str]:
     lines = ["| Claim | Test | Measured (95 % interval) | Verdict |", "|---|---|---|---|"]
     for row in rows:
-        reason = f". Likely reason: {row['likely_reason']}" if row["likely_reason"] else ""
+        reason = f". {row['experiment']}" if row["experiment"] else ""
         lines.append(f"| {row['claim']} | {row['test']} | {measured(row)} | **{row['verdict']}**{reason} |")
     return lines
 

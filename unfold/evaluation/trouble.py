@@ -62,7 +62,10 @@ def point_warnings(row: Row, blocks_per_frame: int, cures: dict[str, str]) -> li
     blocks, lines = row["frames"] * blocks_per_frame, []
     for kind, cause in _CAUSES.items():
         count = row[kind] or 0
-        if count >= 2 and (50 * count >= blocks or 4 * count >= row["frame_errors"] > 0):
+        common = count >= 2 and (50 * count >= blocks or 4 * count >= row["frame_errors"] > 0)
+        if common or (
+            kind == "diverged_blocks" and 100 * count >= blocks
+        ):  # one such block can rule the NMSE
             cure = f"; try {cures[kind]}" if cures.get(kind) else ""
             lines.append(f"at {_level(row)}, {cause} in {count} of {blocks} blocks{cure}")
     return lines

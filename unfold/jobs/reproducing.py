@@ -4,6 +4,7 @@ A figure has an `x`, its `points`, shared `overrides` and named `curves`. x is a
 any config key, or `iteration`. A curve has `overrides`, and may have its own `points` or show one
 `iteration`. An `outage` figure searches for the highest spectral efficiency at each SNR. A `statistic` figure
 shows the channel. A figure with no `y` is not drawn: it gives more frames to points that others share.
+A paper's `receiver_overrides` go to the curves that keep the link's own receiver.
 """
 
 import functools
@@ -97,6 +98,8 @@ class Reproduction:
         runs: list[tuple[str, dict[str, Any], list[float], Run]] = []
         for label, curve in figure.get("curves", {}).items():
             own = " ".join(each.get("overrides", "") for each in (self.paper, figure, curve)).split()
+            if not any(word.startswith("receiver=") for word in own):
+                own = [*self.paper.get("receiver_overrides", "").split(), *own]
             base, points = (
                 (*own, *stop, *self.extra, f"out={self.out}"),
                 curve.get("points") or figure["points"],
