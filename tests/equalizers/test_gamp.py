@@ -54,6 +54,7 @@ def test_layers_equal_table_one():
     "options",
     [
         ("receiver.early_stop=false",),
+        ("receiver.start=pilots", "receiver.tolerance=0"),
         (
             "receiver.early_stop=false",
             "receiver.guard=floor",

@@ -8,6 +8,7 @@ from unfold.equalizers.single_carrier.blocks import Blocks
 from unfold.equalizers.single_carrier.dfe import time_domain_taps
 from unfold.equalizers.single_carrier.ep import linear_detector
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPLayer, PBiGAMPMessages
+from unfold.equalizers.single_carrier.start import linear_taps
 from unfold.links.single_carrier import chu_sequence
 from unfold.modulation import QAM
 from unfold.modulation.sums import symbol_posterior
@@ -156,3 +157,19 @@ def test_the_first_pass_converges_beside_a_silent_guard(name):
     )
     sent, observation = link.simulate(32, ebn0_db=12.0, generator=generator())
     assert nmse_db(receiver(observation), sent) < -13
+
+
+def test_the_first_estimate_nears_lmmse_with_matrices():
+    block, taps, profile = (
+        complex_normal(1, 64),
+        complex_normal(1, 4),
+        torch.tensor([0.4, 0.3, 0.2, 0.1]).double(),
+    )
+    doubt, noise = 0.1 + torch.rand(1, 64).double(), torch.tensor([[0.1]]).double()
+    matrix = torch.stack([block[0].roll(lag) for lag in range(4)], 1)
+    samples = matrix @ taps[0] + complex_normal(64)
+    weight = 1 / (0.1 + torch.stack([doubt[0].roll(lag) for lag in range(4)], 1) @ profile)
+    expected = torch.linalg.solve(
+        matrix.mH @ (weight[:, None] * matrix) + (1 / profile).diag(), matrix.mH @ (weight * samples)
+    )
+    torch.testing.assert_close(linear_taps(samples[None], block, doubt, noise, profile)[0][0], expected)

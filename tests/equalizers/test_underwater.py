@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import SMALL, build, complex_normal, dft, frame_errors, generator
+from scipy import special
 
 from unfold import TurboReceiver
 from unfold.channels import MeasuredChannel, UnderwaterChannel
@@ -26,7 +27,8 @@ def test_samples_follow_equation_three():
     sent, samples = link.propagate(sent, generator())
     beta, q, k = 1e-3, torch.arange(1008).double(), torch.arange(-240, 1008)
     expected = sum(
-        gain * (raised_cosine((1 + beta) * q[:, None] - k - delay * 9.6, 0.25) * sent.symbols[0, 0, k]).sum(1)
+        gain
+        * (raised_cosine((1 + beta) * q[:, None] - k - 8 - delay * 9.6, 0.25) * sent.symbols[0, 0, k]).sum(1)
         for gain, delay in zip(gains, (0, 17.2, 22.2), strict=True)
     ) * torch.exp(2j * math.pi * 24_000 * beta * (q - 503.5) / 9600)
     assert (samples[0, 0] - expected).abs().square().mean() < 1e-5 * expected.abs().square().mean()
@@ -39,6 +41,20 @@ def test_ray_gains_are_ar1_and_not_normalised():
         correlation = (gains[..., 50] * gains[..., 50 + lag].conj()).mean().real * 3
         assert correlation == pytest.approx(math.exp(-2 * math.pi * 5 * lag / 9600), abs=0.03)
     assert gains[..., 0].abs().square().sum(1).var() == pytest.approx(1 / 3, abs=0.04)
+
+
+def test_jakes_gains_have_bessels_correlation():
+    gains = UnderwaterChannel(doppler_spread_hz=30.0, fading="jakes").sample_gains(3000, 700, generator())
+    for lag in (0, 100, 250, 600):
+        correlation = (gains[..., 50] * gains[..., 50 + lag].conj()).mean().real * 3
+        assert correlation == pytest.approx(special.j0(2 * math.pi * 30 * lag / 9600), abs=0.03)
+
+
+def test_the_true_taps_hold_the_precursors():
+    link, _ = build(
+        "link=sc_underwater", "link.doppler_spread_hz=0", "link.velocity=0", "link.delays_ms=[0.05]"
+    )
+    assert link.simulate(8, 9.0, generator=generator())[0].drift.max() < 1e-4
 
 
 def test_uncoded_zero_forcing_matches_equation_eight(tmp_path):

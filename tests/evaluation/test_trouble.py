@@ -1,0 +1,102 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import SMALL, read_csv
+
+import unfold
+from unfold import Decoded, Observation, Sent
+from unfold.evaluation.closed_forms import neighbour_correlation
+from unfold.evaluation.trouble import KINDS, curve_warnings, find_trouble, point_warnings
+from unfold.modulation.pulses import raised_cosine
+
+
+def test_blocks_are_judged_by_their_error_beside_the_noise():
+    taps, bits = torch.ones(4, 2, 1, dtype=torch.complex64), torch.zeros(4, 1, dtype=torch.int8)
+    error = torch.tensor([[0.1, 0.1], [0.9, 0.1], [0.3, 0.3], [0.3, 0.1]])[..., None]
+    llr, drift = torch.tensor([[-1.0], [1], [1], [-1]]), torch.tensor([[0.1, 0.0]] * 4)
+    decoded = Decoded(llr, llr, llr[:, 0] > 0, llr, taps=taps + error)
+    trouble = find_trouble(
+        decoded, Sent(bits, bits, taps, taps, drift=drift), Observation(taps, torch.full((4,), 0.01))
+    )
+    assert {kind: each.tolist() for kind, each in vars(trouble).items()} == {
+        "diverged_blocks": [0, 1, 0, 0],
+        "edge_blocks": [0, 0, 0, 0],
+        "misfit_blocks": [0, 0, 0, 1],
+        "drifting_blocks": [1, 0, 0, 1],
+    }
+
+
+@pytest.mark.parametrize(
+    ("count", "errors", "warns"), [(1, 1, False), (5, 100, False), (5, 20, True), (20, 0, True)]
+)
+def test_only_trouble_that_is_not_rare_warns(count, errors, warns):
+    row = dict.fromkeys(KINDS, 0) | {
+        "ebn0_db": 9,
+        "frames": 1000,
+        "frame_errors": errors,
+        "edge_blocks": count,
+    }
+    assert bool(point_warnings(row, 1, {})) == warns
+
+
+def test_a_curve_warns_only_if_it_rises_significantly():
+    def row(level, low, high):
+        rates = {"fer": (low + high) / 2, "fer_low": low, "fer_high": high, "nmse_db": None}
+        return dict.fromkeys(KINDS, 0) | {"ebn0_db": level, "snr_db": level} | rates
+
+    assert curve_warnings([row(10, 0.0, 0.02), row(20, 0.01, 0.05)], {}) == []
+    (line,) = curve_warnings(
+        [row(30, 0.03, 0.2), row(10, 0.0, 0.02), row(20, 0.01, 0.05)], {"misfit_blocks": "KEY"}
+    )
+    assert "10 dB" in line and "30 dB" in line and line.endswith("try KEY")
+
+
+@pytest.mark.parametrize(
+    ("words", "column", "cure"),
+    [
+        ("link=sc_uwb receiver=mp_turbo ebn0_db=20", "misfit_blocks", "receiver.layers=24"),
+        ("link.pilots=96 receiver=gamp ebn0_db=20", "diverged_blocks", "receiver.start=pilots"),
+        (
+            "link=sc_underwater link.qam=64 link.velocity=0 link.doppler_spread_hz=0.5 receiver=ep ebn0_db=30",
+            "drifting_blocks",
+            "link.fading=jakes",
+        ),
+        (
+            "link=sc_underwater link.velocity=0.8 receiver.doppler_search_hz=9 ebn0_db=15",
+            "edge_blocks",
+            "receiver.doppler_search_hz",
+        ),
+    ],
+)
+def test_a_run_counts_its_trouble_and_names_the_key_that_cures_it(command, words, column, cure):
+    code, _, error = command("evaluate", *words.split(), "stop.max_frames=48", "out=a")
+    assert code == 0 and cure in error and int(read_csv("a/results.csv")[0][column]) > 1
+    cure = cure if "=" in cure else f"{cure}=20"
+    _, _, error = command("evaluate", *words.split(), cure, "stop.max_frames=48", "out=b")
+    assert error == "" and read_csv("b/results.csv")[0]["frame_errors"] == "0"
+
+
+def test_points_of_release_0_1_open_and_stay_a_curve_of_their_own(command):
+    words = ("evaluate", *SMALL["awgn"], "ebn0_db=3", "stop.max_frames=8", "out=a")
+    command(*words)
+    (path,) = Path("a/points").glob("*.json")
+    stored = json.loads(path.read_text())
+    del stored["release"], stored["tally"]["trouble"]
+    path.with_name(path.name.replace(stored["curve"], "c0")).write_text(
+        json.dumps(stored | {"version": 1, "curve": "c0"})
+    )
+    assert command(*words)[0] == command("plot", "a")[0] == 0
+    rows = read_csv("a/results.csv")
+    assert [(row["label"], row["frames"], row["diverged_blocks"]) for row in rows] == [
+        ("bp release=0.1.0", "8", ""),
+        (f"bp release={unfold.__version__}", "8", "0"),
+    ]
+
+
+def test_the_correlation_of_neighbouring_taps_equals_its_integral():
+    time = torch.linspace(-200, 200, 400_001, dtype=torch.float64)
+    pulse = raised_cosine(time, 0.5)
+    expected = (pulse * raised_cosine(time - 1, 0.5)).sum() / pulse.square().sum()
+    assert neighbour_correlation(0.5) == pytest.approx(float(expected), rel=1e-4)
