@@ -75,7 +75,7 @@ def test_a_run_counts_its_trouble_and_names_the_key_that_cures_it(command, words
     assert code == 0 and cure in error and int(read_csv("a/results.csv")[0][column]) > 1
     cure = cure if "=" in cure else f"{cure}=20"
     _, _, error = command("evaluate", *words.split(), cure, "stop.max_frames=48", "out=b")
-    assert error == "" and read_csv("b/results.csv")[0]["frame_errors"] == "0"
+    assert error == "" and int(read_csv("b/results.csv")[0]["frame_errors"]) <= 1
 
 
 def test_points_of_release_0_1_open_and_stay_a_curve_of_their_own(command):

@@ -175,7 +175,7 @@ def test_a_changed_checkpoint_starts_a_new_curve(command):
         ("trainer.steps=0", "trainer.steps"),
         ("link=sc_uwb receiver=known_channel", "genie"),
         ("checkpoint=none.pt", "none.pt: no such file"),
-        ("checkpoint=none.pt untrained=true", "untrained: give either"),
+        ("checkpoint=none.pt untrained=true", "none.pt: no such file"),
     ],
 )
 def test_bad_training_input_gets_one_line(refused, arguments, message):

@@ -27,8 +27,8 @@ class LayerStack(nn.Module):
 
     Some knobs do nothing just after a cold start. A layer class lists them for the first layers of a pass
     in `idle_when_cold`, and in `idle_at_first` those that also need the decoder's feedback to matter. Where
-    such a layer is not shared, they stay frozen, unless the stack is `primed`, which means
-    that it starts from an estimate.
+    such a layer is not shared, they stay frozen. A `primed` stack starts from an estimate, and goes
+    by `idle_when_primed` instead.
     """
 
     @checked
@@ -45,9 +45,13 @@ class LayerStack(nn.Module):
         width = layers if unrolling.per_layer else 1
         rows = [[make_layer() for _ in range(width)] for _ in range(unrolling.passes)]
         self.passes = nn.ModuleList(nn.ModuleList(row) for row in rows)
-        for turn, row in enumerate(rows if width == layers and not primed else []):
+        for turn, row in enumerate(rows if width == layers else []):
             first = turn == 0 and len(rows) > 1
-            for table, applies in (("idle_when_cold", first or not warm_start), ("idle_at_first", first)):
+            cold = first or not warm_start
+            tables = (
+                {"idle_when_primed": cold} if primed else {"idle_when_cold": cold, "idle_at_first": first}
+            )
+            for table, applies in tables.items():
                 for layer, names in zip(row, getattr(row[0], table, ()) if applies else (), strict=False):
                     for name in names:
                         getattr(layer, name).idle = True

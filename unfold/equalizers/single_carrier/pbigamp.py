@@ -50,6 +50,7 @@ class PBiGAMPLayer(nn.Module):
     """
 
     idle_when_cold = (("onsager", "symbol_damping", "tap_damping", "tap_onsager"),)
+    idle_when_primed = (("tap_damping",),)
     idle_at_first = (("symbol_onsager", "symbol_variance"), ("symbol_damping", "symbol_onsager"))
 
     def __init__(self, damping: float = 0.6) -> None:
