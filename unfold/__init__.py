@@ -6,30 +6,43 @@ from typing import TYPE_CHECKING, Any
 from unfold.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from unfold.coding import BPDecoder, LDPCCode
+    from unfold.coding import BPDecoder, ConvolutionalCode, LDPCCode
     from unfold.config.assemble import build
     from unfold.core.depth import Depth
     from unfold.core.errors import UnfoldError
     from unfold.core.records import Decoded, Feedback, Observation, Sent
     from unfold.kernels import use_backend
-    from unfold.receivers import TurboReceiver
+    from unfold.links import ResourceGrid
+    from unfold.receivers import TurboReceiver, receiver_for
 
 __all__ = [
     "BPDecoder",
+    "ConvolutionalCode",
     "Decoded",
     "Depth",
     "Feedback",
     "LDPCCode",
     "Observation",
+    "ResourceGrid",
     "Sent",
     "TurboReceiver",
     "UnfoldError",
     "build",
+    "receiver_for",
     "use_backend",
 ]
 
 # Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
-_HOMES = ("core.errors", "core.depth", "core.records", "kernels", "coding", "receivers", "config.assemble")
+_HOMES = (
+    "core.errors",
+    "core.depth",
+    "core.records",
+    "kernels",
+    "coding",
+    "links",
+    "receivers",
+    "config.assemble",
+)
 _PACKAGES = (
     "channels",
     "coding",

@@ -11,7 +11,7 @@ distinct_passes: 3  # turbo iterations with parameters of their own, unless they
 learn: null  # of [damping, onsager, variance, llr, feedback, prior, bp]; training defaults to the first five
 decoder:
   iterations: ${oc.select:paper.decoder_iterations,25}
-  schedule: flooding  # or layered
+  schedule: ${oc.select:paper.decoder_schedule,flooding}  # flooding or layered
   rule: sum-product  # or min-sum
   scale: 1.0
   offset: 0.0  # min-sum only

@@ -1,6 +1,6 @@
-# Turbo tracking of the channel, phase and clock within an 802.11a/g frame
+# joint on 802.11a/g frames, where it also follows the phase and the sample clock
 name: tracker
 links: [wifi]
 turbo_iterations: ${paper.turbo_iterations}  # at most; a frame ends when its CRC holds
-layers: 2  # EM iterations in each
+layers: 2  # estimates and detections in each but the first
 rule: log-map  # or max-log

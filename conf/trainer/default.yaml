@@ -13,5 +13,6 @@ validation_frames: 256  # at each level
 validation_ebn0_db: null  # a list; the middle of the range by default
 select: fer  # or ber: what decides the best weights
 from_scratch: false  # true starts NAME_trained from its config, not from shipped weights
+variants: []  # other links that share the weights, each as {link: {keys}, snr_db: [low, high]}; steps take turns
 devices: 1  # on each node
 num_nodes: 1

@@ -8,6 +8,7 @@ from unfold.config.assemble import build_link
 from unfold.config.compose import compose
 from unfold.core.errors import SettingError
 from unfold.files.access import refuse_overwriting
+from unfold.links.grid_link import GridLink
 from unfold.receivers.prior_source import fit_statistics
 
 
@@ -18,6 +19,8 @@ def run(options: Namespace) -> None:
     link, output = build_link(config), Path(config["output"])
     if not hasattr(link, "channel"):
         raise SettingError("link", f"{config['link']['name']} has no fading channel to fit")
+    if isinstance(link, GridLink):
+        raise SettingError("link", f"the receivers of {config['link']['name']} need no prior")
     refuse_overwriting(output, *(name for key, name in config["link"].items() if key.endswith("_file")))
     statistics = fit_statistics(link.channel, config["realizations"], config["seed"])
     recipe = {key: config[key] for key in ("link", "seed", "realizations")}

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from unfold.coding import construction
 from unfold.coding.code import Code
 from unfold.coding.encoders import DenseEncoder, StaircaseEncoder
 from unfold.coding.matrix_files import as_binary, read_matrix, write_alist
+from unfold.core.arrays import as_indices
 from unfold.core.checks import CodeLength, Count, Seed, checked
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.tensors import constant, pick
@@ -23,23 +25,47 @@ def _check_dimension(n: int, k: int) -> None:
         raise SettingError("k", f"must be less than n = {n}, got {k}")
 
 
+def _check_message(free: NDArray[np.int64], count: int, n: int) -> None:
+    """`free` are the columns that elimination left, when the user's `count` came first."""
+    if count != len(free):
+        raise SettingError(
+            "information",
+            f"lists {count} columns, but a matrix of rank {n - len(free)} has {len(free)} information bits",
+        )
+    if count and free[-1] != count - 1:
+        independent = int((free < count).sum())
+        raise SettingError(
+            "information",
+            f"only {independent} of its {count} columns are independent of each other in this code",
+        )
+
+
 class LDPCCode(Code):
     """A binary code with a systematic encoder.
 
     `n` counts all columns of the matrix, punctured ones too, and `k` is n minus the matrix's rank.
     `information` lists the columns that carry the information bits and `transmitted` those that are sent.
+    Give `information` if your own encoder made the codewords: bit i of its message is bit `information[i]` of
+    the codeword. Without it, the parity bits are the last columns that can be.
 
     >>> code = LDPCCode([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
     >>> code.n, code.k, code.encode(torch.tensor([1]))
     (3, 1, tensor([1, 1, 1]))
     """
 
-    def __init__(self, matrix: Any, punctured: Any = ()) -> None:
+    def __init__(self, matrix: Any, punctured: Any = (), information: Any = None) -> None:
         super().__init__()
         self.matrix: sparse.csr_array = as_binary(matrix)
         self.n = int(self.matrix.shape[1])
-        self.encoder = (StaircaseEncoder if StaircaseEncoder.fits(self.matrix) else DenseEncoder)(self.matrix)
-        information = np.setdiff1d(np.arange(self.n), self.encoder.parity_columns)
+        columns = np.arange(self.n) if information is None else self._message_first(information)
+        arranged = (
+            self.matrix if information is None else sparse.csr_array(self.matrix[:, columns]).sorted_indices()
+        )
+        self.encoder = (StaircaseEncoder if StaircaseEncoder.fits(arranged) else DenseEncoder)(arranged)
+        free = np.setdiff1d(np.arange(self.n), self.encoder.parity_columns)
+        if information is not None:
+            _check_message(free, len(as_indices("information", information)), self.n)
+        information, parity = columns[free], columns[self.encoder.parity_columns]
         self.k = len(information)
         if self.k == 0:
             raise UnfoldError("the matrix has full column rank and leaves no information bits; transpose it?")
@@ -48,8 +74,17 @@ class LDPCCode(Code):
             raise UnfoldError(f"punctured columns must lie in 0 to {self.n - 1}, and leave {self.k} to send")
         self.information = constant(information)
         self.transmitted = constant(transmitted)
-        self.order = constant(np.concatenate([information, self.encoder.parity_columns]).argsort())
-        self.leading = bool(information[-1] == self.k - 1)
+        self.order = constant(np.concatenate([information, parity]).argsort())
+        self.leading = np.array_equal(information, np.arange(self.k))
+
+    def _message_first(self, information: Any) -> NDArray[np.int64]:
+        given = as_indices("information", information)
+        if len(given) and not 0 <= given.min() <= given.max() < self.n:
+            raise SettingError(
+                "information",
+                f"runs from {given.min()} to {given.max()}, but the columns from 0 to {self.n - 1}",
+            )
+        return np.concatenate([given, np.setdiff1d(np.arange(self.n), given)])
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -88,7 +123,7 @@ class LDPCCode(Code):
 
     def encode_rows(self, bits: Tensor) -> Tensor:
         word = torch.cat([bits, self.encoder(bits)], 1)
-        return word if isinstance(self.encoder, StaircaseEncoder) else pick(word, self.order)
+        return word if self.leading and isinstance(self.encoder, StaircaseEncoder) else pick(word, self.order)
 
     def information_part(self, values: Tensor) -> Tensor:
         """The entries of [..., n] that belong to information bits."""

@@ -44,6 +44,11 @@ def family(config: Config) -> str:
     return str(config["receiver"]["name"]).removesuffix("_trained")
 
 
+def serves_all(saved: Config) -> bool:
+    """Whether weights were trained on several links at once, to serve any."""
+    return bool(saved.get("trainer", {}).get("variants"))
+
+
 def _distance(saved: Config, config: Config) -> float:
     """Each differing key counts: a number by its relative change, anything else as 1."""
     pairs = differences(saved, config, "link").values()
@@ -59,7 +64,8 @@ def nearest_shipped(config: Config) -> Path | None:
     fitting = [
         path
         for path, own in saved.items()
-        if (family(own), own["link"]["name"]) == (family(config), config["link"]["name"])
+        if family(own) == family(config)
+        and (serves_all(own) or own["link"]["name"] == config["link"]["name"])
     ]
     return min(fitting, key=lambda path: _distance(saved[path], config), default=None)
 
@@ -128,6 +134,8 @@ def keeps_its_prior(checkpoint: Checkpoint, config: Config, channel: dict[str, A
 
 
 def warn_of_differences(checkpoint: Checkpoint, config: Config) -> None:
+    if serves_all(checkpoint.config):
+        return
     changes = differences(checkpoint.config, config, "link") | differences(
         checkpoint.config, config, "receiver"
     )

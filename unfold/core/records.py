@@ -108,8 +108,11 @@ class Decoded(Record):
     success: whether every parity check holds, [frames]. Always false for a code without checks.
     decoder_iterations: iterations of the last decoder run, [frames].
     turbo_iterations: equalizer and decoder passes spent on each frame, [frames].
-    taps: the channel estimate, complex, [frames, blocks, taps]; None without fading.
+    taps: the channel estimate, complex, [frames, blocks, taps]; None without fading. On a grid it is each
+        element's gain, [frames, antennas, streams, symbols, subcarriers].
     on_edge: whether a block's search for the carrier offset ended on its edge, [frames, blocks]; None without one.
+    noise_variance: as estimated, on the samples' scale, [frames]; None from a receiver that is told it.
+    word_success: `success` of each stream's or user's codeword, [frames, words]; None where a frame is one.
     """
 
     llr: Tensor
@@ -119,6 +122,13 @@ class Decoded(Record):
     turbo_iterations: Tensor | None = None
     taps: Tensor | None = None
     on_edge: Tensor | None = None
+    noise_variance: Tensor | None = None
+    word_success: Tensor | None = None
+
+    @property
+    def channel(self) -> Tensor | None:
+        """`taps`, under the name that suits a grid."""
+        return self.taps
 
     @property
     def bits(self) -> Tensor:

@@ -1,6 +1,7 @@
 """Soft-input, soft-output equalizers: they estimate the channel and give LLRs to the decoder."""
 
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
+from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer, GAMPLayer
 from unfold.equalizers.ofdm.kalman import KalmanEqualizer, KalmanLayer
 from unfold.equalizers.ofdm.rbp import RBPEqualizer, RBPLayer
@@ -18,6 +19,7 @@ __all__ = [
     "EqualizerState",
     "GAMPEqualizer",
     "GAMPLayer",
+    "JointEqualizer",
     "KalmanEqualizer",
     "KalmanLayer",
     "LayerStack",

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from unfold.core.depth import current_depth
 from unfold.core.errors import UnfoldError
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import energy
+from unfold.core.tensors import energy, on_host
 from unfold.links.layout import FrameLayout
 
 TINY = 1e-20  # keeps a variance or a precision off zero
@@ -41,6 +42,29 @@ class Equalizer(nn.Module):
         """Of one frame's samples."""
         return self.layout.blocks, self.layout.samples
 
+    def checked(self, observation: Observation) -> Observation:
+        """The observation in the form that `start` takes, or an error that says what is wrong with it."""
+        samples, own = observation.samples, self.layout.constellation.amplitudes
+        shape = self.observation_shape
+        if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
+            expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
+            raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")
+        if own.dtype not in (torch.float32, torch.float64):
+            raise UnfoldError(f"a receiver needs float32 or float64, got {own.dtype}")
+        if (samples.real.dtype, samples.device) != (own.dtype, own.device):
+            raise UnfoldError(
+                f"the samples are {samples.dtype} on {samples.device}, but the receiver is {own.dtype} on "
+                f"{own.device}; move one with .to(...)"
+            )
+        noise = torch.as_tensor(observation.noise_variance, dtype=own.dtype, device=own.device)
+        if noise.ndim > 1 or noise.numel() not in (1, len(samples)):
+            raise UnfoldError(
+                f"expected a noise variance for each of {len(samples)} frames, got {list(noise.shape)}"
+            )
+        if on_host(samples) and not (samples.detach().sum().isfinite() and (noise >= 0).all()):
+            raise UnfoldError("the samples must be finite, and the noise variance not negative")
+        return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
+
     def stops_early(self) -> bool:
         """Whether `early_stop` holds in the run at hand."""
         return self.early_stop and current_depth().early_stop
@@ -67,9 +91,14 @@ class Equalizer(nn.Module):
         """The taps given the decoded bits [frames, n], for frames that stop early. None keeps the last estimate."""
         return None
 
-    def on_edge(self, state: Any) -> Tensor | None:
-        """Whether each block's search ended on the edge of its range, [frames, blocks]; None without a search."""
-        return None
+    def estimates(self, state: Any) -> dict[str, Tensor]:
+        """The fields of `Decoded` that the equalizer fills."""
+        return {} if state.taps is None else {"taps": state.taps}
+
+    def final_estimates(self, state: Any, codeword: Tensor) -> dict[str, Tensor]:
+        """Those that change once the bits are decoded."""
+        taps = self.final_taps(state, codeword)
+        return {} if taps is None else {"taps": taps}
 
     def cure(self) -> str:
         """The config keys to try where the channel estimate, and not the noise, loses frames."""

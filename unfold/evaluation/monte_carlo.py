@@ -28,7 +28,7 @@ class Stop:
 
 
 def chunk_frames(link: Link) -> int:
-    return min(256, 1 << max(0, 19 - link.coded_bits.bit_length()))
+    return min(256, 1 << max(0, 19 - link.frame_size.bit_length()))
 
 
 def default_batch_size(link: Link) -> int:
@@ -37,8 +37,8 @@ def default_batch_size(link: Link) -> int:
     if device.type == "cuda":
         bits, most = torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_PER_BIT), 65536
     else:  # a long code gets up to twice that: the decoder fills two threads only from 32 frames on
-        bits, most = max(1 << 21, min(32 * link.coded_bits, 1 << 22)), 4096
-    frames = max(1, min(bits // link.coded_bits, most))
+        bits, most = max(1 << 21, min(32 * link.frame_size, 1 << 22)), 4096
+    frames = max(1, min(bits // link.frame_size, most))
     return frames if frames < chunk else 1 << (frames.bit_length() - 1)
 
 

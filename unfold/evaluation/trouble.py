@@ -36,14 +36,21 @@ class Trouble(Record):
     drifting_blocks: Tensor
 
 
+def _per_sample(taps: Tensor) -> Tensor:
+    """The power that taps give a sample, [frames, blocks]. A grid's channel is one block."""
+    if taps.ndim == 3:
+        return energy(taps)[..., 0]
+    return energy(taps.flatten(1)) * (taps.shape[2] / taps[0].numel())
+
+
 def find_trouble(decoded: Decoded, sent: Sent, observation: Observation) -> Trouble:
     """Judge a receiver's last results by the truth."""
     lost = (decoded.bits != sent.bits).any(1, keepdim=True)
-    limit = _ABOVE_NOISE * observation.noise_variance[:, None]
+    limit = _ABOVE_NOISE * observation.noise_variance.reshape(len(lost), -1).mean(1, keepdim=True)
     diverged = misfit = never = torch.zeros_like(lost)
     if sent.taps is not None and decoded.taps is not None:
-        error = energy(decoded.taps - sent.taps)[..., 0]
-        diverged = (error > limit) & (2 * error > energy(sent.taps)[..., 0])
+        error, size = _per_sample(decoded.taps - sent.taps), _per_sample(sent.taps)
+        diverged = (error > limit) & (2 * error > size)
         misfit = lost & (error > limit) & ~diverged
     return Trouble(
         diverged_blocks=diverged.sum(1),

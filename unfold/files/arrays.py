@@ -56,6 +56,20 @@ def _read_hdf5(path: Path, choose: Callable[..., str]) -> NDArray[Any]:
     return values.T  # MATLAB stores columns first
 
 
+def variables(path: Path) -> list[str]:
+    """The names in an .npz or .mat file."""
+    import h5py
+    import scipy.io
+
+    if path.suffix.lower() == ".npz":
+        with zipfile.ZipFile(path) as archive:
+            return [name.removesuffix(".npy") for name in archive.namelist()]
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            return list(file)
+    return [name for name, _, _ in scipy.io.whosmat(path)]
+
+
 def read_array(path: Path, variable: str | None, how_to_choose: str) -> NDArray[Any]:
     """The one array of an .npy, .npz or .mat (v4 to v7.3) file, or the one called `variable`."""
     import h5py

@@ -131,7 +131,7 @@ class Job:
         device, system = choose_device(config["device"]), build_system(config)
         link, receiver = system.link.to(device), system.receiver.to(device)
         batch_size = int(config["batch_size"] or default_batch_size(link))
-        if min(batch_size, stop.max_frames) * link.coded_bits > _MOST_BATCH_BITS * (
+        if min(batch_size, stop.max_frames) * link.frame_size > _MOST_BATCH_BITS * (
             16 if device.type == "cuda" else 1
         ):
             raise SettingError(
@@ -165,7 +165,7 @@ class Job:
     def _warn(self, system: System, curve: str, names: list[str]) -> None:
         """Of trouble at this job's points, and along all that the folder holds of its curve."""
         rows = {point.name: point.row() for point in self.folder.points(curve)}
-        cures, blocks = system.receiver.cures() | system.link.cures(), system.link.layout.blocks
+        cures, blocks = system.receiver.cures() | system.link.cures(), system.link.blocks
         lines = [line for name in names if name in rows for line in point_warnings(rows[name], blocks, cures)]
         for line in [*lines, *curve_warnings(list(rows.values()), cures)]:
             logger.warning("%s: %s", self._curve_words(), line)

@@ -14,6 +14,7 @@ from unfold.files.access import fingerprint
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.training import TrainingSettings, train
+from unfold.training.lessons import Lesson
 from unfold.training.loop import STATE_FILE, load_state
 from unfold.training.settings import Decibels
 
@@ -31,6 +32,36 @@ def _range(
     levels: Any = given if isinstance(given, list) else [given]
     levels = levels if snr_db is None else [link.ebn0_db(level) for level in levels]
     return min(levels), max(levels)
+
+
+def _settings(config: Config, link: Link) -> TrainingSettings:
+    given = config if config["ebn0_db"] is not None or config["snr_db"] is not None else config["paper"]
+    levels = _range(link, given.get("ebn0_db"), given.get("snr_db"))
+    options = {
+        key: value for key, value in config["trainer"].items() if key not in ("from_scratch", "variants")
+    }
+    options["batch_size"] = (
+        config["batch_size"] or options["batch_size"] or max(4, min(256, 50_000 // link.frame_size))
+    )
+    with within("trainer"):
+        return TrainingSettings(levels, seed=config["seed"], **options)
+
+
+def _listed(variants: Any) -> list[Config]:
+    keys = {"link", "ebn0_db", "snr_db"}
+    if not isinstance(variants, list) or not all(
+        isinstance(each, dict) and each.keys() <= keys and isinstance(each.get("link", {}), dict)
+        for each in variants
+    ):
+        raise SettingError("trainer.variants", "expected a list of {link: {keys}, snr_db: [low, high]}")
+    return variants
+
+
+def _variant(config: Config, changes: Config) -> Lesson:
+    levels = {key: changes.get(key) for key in ("ebn0_db", "snr_db")} if changes.keys() - {"link"} else {}
+    config = config | levels | {"link": config["link"] | changes.get("link", {}), "checkpoint": None}
+    system = build_system(config)
+    return Lesson(system.link, system.receiver, _settings(config, system.link))
 
 
 def stored_config(out: Path) -> Config | None:
@@ -73,16 +104,8 @@ class TrainingJob:
         if node["learn"] is None:
             node["learn"] = ["bp"] if config["link"]["name"] == "awgn" else _USUAL
         device, system = choose_device(config["device"]), build_system(config)
-        given = config if config["ebn0_db"] is not None or config["snr_db"] is not None else config["paper"]
-        levels = _range(system.link, given.get("ebn0_db"), given.get("snr_db"))
-        options = {key: value for key, value in config["trainer"].items() if key != "from_scratch"}
-        options["batch_size"] = (
-            config["batch_size"]
-            or options["batch_size"]
-            or max(4, min(256, 50_000 // system.link.coded_bits))
-        )
-        with within("trainer"):
-            settings = TrainingSettings(levels, seed=config["seed"], **options)
+        settings = _settings(config, system.link)
+        variants = [_variant(config, each) for each in _listed(config["trainer"]["variants"])]
         files = {key: fingerprint(path)[:12] for key, path in system.files.items()}
         inputs = {
             key: files.get(key)
@@ -92,12 +115,17 @@ class TrainingJob:
             "receiver": node["name"],
             "learn": node["learn"],
             "seed": config["seed"],
-            "ebn0_db": list(levels),
+            "ebn0_db": list(settings.ebn0_db),
             "batch_size": settings.batch_size,
         }
         config["run"] |= {f"{key} contents": digest for key, digest in inputs.items()}
         self._refuse_other_run(config)
         template = Checkpoint({}, config, statistics=system.statistics)
         return train(
-            system.link.to(device), system.receiver.to(device), settings, self.out, template=template
+            system.link.to(device),
+            system.receiver.to(device),
+            settings,
+            self.out,
+            template=template,
+            variants=variants,
         ).record

@@ -1,6 +1,7 @@
 """Frame layouts and transmitters."""
 
 from unfold.links.awgn import AWGNLink
+from unfold.links.grid import ResourceGrid
 from unfold.links.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.links.ofdm import OFDMLink
@@ -8,4 +9,13 @@ from unfold.links.packets import PacketLink
 from unfold.links.single_carrier import SingleCarrierLink
 from unfold.links.underwater import UnderwaterLink
 
-__all__ = ["AWGNLink", "FrameLayout", "Link", "OFDMLink", "PacketLink", "SingleCarrierLink", "UnderwaterLink"]
+__all__ = [
+    "AWGNLink",
+    "FrameLayout",
+    "Link",
+    "OFDMLink",
+    "PacketLink",
+    "ResourceGrid",
+    "SingleCarrierLink",
+    "UnderwaterLink",
+]

@@ -40,6 +40,20 @@ class Link(Random):
         """SNR over Eb/N0, as the link's paper defines it. SNR is a symbol's energy over the noise variance."""
         return self.spectral_efficiency
 
+    @property
+    def frame_size(self) -> int:
+        """How many values a frame takes in the largest of a receiver's tensors, which sizes the batches."""
+        return self.coded_bits
+
+    @property
+    def blocks(self) -> int:
+        """Those of a frame that each have a channel estimate."""
+        return self.layout.blocks
+
+    def noise_for(self, snr_db: Tensor) -> Tensor:
+        """The noise variance."""
+        return 10 ** (-snr_db / 10)
+
     def snr_db(self, ebn0_db: float) -> float:
         return ebn0_db + 10 * math.log10(self.snr_per_ebn0)
 
@@ -84,9 +98,11 @@ class Link(Random):
             if isinstance(given, Tensor)
             else self.anchor.new_full((frames,), given)
         )
-        noise_variance = 10 ** (-level / 10) / (self.snr_per_ebn0 if snr_db is None else 1)
+        noise_variance = self.noise_for(level) / (self.snr_per_ebn0 if snr_db is None else 1)
         draws = self.draws(generator)
         with full_precision():
             sent, clean = self.propagate(self.transmit(draws.bits(frames, self.information_bits)), generator)
-        noise = scale(draws.complex_normal(*clean.shape), noise_variance.sqrt()[:, None, None])
+        noise = scale(
+            draws.complex_normal(*clean.shape), noise_variance.sqrt().view(-1, *[1] * (clean.ndim - 1))
+        )
         return sent, Observation(clean + noise, noise_variance)

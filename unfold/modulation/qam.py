@@ -2,7 +2,9 @@
 
 from typing import Literal
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfold.core.checks import checked
@@ -51,6 +53,11 @@ class QAM(nn.Module):
                 level = axis[..., -1 - depth, :] * (level + (1 << depth))
             axes.append(level.to(self.amplitudes.dtype) * self.unit)
         return torch.complex(axes[0], axes[1] if self.bits > 1 else torch.zeros_like(axes[0]))
+
+    def points(self) -> NDArray[np.complex128]:
+        """All of them, in the order of their labels, as `ResourceGrid` takes them."""
+        labels = torch.arange(self.order) >> torch.arange(self.bits).flip(0)[:, None] & 1
+        return QAM(self.order).double().map(labels).numpy()
 
     def nearest(self, values: Tensor) -> Tensor:
         """The point nearest to each complex value."""

@@ -17,7 +17,7 @@ from unfold.kernels.dispatch import twin
 CERTAIN = 1e30  # the LLR of a known bit
 
 
-def _axis_prior(llr: Tensor) -> Tensor:
+def label_priors(llr: Tensor) -> Tensor:
     """Log-probabilities [rows, levels, N] of one axis's levels, up to a constant.
 
     A bit costs |L| where it disagrees with its LLR and nothing where it agrees, so a known bit is exact.
@@ -36,8 +36,8 @@ def _axes(llr: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return (
         levels[:, None, None],
         quadrature[:, None],
-        _axis_prior(llr[:, :split])[:, :, None],
-        _axis_prior(llr[:, split:])[:, None],
+        label_priors(llr[:, :split])[:, :, None],
+        label_priors(llr[:, split:])[:, None],
     )
 
 
@@ -61,7 +61,7 @@ def _log_posterior(
     )
 
 
-def _axis_llr(log_posterior: Tensor) -> list[Tensor]:
+def label_llrs(log_posterior: Tensor) -> list[Tensor]:
     """Bit LLRs from the log posterior [rows, levels, N] of one axis."""
     bits = log_posterior.shape[1].bit_length() - 1
     halves = [log_posterior.unflatten(1, (1 << bit, 2, -1)).logsumexp((1, 3)) for bit in range(bits)]
@@ -74,7 +74,7 @@ def demap_step(
 ) -> tuple[Tensor]:
     """`demap` with complex values as real pairs."""
     metric = _log_posterior(samples, gain, gain_variance, noise, llr, levels)[0]
-    return (torch.stack(_axis_llr(metric.logsumexp(2)) + _axis_llr(metric.logsumexp(1)), 1) - llr,)
+    return (torch.stack(label_llrs(metric.logsumexp(2)) + label_llrs(metric.logsumexp(1)), 1) - llr,)
 
 
 @compilable

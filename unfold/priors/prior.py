@@ -3,7 +3,11 @@
 from torch import Tensor, nn
 
 
-class TapPrior(nn.Module):
+class Denoiser(nn.Module):
+    """A module whose parameters `learn=[prior]` unfreezes."""
+
+
+class TapPrior(Denoiser):
     """A denoiser of zero-mean taps. A subclass needs only `power_profile` and `forward`.
 
     A prior that learns from the block at hand also keeps a `belief`, a tensor with a row for each block:

@@ -50,10 +50,14 @@ class Checkpoint:
                 content["weights"], dict(content["config"]), content["channel"], statistics, content["record"]
             )
 
-    def apply(self, receiver: Receiver, *, prior: bool = True) -> None:
-        """Put the weights into a receiver of the same structure. With `prior=False` it keeps its own prior."""
+    def apply(self, receiver: Receiver, *, prior: bool = True, decoder: bool = True) -> None:
+        """Put the weights into a receiver of the same structure. It keeps its own `prior` or `decoder` where false."""
         own, new = (
-            {name: values for name, values in weights.items() if prior or ".prior." not in name}
+            {
+                name: values
+                for name, values in weights.items()
+                if (prior or ".prior." not in name) and (decoder or not name.startswith("decoder."))
+            }
             for weights in (receiver.state_dict(), self.weights)
         )
         for name in sorted(own.keys() | new.keys()):

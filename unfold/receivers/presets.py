@@ -22,11 +22,13 @@ from unfold.equalizers.single_carrier.moving_genie import MovingGenie
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer
 from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer
 from unfold.equalizers.single_carrier.sparselift import SparseLiftEqualizer
+from unfold.links.grid_link import GridLink
 from unfold.links.link import Link
 from unfold.links.packets import PacketLink
 from unfold.links.precoded import PrecodedLayout
 from unfold.links.single_carrier import BlockLayout
 from unfold.links.underwater import UnderwaterLink
+from unfold.receivers import grid
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings
@@ -69,7 +71,9 @@ def rbp(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
     return _joint_ofdm(RBPEqualizer, link, settings, False, options)
 
 
-def lmmse(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
+def lmmse(link: Link, settings: ReceiverSettings, detector: Any = "lmmse", **options: Any) -> Receiver:
+    if isinstance(link, GridLink):
+        return grid.lmmse(link, settings, detector)
     return settings.receiver(
         link, LMMSEEqualizer(link.layout, settings.statistics(link).power_profile, **options)
     )
@@ -211,8 +215,13 @@ def sparselift(link: Link, settings: ReceiverSettings, **options: Any) -> Receiv
 
 @checked
 def known_channel(
-    link: Link, settings: ReceiverSettings, equalizer: Literal["pbigamp", "ep", "mp_turbo"]
+    link: Link,
+    settings: ReceiverSettings,
+    equalizer: Literal["pbigamp", "ep", "mp_turbo"],
+    detector: Any = "lmmse",
 ) -> Receiver:
+    if isinstance(link, GridLink):
+        return grid.known_channel(link, settings, detector)
     if isinstance(link, PacketLink):
         return em_kalman(link, settings, genie=True)
     if not isinstance(link.layout, BlockLayout | PrecodedLayout):

@@ -14,7 +14,7 @@ from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
 from unfold.kernels.compiling import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
-from unfold.priors.prior import TapPrior
+from unfold.priors.prior import Denoiser
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Receiver(nn.Module):
             raise SettingError("learn", f"unknown kind {kind!r}; {suggest(str(kind), get_args(Kind))}")
         self.requires_grad_(False)
         for module in self.modules():
-            if isinstance(module, TapPrior):
+            if isinstance(module, Denoiser):
                 module.requires_grad_("prior" in wanted)
             elif isinstance(module, Knob):
                 module.requires_grad_(module.kind in wanted and not module.idle)

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.decoder import Decoder
-from unfold.core.records import Decoded, Feedback, Observation, Sent
+from unfold.coding.words import WordsDecoder
+from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import pick
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.receivers.tracking import TrackingReceiver
@@ -47,22 +47,6 @@ class _InnerDecoding(Equalizer):
         return pick(code.merge(head, body) - prior, code.inverse_order), state
 
 
-class _Codewords(Decoder):
-    """Decodes `count` codewords side by side. A frame succeeds if all do; its iterations are their mean."""
-
-    def __init__(self, decoder: BPDecoder, count: int) -> None:
-        super().__init__()
-        self.decoder, self.n = decoder, count * decoder.n
-
-    def decode(self, llr: Tensor) -> Decoded:
-        each = self.decoder.decode(llr.reshape(-1, self.decoder.n)).map(
-            lambda tensor: tensor.reshape(len(llr), -1)
-        )
-        return each.replace(
-            success=each.success.all(1), decoder_iterations=each.decoder_iterations.to(llr.dtype).mean(1)
-        )
-
-
 class SerialReceiver(TurboReceiver):
     """Tracks the channel once, then iterates between the two codes until every outer parity check holds.
 
@@ -73,5 +57,5 @@ class SerialReceiver(TurboReceiver):
     def __init__(
         self, core: TrackingReceiver, decoder: BPDecoder, serial_iterations: int = 5, **options: Any
     ) -> None:
-        outer = _Codewords(decoder, core.equalizer.layout.code.packets)
+        outer = WordsDecoder(decoder, core.equalizer.layout.code.packets)
         super().__init__(_InnerDecoding(core), outer, serial_iterations, tolerance=0.0, **options)

@@ -4,8 +4,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.decoder import NoDecoder
+from unfold.coding.code import Code
+from unfold.coding.decoder import Decoder, NoDecoder
 from unfold.coding.ldpc import LDPCCode
+from unfold.coding.words import Words, WordsDecoder
 from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
 from unfold.equalizers.equalizer import Equalizer
 from unfold.equalizers.stack import Unrolling
@@ -64,10 +66,15 @@ class ReceiverSettings:
         with within("decoder"):
             return BPDecoder(code, **self.decoder_options)
 
+    def _decoder_of(self, code: Code) -> Decoder:
+        if isinstance(code, Words):
+            return WordsDecoder(self._decoder_of(code.code), code.count)
+        return self.decoder(code) if isinstance(code, LDPCCode) else NoDecoder(code.n)
+
     def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
         return TurboReceiver(
             equalizer,
-            self.decoder(link.code) if isinstance(link.code, LDPCCode) else NoDecoder(link.code.n),
+            self._decoder_of(link.code),
             self.turbo_iterations,
             early_stop=self.early_stop,
             tolerance=self.tolerance,

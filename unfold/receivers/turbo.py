@@ -10,7 +10,6 @@ from torch.utils.checkpoint import checkpoint
 from unfold.coding.decoder import Decoder
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
 from unfold.core.depth import Depth, at_depth, current_depth
-from unfold.core.errors import UnfoldError
 from unfold.core.knobs import Gain, Knob, is_fixed_at
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.tensors import on_host
@@ -86,26 +85,7 @@ class TurboReceiver(Receiver):
         )
 
     def checked_observation(self, observation: Observation) -> Observation:
-        samples, own = observation.samples, self.equalizer.layout.constellation.amplitudes
-        shape = self.equalizer.observation_shape
-        if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
-            expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
-            raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")
-        if own.dtype not in (torch.float32, torch.float64):
-            raise UnfoldError(f"a receiver needs float32 or float64, got {own.dtype}")
-        if (samples.real.dtype, samples.device) != (own.dtype, own.device):
-            raise UnfoldError(
-                f"the samples are {samples.dtype} on {samples.device}, but the receiver is {own.dtype} on "
-                f"{own.device}; move one with .to(...)"
-            )
-        noise = torch.as_tensor(observation.noise_variance, dtype=own.dtype, device=own.device)
-        if noise.ndim > 1 or noise.numel() not in (1, len(samples)):
-            raise UnfoldError(
-                f"expected a noise variance for each of {len(samples)} frames, got {list(noise.shape)}"
-            )
-        if on_host(samples) and not (samples.detach().sum().isfinite() and (noise >= 0).all()):
-            raise UnfoldError("the samples must be finite, and the noise variance not negative")
-        return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
+        return self.equalizer.checked(observation)
 
     def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
         """One turbo iteration."""
@@ -130,8 +110,7 @@ class TurboReceiver(Receiver):
             limits = self.decoder_limits
             decoded = decoder.decode_within(llr, limits[turn]) if turn < len(limits) else decoder.decode(llr)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
-        on_edge = self.equalizer.on_edge(state)
-        return Turn(state, llr, decoded.replace(taps=state.taps, turbo_iterations=count, on_edge=on_edge))
+        return Turn(state, llr, decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count))
 
     def cures(self) -> dict[str, str]:
         return self.equalizer.cures()
@@ -140,21 +119,23 @@ class TurboReceiver(Receiver):
         """The result, in which the decoded frames among `leaving` have taps that use their bits."""
         decoded = current.decoded
         assert decoded is not None
-        if (
-            decoded.taps is None
-            or len(leaving) == 0
-            or type(self.equalizer).final_taps is Equalizer.final_taps
+        kind = type(self.equalizer)
+        if len(leaving) == 0 or (kind.final_taps, kind.final_estimates) == (
+            Equalizer.final_taps,
+            Equalizer.final_estimates,
         ):
             return decoded
-        state, llr = current.equalizer, decoded.codeword_llr
+        state, llr, success = current.equalizer, decoded.codeword_llr, decoded.success[leaving]
         if len(leaving) < len(llr):
             state, llr = state.select(leaving), llr[leaving]
         with self.computing():
-            taps = self.equalizer.final_taps(state, (llr < 0).to(torch.int8))
-        if taps is None:
-            return decoded
-        taps = torch.where(decoded.success[leaving, None, None], taps, decoded.taps[leaving])
-        return decoded.replace(taps=decoded.taps.index_copy(0, leaving, taps))
+            final = self.equalizer.final_estimates(state, (llr < 0).to(torch.int8))
+        for name, new in final.items():
+            old = getattr(decoded, name)
+            if not (on_host(success) and success.all()):
+                new = torch.where(success.view(-1, *[1] * (new.ndim - 1)), new, old[leaving])
+            final[name] = new if len(new) == len(old) else old.index_copy(0, leaving, new)
+        return decoded.replace(**final)
 
     def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
         if old is None or self.tolerance == 0:

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from unfold.files.access import make_folder
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
+from unfold.training.lessons import Lesson
 from unfold.training.module import MOST_BAD_STEPS, ReceiverTraining
 from unfold.training.settings import TrainingSettings
 
@@ -90,6 +91,7 @@ def train(
     *,
     template: Checkpoint | None = None,
     callbacks: tuple[Callback, ...] = (),
+    variants: Sequence[Lesson] = (),
 ) -> Checkpoint:
     """Train on the link's device, or continue the run in `out`. The receiver ends with the best weights.
 
@@ -100,7 +102,7 @@ def train(
         raise SettingError("devices", f"PyTorch sees only {torch.cuda.device_count()} CUDA devices")
     channel = link.channel.describe() if hasattr(link, "channel") else {}
     template = dataclasses.replace(template or Checkpoint({}), channel=channel)
-    module = ReceiverTraining(link, receiver, settings, out / "receiver.pt", template)
+    module = ReceiverTraining(link, receiver, settings, out / "receiver.pt", template, variants)
     state = out / STATE_FILE
     make_folder(out)
     if not state.exists() or load_state(state)["global_step"] < settings.steps:

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,15 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from unfold.core.draws import stream
 from unfold.core.errors import SettingError
 from unfold.core.knobs import Knob
 from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
-from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, simulate_point
 from unfold.evaluation.tally import Diverged
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
+from unfold.training.lessons import Lesson
 from unfold.training.loss import decoding_loss
 from unfold.training.settings import TrainingSettings
 
@@ -32,7 +32,8 @@ class ReceiverTraining(LightningModule):
     """Trains the unfrozen parameters of `receiver` on frames of `link`.
 
     An epoch is the steps between two validations. The best weights go to `best_path`, inside a copy of
-    `template`. The first weights compete too, so that training never returns worse ones.
+    `template`. The first weights compete too, so that training never returns worse ones. `variants` are other
+    links whose receivers share the weights: the steps take turns, and validation counts them all.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class ReceiverTraining(LightningModule):
         settings: TrainingSettings,
         best_path: Path | None = None,
         template: Checkpoint | None = None,
+        variants: Sequence[Lesson] = (),
     ) -> None:
         super().__init__()
         if receiver.genie:
@@ -50,6 +52,10 @@ class ReceiverTraining(LightningModule):
         self.best_path, self.template = best_path, template or Checkpoint({})
         if not self.learned():
             raise SettingError("receiver.learn", "names nothing that this receiver has")
+        # A plain list keeps the lessons out of the state dict, where the shared parameters stand once.
+        self.lessons = [Lesson(link, receiver, settings), *variants]
+        for lesson in variants:
+            lesson.share(receiver)
         self.best: list[float] | None = None
         self.bad_steps = 0
         self.validation: dict[str, float] = {}
@@ -65,23 +71,12 @@ class ReceiverTraining(LightningModule):
 
     def frames(self, step: int) -> tuple[Sent, Observation]:
         """This rank's frames for a step: one in each equal slice of the range of levels."""
-        settings, device = self.settings, self.link.anchor.device
-        generator = (
-            None
-            if device.type == "meta"
-            else stream("train", settings.seed, self.global_rank, step, device=device)
-        )
-        places = torch.arange(settings.batch_size, device=device) + self.link.draws(generator).uniform(
-            settings.batch_size
-        )
-        levels = (
-            settings.ebn0_db[0] + (settings.ebn0_db[1] - settings.ebn0_db[0]) * places / settings.batch_size
-        )
-        return self.link.simulate(settings.batch_size, levels, generator=generator)
+        return self.lessons[step % len(self.lessons)].frames(self.global_rank, step)
 
     def loss(self, step: int) -> Tensor:
         """The loss on a step's frames, at the depth of training."""
-        loss = decoding_loss(self.receiver, *self.frames(step), self.settings)
+        lesson = self.lessons[step % len(self.lessons)]
+        loss = decoding_loss(lesson.receiver, *self.frames(step), lesson.settings)
         return (
             loss + 0 * torch.cat([each.flatten() for each in self.learned()]).sum()
         )  # DDP wants every gradient
@@ -112,23 +107,16 @@ class ReceiverTraining(LightningModule):
 
     def measure(self) -> dict[str, float]:
         """Decoded errors of the whole receiver, on frames that neither training nor evaluation draws."""
-        settings, sums = self.settings, torch.zeros(4, dtype=torch.float64)
-        stop = Stop(1 << 62, -(-settings.validation_frames // self.trainer.world_size))
         try:
-            for level in settings.validation_ebn0_db:
-                source = FrameSource(
-                    self.link, self.link.snr_db(level), settings.seed, self.global_rank, "validate"
-                )
-                *_, tally = simulate_point(self.receiver, source, stop, default_batch_size(self.link))
-                sums += torch.tensor(
-                    [tally.frames, tally.frame_errors[-1], tally.bit_errors[-1], tally.nmse[-1]]
-                )
+            sums = torch.stack(
+                [each.validation_sums(self.global_rank, self.trainer.world_size) for each in self.lessons]
+            ).sum(0)
         except Diverged:
-            sums[:] = torch.nan
+            sums = torch.full((4,), torch.nan, dtype=torch.float64)
         frames, frame_errors, bit_errors, nmse = self.trainer.strategy.reduce(
             sums.to(self.device), reduce_op="sum"
         ).tolist()
-        rates = {"fer": frame_errors / frames, "ber": bit_errors / frames / self.link.information_bits}
+        rates = {"fer": frame_errors / frames, "ber": bit_errors / frames}
         return rates | ({"nmse_db": 10 * math.log10(nmse / frames)} if nmse > 0 else {})
 
     def validate(self) -> None:
@@ -156,6 +144,8 @@ class ReceiverTraining(LightningModule):
             each.log_metrics(values, self.global_step)
 
     def on_train_start(self) -> None:
+        for lesson in self.lessons:
+            lesson.to(self.device)
         if self.global_step == 0:
             self.validate()
 

@@ -78,10 +78,10 @@ class DopplerCompensated(Equalizer):
     def final_taps(self, state: DopplerState, codeword: Tensor) -> Tensor | None:
         return self.inner.final_taps(self._corrected(state, state.offset), codeword)
 
-    def on_edge(self, state: DopplerState) -> Tensor | None:
+    def estimates(self, state: DopplerState) -> dict[str, Tensor]:
         if self.genie or state.offset is None:
-            return None
-        return state.offset.abs() >= self.reach * (1 - 1e-4)
+            return super().estimates(state)
+        return super().estimates(state) | {"on_edge": state.offset.abs() >= self.reach * (1 - 1e-4)}
 
     def cures(self) -> dict[str, str]:
         cures = {

@@ -106,7 +106,7 @@ def _score(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -
 
 
 @inner
-def _log_sum(values: Array, start: int, step: int, count: int, mask: int, wanted: int) -> Vector:
+def log_sum(values: Array, start: int, step: int, count: int, mask: int, wanted: int) -> Vector:
     """log Σ exp over the vectors start + i·step for which i & mask is `wanted`."""
     best, mass = splat(_NONE), splat(0.0)
     for i in range(count):
@@ -157,10 +157,10 @@ def _demap(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -
                 own, other = (len(up), len(across)) if axis else (len(across), len(up))
                 for i in range(own):
                     origin, step = (i, own) if axis else (i * other, 1)
-                    store(priors, i * LANES, _log_sum(metrics, origin, step, other, 0, 0))
+                    store(priors, i * LANES, log_sum(metrics, origin, step, other, 0, 0))
                 mask = own >> 1
                 while mask:
-                    posterior = _log_sum(priors, 0, 1, own, mask, 0) - _log_sum(priors, 0, 1, own, mask, mask)
+                    posterior = log_sum(priors, 0, 1, own, mask, 0) - log_sum(priors, 0, 1, own, mask, mask)
                     store_some(out, start, count, posterior - load_some(llr, start, count))
                     start += size
                     mask >>= 1

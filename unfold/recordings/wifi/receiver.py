@@ -5,24 +5,30 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.signal import find_peaks
 from torch import Tensor
 
 from unfold.coding.bcjr import BCJRDecoder
 from unfold.coding.convolutional import ConvolutionalCode
 from unfold.core.checks import Iterations, Natural, checked
-from unfold.core.records import Decoded, Observation
+from unfold.core.records import Decoded
 from unfold.core.tensors import phasor, power
-from unfold.equalizers.equalizer import Equalizer
+from unfold.equalizers.grid.joint import JointEqualizer
+from unfold.equalizers.grid.oscillators import DriftingOscillator
 from unfold.kernels.dispatch import Backend
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.streams import repetition, windows
-from unfold.recordings.wifi.equalizers import PilotEqualizer, TurboTracker
 from unfold.standards.wifi import format as wifi
 
 _EARLY = 4  # the DFT window starts this many samples into the prefix, counted back from the strongest path
 _REPEATS = 0.35  # the training symbols repeat this well at an SNR of -2.7 dB
+_CLOCK_ERROR = (
+    2e-5  # the deviation of the sample clock's relative error; the standard allows 20 ppm at each end
+)
+_PHASE_STEP = 0.01  # the deviation of the oscillators' phase from one OFDM symbol to the next, in radians
 _LONGEST = 128 + 80 * (2 + wifi.SIGNAL_RATE.symbols(4095))
 
 
@@ -71,10 +77,17 @@ class _FieldDecoder(BCJRDecoder):
 
 def _spectra(samples: Tensor, start: int, offset: float, count: int) -> Tensor:
     """The used subcarriers of the two training symbols and of `count` more, [2 + count, 52]."""
-    starts = torch.tensor([0, 64, *range(144, 144 + 80 * count, 80)]) - _EARLY
+    starts = wifi.symbol_starts(count) - _EARLY
     places = starts[:, None] + torch.arange(64)
     turned = samples[start + places] * phasor(-2 * math.pi * (places.double() * offset).frac().float())
     return torch.fft.fft(turned, norm="ortho")[:, wifi.CARRIERS]
+
+
+def _impulse_response(gains: Tensor) -> Tensor:
+    """The taps of the prefix and of the three samples before it, from the 52 subcarriers' gains."""
+    spectrum = gains.new_zeros(64)
+    spectrum[wifi.CARRIERS] = gains
+    return torch.fft.ifft(spectrum).roll(3)[:20] * (64 / 52)
 
 
 def _preambles(window: Tensor) -> Iterator[tuple[int, float]]:
@@ -104,8 +117,10 @@ def _preambles(window: Tensor) -> Iterator[tuple[int, float]]:
 
 
 class WifiReceiver:
-    """With `layers` of 0 it is the plain pilot-only receiver. Otherwise the turbo tracker runs that many EM
-    layers in each of up to `turbo_iterations`, until the CRC holds."""
+    """Finds frames, and gives each field to the joint grid receiver, which iterates until the CRC holds.
+
+    With `layers` of 0 the channel and the phase come from the training symbols and the pilots alone.
+    """
 
     @checked
     def __init__(
@@ -119,35 +134,33 @@ class WifiReceiver:
 
     def _decode(
         self,
-        observation: Observation,
-        known: Tensor,
+        spectra: Tensor,
+        known: NDArray[np.complex128],
         rate: wifi.Rate,
         symbols: int,
         tail: int,
         accept: Callable[[Tensor], bool],
     ) -> Decoded:
-        code, layout = wifi.coding(rate, symbols)
-        equalizer: Equalizer = (
-            TurboTracker(layout, known, self.layers) if self.layers else PilotEqualizer(layout, known)
+        code, grid = wifi.field_code(rate, symbols), wifi.field_grid(rate, symbols, known)
+        times = wifi.symbol_starts(len(known) - 2) - 32.0
+        oscillator = DriftingOscillator(grid, times, _PHASE_STEP, _CLOCK_ERROR)
+        equalizer = JointEqualizer(
+            grid.layout(code), layers=self.layers, max_doppler=0.0, oscillator=oscillator
         )
         decoder = _FieldDecoder(code, tail, accept, self.rule)
-        return TurboReceiver(equalizer, decoder, self.turbo_iterations, tolerance=1e-5, backend=self.backend)(
-            observation
+        receiver = TurboReceiver(
+            equalizer, decoder, self.turbo_iterations, tolerance=1e-5, feedback_mix=1.0, backend=self.backend
         )
+        return receiver(spectra[None, None])
 
     def _frame(self, window: Tensor, start: int, offset: float, real: int, origin: int) -> Frame | Skipped:
         head = _spectra(window, start, offset, 3).to(torch.complex128)
         received, noise = float(power(head[:2]).mean()), float(power(head[0] - head[1]).mean()) / 2
         signal = max(received - noise, 0.05 * received)
 
-        def observe(spectra: Tensor) -> Observation:
-            return Observation(
-                (spectra / math.sqrt(signal)).to(torch.complex64)[None], torch.tensor([noise / signal])
-            )
-
         known = wifi.known_symbols(3)
         bits = self._decode(
-            observe(head[:3]),
+            head[:3],
             known[:3],
             wifi.SIGNAL_RATE,
             1,
@@ -161,21 +174,22 @@ class WifiReceiver:
         rate, length = header
         symbols = rate.symbols(length)
         # 802.11n and later announce 6 Mb/s, then turn the BPSK of one of the next two symbols by 90°.
-        squares = (head[2:] * (head[:2] * known[:2]).sum(0).conj())[:, wifi.DATA_CARRIERS].square().sum(1)
+        squares = (
+            (head[2:] * (head[:2] * torch.from_numpy(known[:2])).sum(0).conj())[:, wifi.DATA_CARRIERS]
+            .square()
+            .sum(1)
+        )
         turned = (squares[1 : 1 + symbols] * squares[0].conj()).real < -0.25 * power(squares[0])
         if rate.mbps == 6 and turned.any():
             return Skipped(origin + start, "not 802.11a/g")
         if start + 208 + 80 * symbols > real + _EARLY:
             return Skipped(origin + start, "cut off")
 
-        known, (code, layout) = wifi.known_symbols(1 + symbols), wifi.coding(wifi.SIGNAL_RATE, 1)
-        known[2, wifi.DATA_CARRIERS] = layout.modulate(code.encode(bits))[0, 0] if self.layers else 0
-        observation, tail = (
-            observe(_spectra(window, start, offset, 1 + symbols)),
-            wifi.SERVICE_BITS + 8 * length,
-        )
+        known, tail = wifi.known_symbols(1 + symbols), wifi.SERVICE_BITS + 8 * length
+        known[2] = wifi.signal_symbol(bits[0])
+        spectra = _spectra(window, start, offset, 1 + symbols)
         decoded = self._decode(
-            observation, known, rate, symbols, tail, lambda bits: wifi.crc_holds(wifi.payload(bits, length))
+            spectra, known, rate, symbols, tail, lambda bits: wifi.crc_holds(wifi.payload(bits, length))
         )
         assert decoded.taps is not None and decoded.turbo_iterations is not None
         return Frame(
@@ -187,7 +201,7 @@ class WifiReceiver:
             10 * math.log10(signal / max(noise, 1e-10 * signal)),
             offset * wifi.SAMPLE_RATE,
             int(decoded.turbo_iterations),
-            decoded.taps[0, 0],
+            _impulse_response(decoded.taps[0, 0, 0, 0] / math.sqrt(signal)),
         )
 
     @torch.no_grad()

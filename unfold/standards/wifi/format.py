@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unfold.coding.convolutional import ConvolutionalCode
-from unfold.links.layout import DATA, FrameLayout
+from unfold.links.grid import ResourceGrid
 from unfold.modulation.qam import QAM, Order
 
 SAMPLE_RATE = 20e6
@@ -61,30 +61,44 @@ def scrambling(first_seven: list[int], length: int) -> NDArray[np.uint8]:
     return np.resize(np.array(bits, np.uint8), length)
 
 
-def known_symbols(count: int) -> Tensor:
-    """What is known of the two training symbols and the `count` after them, [2 + count, 52], negated.
-
-    The standard sends a zero bit as the negative level and `QAM` as the positive one. Negating what is
-    known puts that sign into the channel estimate.
-    """
-    known = np.zeros((2 + count, 52))
+def known_symbols(count: int) -> NDArray[np.complex128]:
+    """What is known of the two training symbols and the `count` after them, [2 + count, 52]."""
+    known = np.zeros((2 + count, 52), np.complex128)
     known[:2] = LONG_TRAINING
     known[2:, PILOTS] = np.outer(1 - 2.0 * scrambling([0, 0, 0, 0, 1, 1, 1], count), [1, 1, 1, -1])
-    return -torch.from_numpy(known).to(torch.complex64)
+    return known
+
+
+def symbol_starts(count: int) -> Tensor:
+    """The samples at which those symbols' useful parts begin. The training symbols share one prefix."""
+    return torch.tensor([0, 64, *range(144, 144 + 80 * count, 80)])
 
 
 @functools.lru_cache(maxsize=32)
-def coding(rate: Rate, symbols: int) -> tuple[ConvolutionalCode, FrameLayout]:
-    """The code and bit layout of a field of whole OFDM symbols, padding included."""
-    constellation = QAM(rate.order)
-    code = ConvolutionalCode(
+def field_code(rate: Rate, symbols: int) -> ConvolutionalCode:
+    """The code of a field of whole OFDM symbols, padding included."""
+    return ConvolutionalCode(
         4 * rate.mbps * symbols, GENERATORS, terminated=False, puncturing=rate.puncturing
     )
-    size, run = 48 * constellation.bits, max(constellation.bits // 2, 1)
+
+
+def field_grid(rate: Rate, symbols: int, known: NDArray[np.complex128]) -> ResourceGrid:
+    """The frame up to the end of a field, which fills the last `symbols` rows of `known`."""
+    bits = rate.order.bit_length() - 1
+    size, run = 48 * bits, max(bits // 2, 1)
     spread = size // 16 * (np.arange(size) % 16) + np.arange(size) // 16
     place = run * (spread // run) + (spread + size - 16 * spread // size) % run
-    order = code.transmitted.numpy().reshape(symbols, size)[:, place.argsort()].ravel()
-    return code, FrameLayout(constellation, np.full((symbols, constellation.bits, 48), DATA), order, code.n)
+    data = np.zeros(known.shape, bool)
+    data[-symbols:, DATA_CARRIERS] = True
+    order = (size * np.arange(symbols)[:, None] + place.argsort()).ravel()
+    points = -QAM(rate.order).points()  # the standard sends a zero bit as a negative level
+    return ResourceGrid(known, data, points, bins=CARRIERS, fft_size=64, max_delay=16, order=order)
+
+
+def signal_symbol(bits: Tensor) -> NDArray[np.complex128]:
+    """The 52 subcarriers of a SIGNAL field with these 24 bits."""
+    code, grid = field_code(SIGNAL_RATE, 1), field_grid(SIGNAL_RATE, 1, known_symbols(1))
+    return grid.layout(code).modulate(code.encode(bits[None]))[0, 0, 2].numpy()
 
 
 def parse_signal(bits: list[int]) -> tuple[Rate, int] | None:

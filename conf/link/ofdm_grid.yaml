@@ -1,0 +1,40 @@
+# @package _global_
+# Any OFDM grid, with several streams and antennas, over the standards' TDL profiles or your measured channels
+defaults:
+  - /common/files
+  - _self_
+  - override /receiver: joint
+
+link:
+  name: ofdm_grid
+  _target_: unfold.links.grid_presets.ofdm_grid
+  antennas: 1
+  rate: 0.5  # of the LDPC code, which has one codeword on each stream
+  scs_khz: 15.0  # the subcarrier spacing
+  layout_seed: 0  # draws the code, the interleaver and the pilots
+  grid_file: null  # your .npz or .mat with the arguments of ResourceGrid, in place of the next eleven keys
+  streams: 1
+  subcarriers: 200
+  symbols: 14
+  fft_size: 256
+  prefix: 18  # in samples
+  qam: 16
+  pilot_symbols: [0, 3, 6, 10, 13]
+  pilot_spacing: 4  # in subcarriers
+  pilot_shift: 2  # from one pilot symbol to the next
+  pilot_sharing: comb  # each stream has its own elements; or cover: they share them, under orthogonal codes
+  pilot_boost_db: 0.0  # over a data symbol's energy
+  profile: TDL-C300  # TDL-A to TDL-E, or TDL-A10, A30, B100, C60, C300, D10, D30
+  delay_spread_ns: 100.0  # for TDL-A to TDL-E
+  doppler_hz: 10.0
+  random_doppler: false  # true draws each frame's largest shift uniformly, up to doppler_hz
+  correlation: low  # between antennas: low, medium, medium_a or high
+  timing_error: 0.0  # each frame comes later by up to so many samples
+  carrier_offset: 0.0  # in subcarrier spacings
+  phase_noise: 0.0  # a random walk's step over one OFDM symbol, in radians
+  gain_spread_db: 0.0  # each antenna's gain, on signal and noise, is uniform over plus or minus this
+paper:
+  ebn0_db: [6, 9, 12]
+  turbo_iterations: 6
+  decoder_iterations: 12
+  decoder_schedule: layered

@@ -1,0 +1,12 @@
+# Joint channel estimation and decoding on any grid, told neither the noise nor the channel's statistics
+defaults: [/common/receiver, _self_]
+
+name: joint
+_target_: unfold.receivers.grid.joint
+links: [ofdm_grid]
+feedback_mix: 1.0  # the estimator goes by the posterior
+layers: 2  # estimates and detections in each turbo iteration but the first
+max_doppler: null  # in cycles an OFDM symbol; null is 0.03, or one cycle a frame if that is less
+max_offset: 0.04  # the largest carrier offset looked for, in cycles an OFDM symbol
+detector: lmmse  # after soft cancellation; or exact, which sums over all streams' points
+denoiser: false  # a small network that corrects the delay profile, once it is trained

@@ -1,0 +1,157 @@
+"""Channels between several streams and several antennas, seen on the elements of an OFDM grid."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from unfold.channels.channel import Random
+from unfold.channels.measured import MeasuredChannel
+from unfold.channels.tdl_profiles import PROFILES
+from unfold.core.checks import NonNegative, Positive, checked
+from unfold.core.draws import Draws
+from unfold.core.errors import SettingError, suggest
+from unfold.core.tensors import constant, phasor
+
+Correlation = Literal["low", "medium", "medium_a", "high"]
+# Between the outermost antennas of the transmitter and of the receiver: TS 38.101-4, annex B.2.3.1.
+_CORRELATIONS = {"low": (0.0, 0.0), "medium": (0.3, 0.9), "medium_a": (0.3, 0.3874), "high": (0.9, 0.9)}
+_SPECULAR_DOPPLER = 0.7  # of the largest shift: TR 38.901, section 7.7.2
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where a channel is sampled: at `frequencies` in Hz and `times` in seconds, between so many `inputs` and `antennas`."""
+
+    frequencies: NDArray
+    times: NDArray
+    inputs: int
+    antennas: int
+
+
+class GridChannel(Random):
+    """A source of gains [frames, antennas, inputs, times, frequencies] of unit mean power."""
+
+    longest_delay: float  # in seconds
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__()
+        self.geometry = geometry
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        """A grid receiver keeps no prior, so there is nothing to pair with one."""
+        return {"model": "grid"}
+
+    def delay_line(self, delays: NDArray) -> Tensor:
+        """A buffer [paths, frequencies] for delays in seconds."""
+        self.longest_delay = float(delays.max())
+        return constant(np.exp(-2j * np.pi * np.outer(delays, self.geometry.frequencies)))
+
+
+def correlation_root(count: int, outermost: float) -> NDArray:
+    """A root of the standard's matrix for a line of antennas, with entries outermost^((i − j)/(count − 1))²."""
+    gaps = (np.arange(count)[:, None] - np.arange(count)) / max(count - 1, 1)
+    values, vectors = np.linalg.eigh(outermost ** (gaps**2))
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def largest_shifts(doppler_hz: float, random: bool, count: int, draws: Draws) -> Tensor:
+    """Each frame's largest Doppler shift in Hz, [count]."""
+    shares = draws.uniform(count)
+    return doppler_hz * (shares if random else torch.ones_like(shares))
+
+
+class TDLChannel(GridChannel):
+    """A profile of the standards: Rayleigh paths with Jakes' spectrum, whose powers sum to one on average.
+
+    Args:
+        geometry: where it is sampled.
+        profile: TDL-A to TDL-E, whose delays are scaled by `delay_spread_ns`, or one such as TDL-C300.
+        doppler_hz: the largest shift. With `random_doppler` each frame draws its own, uniformly up to that.
+        correlation: between the antennas at both ends, by the standard's name.
+    """
+
+    @checked
+    def __init__(
+        self,
+        geometry: Geometry,
+        profile: str = "TDL-C300",
+        *,
+        delay_spread_ns: Positive = 100.0,
+        doppler_hz: NonNegative = 0.0,
+        random_doppler: bool = False,
+        correlation: Correlation = "low",
+    ) -> None:
+        super().__init__(geometry)
+        if profile not in PROFILES:
+            raise SettingError("profile", f"unknown name {profile!r}; {suggest(profile, PROFILES)}")
+        if (cycles := doppler_hz * float(np.ptp(geometry.times))) > 100:
+            raise SettingError("doppler_hz", f"is {cycles:.0f} cycles a frame, but the limit is 100")
+        table, self.doppler_hz, self.random_doppler = PROFILES[profile], doppler_hz, random_doppler
+        delays, powers = (np.array(column) for column in table.columns())
+        powers = 10 ** (powers / 10)
+        self.specular, self.amplitudes = table.specular, constant(np.sqrt(powers / powers.sum()))
+        self.line = self.delay_line(delays * 1e-9 * (delay_spread_ns if table.scaled else 1))
+        # Gaussian amplitudes at the Gauss-Chebyshev nodes of Jakes' spectrum, enough of them to make J₀ exact.
+        nodes = 6 + math.ceil(1.5 * math.pi * cycles)
+        self.cosines, self.times = (
+            constant(np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)),
+            constant(geometry.times),
+        )
+        sending, receiving = _CORRELATIONS[correlation]
+        self.mixing = constant(
+            np.kron(
+                correlation_root(geometry.antennas, receiving), correlation_root(geometry.inputs, sending)
+            )
+        )
+
+    def path_gains(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """[frames, antennas·inputs, paths, times]. A specular ray has one random phase for each pair of antennas."""
+        draws, pairs, paths, nodes = (
+            self.draws(generator),
+            len(self.mixing),
+            len(self.amplitudes),
+            len(self.cosines),
+        )
+        turns = (
+            2
+            * math.pi
+            * largest_shifts(self.doppler_hz, self.random_doppler, count, draws)[:, None]
+            * self.times
+        )
+        white = draws.complex_normal(count, pairs, paths * nodes)
+        mixed = (self.mixing.to(white.dtype) @ white).view(count, pairs * paths, nodes) / math.sqrt(nodes)
+        gains = (mixed @ phasor(self.cosines[:, None] * turns[:, None])).view(count, pairs, paths, -1)
+        if self.specular:
+            ray = phasor(
+                2 * math.pi * draws.uniform(count, pairs, 1, 1) + _SPECULAR_DOPPLER * turns[:, None, None]
+            )
+            gains = torch.cat([ray, gains[:, :, 1:]], 2)
+        return gains * self.amplitudes[:, None]
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        gains = self.path_gains(count, generator).mT @ torch.view_as_complex(self.line)
+        return gains.unflatten(1, (self.geometry.antennas, self.geometry.inputs))
+
+
+class MeasuredGridChannel(GridChannel):
+    """Each pair of antennas draws one of the `responses`, whose taps are 1/`sample_rate` apart. It holds still."""
+
+    def __init__(self, geometry: Geometry, responses: MeasuredChannel, sample_rate: float) -> None:
+        super().__init__(geometry)
+        self.responses = responses
+        self.length = int(responses.responses.abs().amax(0).nonzero().max()) + 1
+        self.line = self.delay_line(np.arange(self.length) / sample_rate)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        where = self.geometry
+        taps = self.responses.sample(count * where.antennas * where.inputs, generator)[:, : self.length]
+        gains = (taps @ torch.view_as_complex(self.line)).view(count, where.antennas, where.inputs, 1, -1)
+        return gains.expand(-1, -1, -1, len(where.times), -1)

@@ -1,0 +1,37 @@
+"""Taking a user's NumPy or PyTorch arrays, with errors that name the argument."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from unfold.core.errors import SettingError
+
+
+def as_numbers(name: str, values: Any) -> NDArray[Any]:
+    """A NumPy array of finite numbers."""
+    try:
+        array = np.asarray(values.detach().cpu().resolve_conj() if isinstance(values, Tensor) else values)
+    except (ValueError, TypeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biufc":
+        raise SettingError(name, f"expected an array of numbers, got {type(values).__name__}")
+    if not (finite := np.isfinite(array)).all():
+        place = np.argwhere(~finite)[0].tolist() if array.ndim else []
+        raise SettingError(
+            name, f"{(~finite).sum()} of its {array.size} values are NaN or infinite, the first at {place}"
+        )
+    return array
+
+
+def as_indices(name: str, values: Any) -> NDArray[np.int64]:
+    """A one-dimensional array of whole numbers, none of them twice."""
+    array = as_numbers(name, values)
+    array = array.ravel() if array.size == max(array.shape, default=1) else array  # a MATLAB row or column
+    if array.ndim != 1 or array.dtype.kind in "bc" or (abs(array - array.round()) > 1e-6).any():
+        raise SettingError(name, f"expected a list of whole numbers, got {array.dtype} {list(array.shape)}")
+    whole = array.round().astype(np.int64)
+    if (distinct := len(np.unique(whole))) < len(whole):
+        raise SettingError(name, f"has {len(whole)} entries, but only {distinct} different ones")
+    return whole

@@ -1,0 +1,102 @@
+"""The fixed bases in which a grid's channel is estimated: delays by FFT, and a few shapes over time."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import fft, special
+from torch import Tensor, nn
+
+from unfold.core.tensors import constant, pick
+from unfold.links.grid import ResourceGrid
+
+_OVERSAMPLING = 2.0  # delays in each resolvable interval
+_FEWEST_DELAYS = 16
+_MARGIN = 0.08  # of the longest delay, on both sides
+_EXTRA_DELAYS = 4  # on both sides, which a ray between two delays needs
+_LEAST_SHARE = 3e-6  # of the power, for a shape over time to be kept
+MOST_SHAPES = 10
+
+
+def usual_doppler(symbols: int) -> float:
+    """In cycles a symbol: 0.03, which is 840 Hz at a spacing of 30 kHz, but at most one cycle a frame."""
+    return min(0.03, 1 / symbols)
+
+
+def time_shapes(times: NDArray, max_doppler: float) -> tuple[NDArray, NDArray]:
+    """The leading eigenvectors [times, shapes] of Jakes' covariance, averaged over shifts up to `max_doppler`,
+    at unit mean square; and their shares of the power."""
+    if max_doppler == 0 or len(times) == 1:
+        return np.ones((len(times), 1)), np.ones(1)
+    angle = np.maximum(2 * math.pi * max_doppler * abs(times[:, None] - times), 1e-9)
+    values, vectors = np.linalg.eigh(special.itj0y0(angle)[0] / angle)
+    shares, vectors = values[::-1] / values.sum(), vectors[:, ::-1]
+    count = min(int((shares > _LEAST_SHARE).sum()), MOST_SHAPES)
+    return vectors[:, :count] * np.where(vectors[0, :count] < 0, -1, 1) * len(times) ** 0.5, shares[:count]
+
+
+class Basis(nn.Module):
+    """H[t, k] = Σ c[b, d]·shapes[t, b]·exp(−j2π·bin[k]·d/size), over the delays d of an oversampled grid.
+
+    Coefficients are [..., shapes, delays]. `crowding` [streams] is how many delays share a resolvable interval.
+    """
+
+    def __init__(self, grid: ResourceGrid, max_doppler: float) -> None:
+        super().__init__()
+        used = np.asarray(grid.used.any(1))
+        first, last = grid.bins[used.any(0)].min(), grid.bins[used.any(0)].max()
+        span, window = last - first + 1, max(grid.max_delay, 0.5) / grid.fft_size
+        wanted = max(_OVERSAMPLING * span, min(_FEWEST_DELAYS / window, 8 * span), np.ptp(grid.bins) + 1)
+        self.size = fft.next_fast_len(math.ceil(wanted), real=True)
+        lead = math.ceil(_MARGIN * window * self.size) + _EXTRA_DELAYS
+        lags = np.arange(-lead, math.ceil(window * self.size) + lead + 1)[: self.size]
+        self.delays, self.circle = len(lags), fft.next_fast_len(2 * len(lags) - 1, real=True)
+        self.lags, self.columns = constant(lags % self.size), constant(grid.bins - grid.bins.min())
+        self.adjacent = bool((np.diff(grid.bins) == 1).all())
+        gaps = (np.arange(self.circle) + self.circle // 2) % self.circle - self.circle // 2
+        self.gaps = constant(gaps % self.size)
+        inside = (lags >= 0) & (lags <= window * self.size + 1)
+        self.start = constant(np.where(inside, 1.0, 0.2) / np.where(inside, 1.0, 0.2).sum())
+
+        crowding = np.array([self.size / (np.ptp(grid.bins[own]) + 1) for own in used]).clip(1, self.delays)
+        steps = np.arange(-math.ceil(crowding.max()) + 1, math.ceil(crowding.max()))
+        kernels = np.sinc(steps / crowding[:, None]).clip(0) ** 4 * (abs(steps) < crowding[:, None])
+        self.crowding, self.kernels = constant(crowding), constant(kernels / kernels.sum(1, keepdims=True))
+
+        times = np.flatnonzero(grid.used.any((0, 2)))
+        own, shares = time_shapes(times, max_doppler)
+        shapes = np.zeros((grid.symbols, len(shares)))
+        shapes[times] = own
+        self.shapes, self.shares = constant(shapes), constant(shares)
+
+    def _transform(self, values: Tensor) -> Tensor:
+        if not self.adjacent:
+            values = values.new_zeros(*values.shape[:-1], self.size).index_copy(-1, self.columns, values)
+        return torch.fft.ifft(values, self.size, norm="forward")
+
+    def to_delays(self, values: Tensor) -> Tensor:
+        """The adjoint of `to_subcarriers`: [..., subcarriers] to [..., delays]."""
+        return pick(self._transform(values), self.lags)
+
+    def to_subcarriers(self, values: Tensor) -> Tensor:
+        spectrum = torch.fft.fft(
+            values.new_zeros(*values.shape[:-1], self.size).index_copy(-1, self.lags, values)
+        )
+        return spectrum[..., : len(self.columns)] if self.adjacent else pick(spectrum, self.columns)
+
+    def correlation(self, weights: Tensor) -> Tensor:
+        """The first column of a circulant matrix that holds the Toeplitz Gram matrix of weights [..., subcarriers]."""
+        return pick(self._transform(weights), self.gaps)
+
+    def smooth(self, values: Tensor) -> Tensor:
+        """Average [frames, streams, delays] over each stream's resolvable interval."""
+        width = self.kernels.shape[1]
+        windows = nn.functional.pad(values, (width // 2, width // 2)).unfold(-1, width, 1)
+        return (windows * self.kernels[:, None]).sum(-1)
+
+
+def over_time(shapes: Tensor, values: Tensor) -> Tensor:
+    """A real matrix [m, n] times complex values [..., n, k]."""
+    pairs = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    return torch.view_as_complex((shapes @ pairs).unflatten(-1, (-1, 2)))

@@ -1,0 +1,132 @@
+"""What the grid equalizers share: checking and scaling the samples, and detection."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from unfold.core import limits
+from unfold.core.arrays import as_numbers
+from unfold.core.errors import SettingError
+from unfold.core.records import Observation
+from unfold.core.tensors import on_host
+from unfold.equalizers.equalizer import Equalizer, EqualizerState
+from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
+from unfold.links.grid import GridLayout
+
+Detector = Literal["lmmse", "exact"]
+_MOST_COMBINATIONS = 1 << 16
+_LEAST_NOISE = 1e-6  # beside the samples' power: float32 cannot tell streams apart more finely
+
+
+@dataclass(frozen=True)
+class GridState(EqualizerState):
+    """The samples have unit power on the elements in use, and `taps` is the channel on that scale."""
+
+    level: Tensor  # the root mean square of the samples as they came, [frames]
+
+
+def normalised(samples: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """The samples at unit power, with zeros at the nulls and in the precision of `used`; and their level."""
+    pairs = torch.view_as_real(samples.resolve_conj()) * used[..., None]
+    peak = torch.linalg.vector_norm(pairs.detach(), torch.inf, (1, 2, 3, 4), keepdim=True)
+    pairs = pairs / peak.clamp_min(torch.finfo(peak.dtype).tiny)  # so that no square overflows or vanishes
+    level = (
+        (pairs.square().sum((1, 2, 3, 4), keepdim=True) / (used.sum() * samples.shape[1]))
+        .clamp_min(1e-12)
+        .sqrt()
+    )
+    return torch.view_as_complex((pairs / level).to(used.dtype).contiguous()), (level * peak).flatten()
+
+
+class GridEqualizer(Equalizer):
+    """Detects the streams by soft cancellation and `lmmse`, or by the `exact` sum over all their points."""
+
+    layout: GridLayout
+    needs_noise = False  # whether it must be told the noise variance
+
+    def __init__(self, layout: GridLayout, detector: Detector = "lmmse") -> None:
+        super().__init__(layout)
+        combinations = 1 << layout.constellation.bits * layout.blocks
+        if detector == "exact" and combinations > _MOST_COMBINATIONS:
+            raise SettingError(
+                "detector",
+                f"exact would sum {combinations:,} terms an element, over {_MOST_COMBINATIONS:,}; use lmmse",
+            )
+        self.detector = detector
+
+    def checked(self, observation: Any) -> Observation:
+        """From an `Observation`, or from the samples alone, in NumPy or PyTorch and in any precision."""
+        samples, noise = (
+            vars(observation).values() if isinstance(observation, Observation) else (observation, None)
+        )
+        used = self.layout.used
+        if not isinstance(samples, Tensor):
+            array = as_numbers("samples", samples)
+            samples = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        if samples.ndim != 4 or samples.shape[2:] != used.shape or samples.numel() == 0:
+            wanted = f"[frames, antennas, {used.shape[0]}, {used.shape[1]}]"
+            raise SettingError("samples", f"expected {wanted}, got {list(samples.shape)}")
+        if samples.shape[1] > limits.ANTENNAS:
+            raise SettingError(
+                "samples", f"has {samples.shape[1]} antennas, but the limit is {limits.ANTENNAS}"
+            )
+        if samples.dtype not in (torch.complex64, torch.complex128) or used.dtype not in (
+            torch.float32,
+            torch.float64,
+        ):
+            raise SettingError(
+                "samples",
+                f"expected complex values in float32 or float64, got {samples.dtype} for a receiver in {used.dtype}",
+            )
+        if on_host(samples) and not samples.detach().sum().isfinite():
+            as_numbers("samples", samples)
+        if noise is None and self.needs_noise:
+            raise SettingError(
+                "samples", "this baseline must be told the noise: pass Observation(samples, noise_variance)"
+            )
+        noise = used.new_ones(()) if not self.needs_noise else torch.as_tensor(noise, device=used.device)
+        if noise.shape not in ((), (1,), samples.shape[:1], samples.shape[:2]):
+            raise SettingError(
+                "noise_variance",
+                f"expected {list(samples.shape[:1])} or {list(samples.shape[:2])}, got {list(noise.shape)}",
+            )
+        return Observation(samples.to(used.device), noise.expand(len(samples)) if noise.ndim < 2 else noise)
+
+    def scaled(self, observation: Observation) -> tuple[Observation, Tensor]:
+        """At unit power, with a noise variance for each antenna; and the level that it came at."""
+        samples, level = normalised(observation.samples, self.layout.used)
+        noise = (
+            observation.noise_variance.reshape(len(samples), -1) / level.square().clamp_min(1e-36)[:, None]
+        )
+        return Observation(
+            samples, noise.to(self.layout.used.dtype).clamp(_LEAST_NOISE, 1e6).expand(samples.shape[:2])
+        ), level
+
+    def estimates(self, state: GridState) -> dict[str, Tensor]:
+        assert state.taps is not None
+        return {"taps": state.taps * state.level.to(self.layout.used.dtype).view(-1, 1, 1, 1, 1)}
+
+    def detect(
+        self, samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, prior: Tensor
+    ) -> Tensor:
+        """Extrinsic LLRs in the shape of the `prior` ones, [frames, streams, bits, elements].
+
+        The noise's precision is `trust` [frames, antennas] times `weight` [frames, symbols, subcarriers or 1].
+        """
+        layout = self.layout
+        given = (
+            samples.flatten(2),
+            channel.flatten(3),
+            trust,
+            weight.expand(-1, *layout.used.shape).flatten(1),
+        )
+        if self.detector == "exact" and layout.blocks > 1:
+            known = layout.data.flatten(1), layout.pilot_symbols().flatten(1)
+            return exact_llrs(*given, prior, layout.constellation.points, *known)
+        if layout.blocks > 1:
+            mean, variance = (each.flatten(2) for each in layout.soft_symbols(prior))
+        else:  # there is no other stream to cancel
+            mean, variance = given[0][:, :1], given[3][:, None]
+        return layout.constellation.llrs(*soft_cancellation(*given, mean, variance), prior)

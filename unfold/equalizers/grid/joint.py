@@ -1,0 +1,306 @@
+"""Joint channel estimation and detection on any grid, told neither the noise nor the channel's statistics."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from unfold.core import limits
+from unfold.core.checks import Natural, Probability, checked
+from unfold.core.knobs import Gain
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import constant, power
+from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
+from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
+from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator
+from unfold.equalizers.grid.profile import Profile, ProfileDenoiser, ProfileUpdate
+from unfold.equalizers.grid.solver import Evidence, gather_evidence, local_posterior, solve
+from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.links.grid import GridLayout
+
+_FIRST_NOISE = 0.1  # the guess that learning starts from, beside the samples' power
+_PILOT_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Estimate(Record):
+    """The channel is rotation·(the basis times `values`), where a stream sends."""
+
+    values: Tensor  # [frames, antennas, streams·shapes, delays]
+    profile: Profile
+    rotation: Tensor  # [frames, streams, symbols, subcarriers or 1]
+    error: Tensor  # the variance of a gain's error, over the noise variance, [frames, streams, symbols, 1]
+    freedom: Tensor  # of the fit at one antenna, [frames]
+
+
+@dataclass(frozen=True)
+class JointState(GridState):
+    estimate: Estimate
+
+
+class Estimator(nn.Module):
+    """`rounds` times: solve for the coefficients, and learn the profile and the noise. Then solve once more."""
+
+    def __init__(self, rounds: int, steps: int = 6, tolerance: float = 0.03) -> None:
+        super().__init__()
+        self.steps, self.tolerance, self.updates = (
+            steps,
+            tolerance,
+            nn.ModuleList(ProfileUpdate() for _ in range(rounds)),
+        )
+
+    def forward(
+        self, evidence: Evidence, count: Tensor, old: Estimate, basis: Basis, denoiser: ProfileDenoiser | None
+    ) -> Estimate:
+        values, profile = old.values, old.profile
+        for update in [*self.updates, None]:
+            posterior = local_posterior(evidence, profile.variances, profile.noise, basis.crowding)
+            values = solve(evidence, posterior, values, self.tolerance * profile.noise, self.steps)
+            if update is not None:
+                profile = update(profile, values, evidence, posterior, count, basis, denoiser)
+        streams, shapes = profile.shapes.shape[1:]
+        blocks = posterior.covariance.sum(-1).real.view(-1, streams, shapes, streams, shapes)
+        error = ((basis.shapes @ blocks.diagonal(0, 1, 3).permute(0, 3, 1, 2)) * basis.shapes).sum(
+            -1, keepdim=True
+        )
+        return Estimate(values, profile, old.rotation, error.clamp_min(0), posterior.freedom.sum((1, 2)))
+
+
+class Readout(nn.Module):
+    """The gains on the noise and on the channel's error, as the detector is told them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.noise, self.error = Gain("variance"), Gain("variance")
+
+    def forward(self, estimate: Estimate, energy: float) -> Tensor:
+        """The precision of each symbol's noise, [frames, symbols, 1]."""
+        return 1 / (
+            estimate.profile.noise.view(-1, 1, 1)
+            * (self.noise() + self.error() * energy * estimate.error.sum(1))
+        )
+
+
+def residual_of(samples: Tensor, channel: Tensor, symbols: Tensor) -> Tensor:
+    for stream in range(symbols.shape[1]):
+        samples = torch.addcmul(samples, channel[:, :, stream], symbols[:, None, stream], value=-1)
+    return samples
+
+
+class JointLayer(nn.Module):
+    """One estimate from soft symbols (x̄, v), which have seen the samples themselves.
+
+    An element counts with the weight u = σ²/(σ² + Σ v·|ĥ|²). The matched filter is u·(x̄*·y − v·ĥ): the second
+    term takes out the noise that x̄ has absorbed, by Stein's identity. The detector then gets each gain without
+    that element's own share, ĥ − error·u·(x̄*·(y − Σ ĥ·x̄) − v·ĥ).
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.belief, self.interference = Gain("feedback"), Gain("variance")
+        self.absorbed, self.cavity = Gain("onsager"), Gain("onsager")
+        self.estimator, self.readout = Estimator(1), Readout()
+
+    def evidence(
+        self, state: JointState, mean: Tensor, variance: Tensor, owner: "JointEqualizer"
+    ) -> tuple[Evidence, Tensor, Tensor]:
+        """Also gives the elements' weights, and what each stream's matched filter has absorbed."""
+        samples, channel, old = state.observation.samples, state.taps, state.estimate
+        assert channel is not None
+        trust, noise = old.profile.trust, old.profile.noise.view(-1, 1, 1)
+        unsure = (power(channel) * variance[:, None]).sum(2)
+        doubt = (unsure * trust[..., None, None]).sum(1) / (trust > 0).sum(1).clamp_min(1).view(-1, 1, 1)
+        weight = owner.layout.used / (1 + self.interference() * doubt / noise)
+        turned, absorbed = mean * old.rotation, variance * (weight * self.absorbed())[:, None]
+        matched = (turned.conj() * weight[:, None])[:, None] * samples[:, :, None]
+        corrected = torch.addcmul(matched, channel, (absorbed * old.rotation.conj())[:, None], value=-1)
+        evidence = gather_evidence(owner.basis, owner.basis.shapes, samples, turned, weight, corrected)
+        # The correction takes twice the doubt's power from the squared error; the noise's estimate needs it added once.
+        energy = evidence.energy + (1 - 2 * self.absorbed()) * (unsure * weight[:, None]).sum((2, 3))
+        return evidence.replace(energy=energy), weight, absorbed
+
+    def forward(self, state: JointState, llr: Tensor, owner: "JointEqualizer") -> "Detectable":
+        mean, variance = owner.layout.soft_symbols(llr * self.belief())
+        evidence, weight, absorbed = self.evidence(state, mean, variance, owner)
+        estimate = self.estimator(evidence, weight.sum((1, 2)), state.estimate, owner.basis, owner.denoiser)
+        channel = owner.channel(estimate)
+        residual = residual_of(state.observation.samples, channel, mean)
+        estimate, channel, residual = owner.follow_phase(estimate, channel, residual, mean, weight)
+        leverage = (estimate.error * power(mean)).sum(1) * weight
+        step = estimate.error * (self.cavity() / (1 - leverage.clamp_max(0.5)))[:, None]
+        own = (step * weight[:, None] * mean.conj())[:, None] * residual[:, :, None]
+        return Detectable(estimate, channel, channel * (1 + (step * absorbed).clamp_max(0.5))[:, None] - own)
+
+
+@dataclass(frozen=True)
+class Detectable(Record):
+    estimate: Estimate
+    channel: Tensor
+    cavity: Tensor  # each gain without its own element's share
+
+
+class JointEqualizer(GridEqualizer):
+    """Estimates each stream's channel over delay and time, and learns its profile and the noise from the frame.
+
+    The first turbo iteration estimates from the pilots and detects. Each later one runs `layers` layers, which
+    estimate from the pilots and the soft data, and detect again.
+
+    Args:
+        layout: from `ResourceGrid.layout`.
+        layers: in each turbo iteration but the first. With none, the estimate from the pilots stays.
+        max_doppler: the largest Doppler shift that the basis is made for, in cycles an OFDM symbol. None is 0.03,
+            or one cycle a frame if that is less.
+        max_offset: the largest carrier offset looked for, in cycles an OFDM symbol.
+        denoiser: whether a small network corrects the delay profile. Untrained, it changes nothing.
+        detector: `lmmse` after soft cancellation, or the `exact` sum over all streams' points.
+        oscillator: follows phase and clock through a long frame, in place of the search for `max_offset`.
+        unrolling: which layers have parameters of their own.
+    """
+
+    @checked
+    def __init__(
+        self,
+        layout: GridLayout,
+        *,
+        layers: Annotated[Natural, Field(le=limits.ITERATIONS)] = 2,
+        max_doppler: Probability | None = None,
+        max_offset: Probability = 0.04,
+        denoiser: bool = False,
+        detector: Detector = "lmmse",
+        oscillator: DriftingOscillator | None = None,
+        unrolling: Unrolling = Unrolling(),
+    ) -> None:
+        super().__init__(layout, detector)
+        grid = layout.grid
+        self.basis = Basis(grid, usual_doppler(grid.symbols) if max_doppler is None else max_doppler)
+        self.oscillator = oscillator or SteadyOscillator(grid, max(max_offset, 1e-6))
+        self.rows = constant(np.flatnonzero((grid.pilots != 0).any((0, 2))))
+        self.denoiser = ProfileDenoiser() if denoiser else None
+        self.first, self.readout = Estimator(_PILOT_ROUNDS), Readout()
+        self.stack = LayerStack(JointLayer, layers, unrolling, warm_start=True) if layers else None
+        self.reads_belief, self.tilt = layers > 0, Gain("variance")
+        self.last = Estimator(1, steps=32, tolerance=0.005)
+        for knob in self.last.modules():
+            knob.idle = True  # type: ignore[assignment]
+
+    def cure(self) -> str:
+        return "more pilots, a larger receiver.max_doppler or receiver.max_offset, or a longer prefix"
+
+    def channel(self, estimate: Estimate) -> Tensor:
+        """[frames, antennas, streams, symbols, subcarriers], and zero outside the rows and columns of a stream."""
+        gains = self.basis.to_subcarriers(estimate.values.unflatten(2, (self.layout.blocks, -1)))
+        return over_time(self.basis.shapes, gains) * (estimate.rotation * self.layout.reach)[:, None]
+
+    def follow_phase(
+        self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
+    ) -> tuple[Estimate, Tensor, Tensor]:
+        """Turn each stream's channel by the phase that the residual shows."""
+        profile, parts = estimate.profile, channel * mean[:, None]
+        sums = (parts.conj() * (parts + residual[:, :, None]) * profile.trust[..., None, None, None]).sum(1)
+        turn = self.oscillator.correction(
+            sums * (weight / profile.noise.view(-1, 1, 1))[:, None], estimate.rotation
+        )
+        residual = residual_of(residual, parts, turn - 1)
+        return estimate.replace(rotation=estimate.rotation * turn), channel * turn[:, None], residual
+
+    def _from_pilots(self, samples: Tensor, rows: Tensor, rotation: Tensor | None) -> Estimate:
+        layout, basis, frames = self.layout, self.basis, len(samples)
+        alive = (power(samples).sum((2, 3)) > 0).to(layout.used.dtype)
+        samples, pilots = samples.index_select(2, rows), layout.pilot_symbols().index_select(1, rows)
+        present = (power(pilots).sum(0) > 0).to(alive.dtype)
+        others = (
+            layout.data.index_select(1, rows).sum(0).to(alive.dtype) / layout.blocks
+        )  # their data are noise
+        weight = (present / (1 + others / _FIRST_NOISE)).expand(frames, -1, -1)
+        matched = (pilots.conj() * weight[:1]) * samples[:, :, None]
+        if rotation is None:
+            rotation = self.oscillator.search(basis.to_delays(matched), rows)
+        turn = rotation.index_select(2, rows)
+        evidence = gather_evidence(
+            basis, basis.shapes[rows], samples, pilots * turn, weight, matched * turn.conj()[:, None]
+        )
+        strength = 1 / (layout.blocks * layout.constellation.energy)
+        shares = basis.shares * self.tilt() ** torch.arange(len(basis.shares), device=rows.device)
+        profile = Profile(
+            (strength * basis.start).expand(frames, layout.blocks, -1),
+            (shares / shares.sum()).expand(frames, layout.blocks, -1),
+            alive.new_full((frames,), _FIRST_NOISE),
+            alive,
+        )
+        blank = Estimate(torch.zeros_like(evidence.matched), profile, rotation, alive, alive)
+        return self.first(evidence, present.sum().expand(frames), blank, basis, self.denoiser)
+
+    def _long_frame_rotation(self, samples: Tensor) -> Tensor:
+        """Compare every symbol's pilots with the channel that the symbols of most pilots give."""
+        pilots, grid = self.layout.pilot_symbols(), self.layout.grid
+        counts = (grid.pilots != 0).sum((0, 2))
+        rows = torch.from_numpy(np.flatnonzero(counts >= 0.75 * counts.max())).to(samples.device)
+        still = samples.new_ones(len(samples), *pilots.shape[:2], 1)
+        estimate = self._from_pilots(samples, rows, still)
+        channel, symbols = self.channel(estimate), pilots.expand(len(samples), -1, -1, -1)
+        weight = self.layout.used.expand(len(samples), -1, -1)
+        return self.follow_phase(estimate, channel, residual_of(samples, channel, symbols), symbols, weight)[
+            0
+        ].rotation
+
+    def start(self, observation: Observation, truth: Sent | None) -> JointState:
+        observation, level = self.scaled(observation)
+        samples, drifts = observation.samples, isinstance(self.oscillator, DriftingOscillator)
+        estimate = self._from_pilots(
+            samples, self.rows, self._long_frame_rotation(samples) if drifts else None
+        )
+        return JointState(observation, self.channel(estimate), level, estimate)
+
+    def forward(self, state: JointState, feedback: Feedback, turn: int) -> tuple[Tensor, JointState]:
+        layout, samples = self.layout, state.observation.samples
+        prior, energy = layout.to_grid(feedback.extrinsic), layout.constellation.energy
+        assert state.taps is not None
+        if turn == 0 or self.stack is None:
+            weight = self.readout(state.estimate, energy)
+            return layout.from_grid(
+                self.detect(samples, state.taps, state.estimate.profile.trust, weight, prior)
+            ), state
+        belief = layout.to_grid(feedback.belief)
+        for index in range(self.stack.depth):
+            layer = self.stack.layer(turn - 1, index)
+            new: Detectable = layer(state, belief, self)
+            state = state.replace(taps=new.channel, estimate=new.estimate)
+            llr = self.detect(
+                samples, new.cavity, new.estimate.profile.trust, layer.readout(new.estimate, energy), prior
+            )
+            belief = prior + llr if index + 1 < self.stack.depth else belief
+        return layout.from_grid(llr), state
+
+    def estimates(self, state: JointState) -> dict[str, Tensor]:  # type: ignore[override]
+        noise = state.estimate.profile.noise
+        return super().estimates(state) | {"noise_variance": noise * state.level.square()}
+
+    def final_estimates(self, state: JointState, codeword: Tensor) -> dict[str, Tensor]:
+        if self.stack is None:
+            return {}
+        samples, symbols, estimate = state.observation.samples, self.layout.modulate(codeword), state.estimate
+        weight, turned = self.layout.used.expand(len(samples), -1, -1), symbols * estimate.rotation
+        evidence = gather_evidence(
+            self.basis,
+            self.basis.shapes,
+            samples,
+            turned,
+            weight,
+            turned.conj()[:, None] * samples[:, :, None],
+        )
+        count = weight.sum((1, 2))
+        estimate = self.last(evidence, count, estimate, self.basis, None)
+        channel = self.channel(estimate)
+        estimate, channel, residual = self.follow_phase(
+            estimate, channel, residual_of(samples, channel, symbols), symbols, weight
+        )
+        alive = (estimate.profile.trust > 0).sum(1).clamp_min(1)
+        noise = power(residual).sum((1, 2, 3)) / alive / torch.maximum(count - estimate.freedom, 0.1 * count)
+        return self.estimates(
+            state.replace(
+                taps=channel, estimate=estimate.replace(profile=estimate.profile.replace(noise=noise))
+            )
+        )

@@ -1,0 +1,143 @@
+"""The Bayesian linear estimate of a channel's coefficients, by preconditioned conjugate gradients.
+
+With n = streams·shapes, coefficients are [frames, antennas, n, delays]. All antennas share one Gram matrix. It is
+Toeplitz in the delay, so a step costs FFTs of twice the number of delays, however many subcarriers there are.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold.core.records import Record
+from unfold.core.tensors import on_host, power
+from unfold.equalizers.grid.basis import Basis, over_time
+from unfold.kernels.dispatch import twin
+
+_MOST_GAIN = 2e5  # of the evidence over the prior: beyond it, float32 loses the directions that have none
+
+
+@twin("grid")
+def block_product(matrices: Tensor, values: Tensor) -> Tensor:
+    """At each of Q places, matrices [frames, n, n, Q] times values [frames, antennas, n, Q]."""
+    return (matrices.permute(0, 3, 1, 2) @ values.permute(0, 3, 2, 1)).permute(0, 3, 2, 1).contiguous()
+
+
+@twin("grid")
+def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
+    """(matrix + diag(diagonals))⁻¹ for a Gram matrix [frames, n, n] and positive diagonals [frames, n, Q].
+
+    Gauss-Jordan steps need no pivoting on such matrices, and never wait for a device.
+    """
+    size = matrix.shape[1]
+    eye = torch.eye(size, dtype=diagonals.dtype, device=diagonals.device)[..., None]
+    work = matrix[..., None] + eye * diagonals[:, None]
+    for pivot in range(size):
+        own = eye[pivot]
+        inverse = 1 / work[:, pivot, pivot].real.clamp_min(diagonals[:, pivot])
+        row = (work[:, pivot] * (1 - own) + own) * inverse[:, None]
+        column = work[:, :, pivot] * (1 - own) - own
+        work = torch.addcmul(
+            work * ((1 - own)[:, None] * (1 - own)), column[:, :, None], row[:, None], value=-1
+        )
+    return work
+
+
+@dataclass(frozen=True)
+class Evidence(Record):
+    """What the samples say of the coefficients c: the weighted squared error is energy − 2·Re(cᴴ·matched) + cᴴ·G·c."""
+
+    gram: Tensor  # the spectrum of G along the delay, [frames, n, n, circle]
+    diagonal: Tensor  # G between equal delays, [frames, n, n]
+    matched: Tensor  # [frames, antennas, n, delays]
+    energy: Tensor  # [frames, antennas]
+
+    def times(self, values: Tensor) -> Tensor:
+        """G·values."""
+        spectrum = block_product(self.gram, torch.fft.fft(values, self.gram.shape[-1]))
+        return torch.fft.ifft(spectrum)[..., : values.shape[-1]]
+
+    def misfit(self, values: Tensor) -> Tensor:
+        """The weighted squared error, [frames, antennas]."""
+        return self.energy + inner(values, self.times(values) - 2 * self.matched)[..., 0, 0]
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re(firstᴴ·second) over the last two dimensions, which are kept."""
+    return (torch.view_as_real(first) * torch.view_as_real(second)).sum((-3, -2, -1))[..., None, None]
+
+
+def gather_evidence(
+    basis: Basis, shapes: Tensor, samples: Tensor, symbols: Tensor, weight: Tensor, matched: Tensor
+) -> Evidence:
+    """For some OFDM symbols, at which the basis has the `shapes` [symbols, shapes].
+
+    `weight` [frames, symbols, subcarriers] is each element's, and `matched` is weight·symbols*·samples in the
+    shape of a channel.
+    """
+    streams, count = symbols.shape[1], shapes.shape[1]
+    products = (symbols.conj() * weight[:, None])[:, :, None] * symbols[:, None]
+    pairs = (shapes[:, :, None] * shapes[:, None]).flatten(1).T
+    if len(shapes) <= len(pairs):  # whichever order takes fewer long FFTs
+        column = over_time(pairs, basis.correlation(products))
+    else:
+        column = basis.correlation(over_time(pairs, products))
+    column = (
+        column.unflatten(3, (count, count))
+        .transpose(2, 3)
+        .reshape(len(symbols), streams * count, streams * count, -1)
+    )
+    if len(shapes) <= count:
+        projected = over_time(shapes.T, basis.to_delays(matched))
+    else:
+        projected = basis.to_delays(over_time(shapes.T, matched))
+    energy = (power(samples) * weight[:, None]).sum((2, 3))
+    return Evidence(torch.fft.fft(column), column[..., 0], projected.flatten(2, 3), energy)
+
+
+@dataclass(frozen=True)
+class Posterior(Record):
+    """`covariance` [frames, n, n, delays] is each delay's share of the error, over the noise variance."""
+
+    ridge: Tensor  # the noise variance over each coefficient's variance, [frames, n, delays]
+    covariance: Tensor
+    freedom: Tensor  # each coefficient's share of the fit's degrees of freedom, [frames, n, delays]
+
+
+def local_posterior(evidence: Evidence, variances: Tensor, noise: Tensor, crowding: Tensor) -> Posterior:
+    """Take each delay as if its neighbours had its `variances` [frames, streams, shapes, delays].
+
+    Then `crowding` delays act as one, and different intervals do not interact. The result preconditions the
+    exact solve, and stands in for its covariance.
+    """
+    strength = evidence.diagonal.diagonal(0, 1, 2).real.view(*variances.shape[:3], 1)
+    gain = variances * crowding[:, None, None] / noise.view(-1, 1, 1, 1)
+    ridge = ((1 + (gain * strength).amax(2, keepdim=True) / _MOST_GAIN) / gain).flatten(1, 2)
+    inverse, crowd = shifted_inverse(evidence.diagonal, ridge), crowding.repeat_interleave(variances.shape[2])
+    freedom = (1 - ridge * inverse.diagonal(0, 1, 2).real.mT).clamp_min(0) / crowd[:, None]
+    return Posterior(ridge * crowd[:, None], inverse * (crowd[:, None] * crowd).rsqrt()[..., None], freedom)
+
+
+def solve(evidence: Evidence, posterior: Posterior, start: Tensor, tolerance: Tensor, steps: int) -> Tensor:
+    """Up to `steps` from `start` towards (G + ridge)⁻¹·matched.
+
+    A frame holds still once a step lowers its squared error by less than `tolerance` [frames] a degree of freedom.
+    """
+    enough, moving = tolerance * posterior.freedom.sum((1, 2)), torch.ones_like(tolerance)
+    ridge = posterior.ridge[:, None]
+    values, residual = start, evidence.matched - evidence.times(start) - ridge * start
+    least = 1e-14 * evidence.energy[..., None, None] + 1e-20  # where rounding takes over, the steps fade out
+    direction, size = torch.zeros_like(start), torch.ones_like(least)
+    for step in range(steps):
+        guess = block_product(posterior.covariance, residual)
+        before, size = size, inner(residual, guess).clamp_min(0)
+        direction = guess + direction * (size / (before + least)) if step else guess
+        image = evidence.times(direction) + ridge * direction
+        length = (
+            size / (torch.maximum(inner(direction, image), 1e-2 * size) + least) * moving.view(-1, 1, 1, 1)
+        )
+        values, residual = values + direction * length, residual - image * length
+        moving = moving * ((size * length).mean((1, 2, 3)) > enough)
+        if on_host(moving) and not moving.any():
+            break
+    return values

@@ -1,0 +1,181 @@
+"""Twins of the small matrix steps of the grid equalizers, with 16 neighbouring places in the lanes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
+from unfold.kernels.cpu.simd import (
+    LANES,
+    Vector,
+    load,
+    load_complex,
+    load_some,
+    maximum,
+    negate,
+    splat,
+    store,
+    store_complex,
+    store_some,
+)
+
+
+@inner
+def _get(work: Array, index: int) -> tuple[Vector, Vector]:
+    return load(work, 2 * index * LANES), load(work, (2 * index + 1) * LANES)
+
+
+@inner
+def _put(work: Array, index: int, real: Vector, imaginary: Vector) -> None:
+    store(work, 2 * index * LANES, real)
+    store(work, (2 * index + 1) * LANES, imaginary)
+
+
+@kernel
+def _product(first: int, end: int, antennas: int, n: int, size: int, data: Any) -> None:
+    matrices, values, out = data
+    matrix, vector = scratch_memory(2 * n * n * LANES), scratch_memory(2 * n * LANES)
+    for frame in range(first, end):
+        for column in range(0, size, LANES):
+            count = size - column
+            for entry in range(n * n):
+                m0, m1 = load_complex(matrices, (frame * n * n + entry) * size + column, count)
+                _put(matrix, entry, m0, m1)
+            for antenna in range(antennas):
+                start = (frame * antennas + antenna) * n * size + column
+                for j in range(n):
+                    v0, v1 = load_complex(values, start + j * size, count)
+                    _put(vector, j, v0, v1)
+                for i in range(n):
+                    real = imaginary = splat(0.0)
+                    for j in range(n):
+                        (m0, m1), (v0, v1) = _get(matrix, i * n + j), _get(vector, j)
+                        real, imaginary = real + (m0 * v0 - m1 * v1), imaginary + (m0 * v1 + m1 * v0)
+                    store_complex(out, start + i * size, count, real, imaginary)
+
+
+def block_product(matrices: Tensor, values: Tensor) -> Tensor:
+    (frames, antennas, n, size), out = values.shape, empty(*values.shape, dtype=torch.complex64)
+    data = flat(matrices), flat(values), flat(out)
+    launch(_product, frames, antennas, n, size, data, grain=1 + (1 << 18) // (antennas * n * n * size))
+    return out
+
+
+@kernel
+def _invert(first: int, end: int, n: int, size: int, data: Any) -> None:
+    matrix, diagonals, out = data
+    work = scratch_memory(2 * n * n * LANES)
+    for frame in range(first, end):
+        for column in range(0, size, LANES):
+            count = size - column
+            for entry in range(n * n):
+                place = 2 * (frame * n * n + entry)
+                _put(work, entry, splat(matrix[place]), splat(matrix[place + 1]))
+            for pivot in range(n):
+                shift = maximum(load_some(diagonals, (frame * n + pivot) * size + column, count), 1e-20)
+                inverse = 1.0 / maximum(_get(work, pivot * n + pivot)[0] + shift, shift)
+                _put(work, pivot * n + pivot, splat(1.0), splat(0.0))
+                for j in range(n):
+                    r0, r1 = _get(work, pivot * n + j)
+                    _put(work, pivot * n + j, r0 * inverse, r1 * inverse)
+                for i in range(n):
+                    if i != pivot:
+                        c0, c1 = _get(work, i * n + pivot)
+                        _put(work, i * n + pivot, splat(0.0), splat(0.0))
+                        for j in range(n):
+                            (r0, r1), (w0, w1) = _get(work, pivot * n + j), _get(work, i * n + j)
+                            _put(work, i * n + j, w0 - (c0 * r0 - c1 * r1), w1 - (c0 * r1 + c1 * r0))
+            for entry in range(n * n):
+                w0, w1 = _get(work, entry)
+                store_complex(out, (frame * n * n + entry) * size + column, count, w0, w1)
+
+
+def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
+    frames, n, size = diagonals.shape
+    out = empty(frames, n, n, size, dtype=torch.complex64)
+    launch(
+        _invert,
+        frames,
+        n,
+        size,
+        (flat(matrix), flat(diagonals), flat(out)),
+        grain=1 + (1 << 18) // (n**3 * size),
+    )
+    return out
+
+
+@inner
+def _integrate_out(work: Array, own: int, streams: int, priors: Array) -> None:
+    """`work` is the Gram matrix with Hᴴy as a last column. `priors` holds each stream's mean, then its variance."""
+    width = streams + 1
+    for other in range(streams):
+        if other == own:
+            continue
+        (x0, x1), variance = _get(priors, 2 * other), _get(priors, 2 * other + 1)[0]
+        share = 1.0 / (1.0 + variance * maximum(_get(work, other * width + other)[0], 0.0))
+        for j in range(width):
+            if j == own or j > other:
+                r0, r1 = _get(work, other * width + j)
+                r0, r1 = r0 * variance, r1 * variance
+                if j == streams:
+                    r0, r1 = r0 + x0, r1 + x1
+                r0, r1 = r0 * share, r1 * share
+                for i in range(streams):
+                    if i == own or i > other:
+                        (c0, c1), (w0, w1) = _get(work, i * width + other), _get(work, i * width + j)
+                        _put(work, i * width + j, w0 - (c0 * r0 - c1 * r1), w1 - (c0 * r1 + c1 * r0))
+
+
+@kernel
+def _cancel(first: int, end: int, antennas: int, streams: int, size: int, data: Any) -> None:
+    samples, channel, trust, weight, mean, variance, linear, precision = data
+    width, pieces = streams + 1, -(-size // LANES)
+    columns, priors = scratch_memory(2 * antennas * width * LANES), scratch_memory(4 * streams * LANES)
+    whole, work = scratch_memory(2 * streams * width * LANES), scratch_memory(2 * streams * width * LANES)
+    for task in range(first, end):
+        frame, column = task // pieces, task % pieces * LANES
+        count = size - column
+        for antenna in range(antennas):
+            row = frame * antennas + antenna
+            for j in range(streams):
+                h0, h1 = load_complex(channel, (row * streams + j) * size + column, count)
+                _put(columns, antenna * width + j, h0, h1)
+            y0, y1 = load_complex(samples, row * size + column, count)
+            _put(columns, antenna * width + streams, y0, y1)
+        scale = load_some(weight, frame * size + column, count)
+        for i in range(streams):
+            for j in range(i, width):
+                real = imaginary = splat(0.0)
+                for antenna in range(antennas):
+                    (a0, a1), (b0, b1) = (
+                        _get(columns, antenna * width + i),
+                        _get(columns, antenna * width + j),
+                    )
+                    real += (a0 * b0 + a1 * b1) * trust[frame * antennas + antenna]
+                    imaginary += (a0 * b1 - a1 * b0) * trust[frame * antennas + antenna]
+                if j < streams:
+                    _put(whole, j * width + i, real * scale, negate(imaginary * scale))
+                _put(whole, i * width + j, real * scale, imaginary * scale)
+            place = (frame * streams + i) * size + column
+            if streams > 1:
+                x0, x1 = load_complex(mean, place, count)
+                _put(priors, 2 * i, x0, x1)
+                _put(priors, 2 * i + 1, load_some(variance, place, count), x1)
+        for own in range(streams):
+            for entry in range(2 * streams * width):
+                store(work, entry * LANES, load(whole, entry * LANES))
+            _integrate_out(work, own, streams, priors)
+            place, (l0, l1) = (frame * streams + own) * size + column, _get(work, own * width + streams)
+            store_complex(linear, place, count, l0, l1)
+            store_some(precision, place, count, maximum(_get(work, own * width + own)[0], 0.0))
+
+
+def soft_cancellation(
+    samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, mean: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    frames, antennas, streams, size = channel.shape
+    outputs = empty(frames, streams, size, dtype=torch.complex64), empty(frames, streams, size)
+    data = tuple(map(flat, (samples, channel, trust, weight, mean, variance, *outputs)))
+    launch(_cancel, frames * -(-size // LANES), antennas, streams, size, data, grain=256)
+    return outputs

@@ -1,0 +1,108 @@
+"""Twins of `unfold.modulation.constellation`, with 16 neighbouring symbols in the lanes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.kernels.cpu.constellation import log_sum
+from unfold.kernels.cpu.runtime import Array, empty, flat, kernel, launch, scratch_memory
+from unfold.kernels.cpu.simd import (
+    LANES,
+    absolute,
+    exp,
+    load,
+    load_complex,
+    load_some,
+    minimum,
+    negate,
+    splat,
+    store,
+    store_complex,
+    store_some,
+    where,
+)
+
+
+@kernel
+def _moments(first: int, end: int, size: int, data: Any, places: Array, points: Array) -> None:
+    llr, mean, variance = data
+    weights, bits = scratch_memory(points.shape[1] * LANES), places.size
+    for row in range(first, end):
+        for column in range(0, size, LANES):
+            count, total0, total1, spread = size - column, splat(0.0), splat(0.0), splat(0.0)
+            for axis in range(len(places)):
+                store(weights, 0, 1.0)
+                for bit in range(places.shape[1]):
+                    value = load_some(llr, (row * bits + places[axis, bit]) * size + column, count)
+                    odds = exp(negate(minimum(absolute(value), 40.0)))
+                    likely = 1.0 / (1.0 + odds)
+                    zero, one = (
+                        where(value < 0.0, odds * likely, likely),
+                        where(value < 0.0, likely, odds * likely),
+                    )
+                    for label in range((1 << bit) - 1, -1, -1):
+                        parent = load(weights, label * LANES)
+                        parent = where(parent < 1e-18, 0.0, parent)  # denormal numbers are slow
+                        store(weights, 2 * label * LANES, parent * zero)
+                        store(weights, (2 * label + 1) * LANES, parent * one)
+                real = imaginary = splat(0.0)
+                for label in range(points.shape[1]):
+                    real += load(weights, label * LANES) * points[axis, label, 0]
+                    imaginary += load(weights, label * LANES) * points[axis, label, 1]
+                for label in range(points.shape[1]):
+                    gap0, gap1 = real - points[axis, label, 0], imaginary - points[axis, label, 1]
+                    spread += load(weights, label * LANES) * (gap0 * gap0 + gap1 * gap1 + 1e-12)
+                total0, total1 = total0 + real, total1 + imaginary
+            store_complex(mean, row * size + column, count, total0, total1)
+            store_some(variance, row * size + column, count, spread)
+
+
+def _tables(places: Tensor, points: Tensor) -> tuple[Array, Array]:
+    return flat(places).reshape(places.shape), flat(points).reshape(points.shape)
+
+
+def point_moments(llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    rows, _, size = llr.shape
+    mean, variance = empty(rows, size, dtype=torch.complex64), empty(rows, size)
+    data = flat(llr), flat(mean), flat(variance)
+    launch(_moments, rows, size, data, *_tables(places, points), grain=1 + (1 << 14) // size)
+    return mean, variance
+
+
+@kernel
+def _llrs(first: int, end: int, size: int, data: Any, places: Array, points: Array) -> None:
+    linear, precision, llr, out = data
+    labels, bits = points.shape[1], places.size
+    metrics = scratch_memory(labels * LANES)
+    for row in range(first, end):
+        for column in range(0, size, LANES):
+            count = size - column
+            real, imaginary = load_complex(linear, row * size + column, count)
+            weight = load_some(precision, row * size + column, count)
+            for axis in range(len(places)):
+                store(metrics, 0, 0.0)
+                for bit in range(places.shape[1]):
+                    value = load_some(llr, (row * bits + places[axis, bit]) * size + column, count)
+                    zero = minimum(value, 0.0)
+                    for label in range((1 << bit) - 1, -1, -1):
+                        parent = load(metrics, label * LANES)
+                        store(metrics, 2 * label * LANES, parent + zero)
+                        store(metrics, (2 * label + 1) * LANES, parent + (zero - value))
+                for label in range(labels):
+                    a, b = points[axis, label, 0], points[axis, label, 1]
+                    seen = 2.0 * (real * a + imaginary * b) - weight * (a * a + b * b)
+                    store(metrics, label * LANES, load(metrics, label * LANES) + seen)
+                for bit in range(places.shape[1]):
+                    mask, start = labels >> (bit + 1), (row * bits + places[axis, bit]) * size + column
+                    posterior = log_sum(metrics, 0, 1, labels, mask, 0) - log_sum(
+                        metrics, 0, 1, labels, mask, mask
+                    )
+                    store_some(out, start, count, posterior - load_some(llr, start, count))
+
+
+def point_llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor) -> Tensor:
+    (rows, _, size), out = llr.shape, empty(*llr.shape)
+    data = flat(linear), flat(precision, (rows, size)), flat(llr), flat(out)
+    launch(_llrs, rows, size, data, *_tables(places, points), grain=1 + (1 << 13) // size)
+    return out

@@ -1,0 +1,140 @@
+"""`link=ofdm_grid`. Its arguments are the keys of `conf/link/ofdm_grid.yaml`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from unfold.channels.grid_channel import MeasuredGridChannel, TDLChannel
+from unfold.channels.measured import MeasuredChannel
+from unfold.channels.radio import Radio
+from unfold.coding.code import Code, Uncoded
+from unfold.coding.ldpc import LDPCCode
+from unfold.coding.words import Words
+from unfold.core import limits
+from unfold.core.checks import (
+    BlockLength,
+    Count,
+    FileName,
+    Fraction,
+    Natural,
+    NonNegative,
+    Positive,
+    Real,
+    Seed,
+    checked,
+    within,
+)
+from unfold.core.errors import SettingError, UnfoldError
+from unfold.files import arrays
+from unfold.files.access import reading
+from unfold.links.grid import ResourceGrid
+from unfold.links.grid_link import GridLink, grid_geometry
+from unfold.modulation.qam import QAM, Order
+
+_RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
+
+
+@checked
+def regular_grid(
+    *,
+    subcarriers: BlockLength,
+    symbols: Count,
+    streams: Count,
+    fft_size: BlockLength,
+    prefix: NonNegative,
+    qam: Order,
+    pilot_symbols: list[Natural],
+    pilot_spacing: Count,
+    pilot_shift: Natural,
+    pilot_sharing: Literal["comb", "cover"],
+    pilot_boost_db: Annotated[Real, Field(ge=-40, le=40)],
+    layout_seed: Seed,
+) -> ResourceGrid:
+    """QPSK pilots on a lattice. Each stream has its own `comb`, or all share pairs under a `cover`."""
+    limits.check_size(streams * symbols * subcarriers, limits.FRAME_SYMBOLS, "elements in a grid")
+    if streams > limits.STREAMS:
+        raise SettingError("streams", f"must be at most {limits.STREAMS}, got {streams}")
+    if not pilot_symbols or max(pilot_symbols) >= symbols:
+        raise SettingError(
+            "pilot_symbols", f"needs one or more of the symbols 0 to {symbols - 1}, got {pilot_symbols}"
+        )
+    if not streams <= pilot_spacing <= subcarriers:
+        raise SettingError(
+            "pilot_spacing", f"must be from {streams} (the streams) to {subcarriers}, got {pilot_spacing}"
+        )
+    random, pilots = np.random.RandomState(layout_seed), np.zeros((streams, symbols, subcarriers), complex)
+    index = np.arange(streams)
+    spread = (
+        np.eye(streams) if pilot_sharing == "comb" else np.exp(2j * np.pi * np.outer(index, index) / streams)
+    )
+    for count, row in enumerate(sorted(set(pilot_symbols))):
+        for first in range(count * pilot_shift % pilot_spacing, subcarriers - streams + 1, pilot_spacing):
+            pilots[:, row, first : first + streams] = spread * np.exp(
+                0.5j * np.pi * (random.randint(4, size=streams) + 0.5)
+            )
+    pilots *= 10 ** (pilot_boost_db / 20)
+    data = np.broadcast_to(~pilots.any(0), pilots.shape)
+    order = random.permutation(int(data[0].sum()) * QAM(qam).bits)
+    return ResourceGrid(pilots, data, QAM(qam).points(), fft_size=fft_size, max_delay=prefix, order=order)
+
+
+def read_grid(path: Path) -> ResourceGrid:
+    """An .npz or .mat file whose variables are named as the arguments of `ResourceGrid`."""
+    with reading(path, "a resource grid"):
+        if path.suffix.lower() not in (".npz", ".mat"):
+            raise UnfoldError("a grid is an .npz or .mat file with the variables pilots, data and points")
+        names, known = (
+            arrays.variables(path),
+            ("pilots", "data", "points", "bins", "order", "fft_size", "max_delay"),
+        )
+        given: dict[str, Any] = {
+            name: arrays.read_array(path, name, "") for name in known if name in names or name in known[:3]
+        }
+        for name in given.keys() & known[-2:]:
+            given[name] = given[name].item() if given[name].size == 1 else given[name].tolist()
+        return ResourceGrid(**given)
+
+
+def _code(bits: int, rate: float, code_file: Path | None, seed: int) -> Code:
+    if code_file is not None:
+        return LDPCCode.from_file(code_file)
+    if not 0 < (k := round(rate * bits)) <= bits or bits < 2:
+        raise SettingError("rate", f"{rate:g} leaves {k} information bits of {bits}")
+    return Uncoded(bits) if k == bits else LDPCCode.irregular(bits, k, seed)
+
+
+@checked
+def ofdm_grid(
+    *,
+    antennas: Count,
+    scs_khz: Positive,
+    rate: Fraction,
+    code_file: FileName | None,
+    grid_file: FileName | None,
+    channel_file: FileName | None,
+    channel_format: dict[str, Any],
+    layout_seed: Seed,
+    **options: Any,
+) -> GridLink:
+    radio = {key: options.pop(key) for key in _RADIO_KEYS}
+    fading = {
+        key: options.pop(key)
+        for key in ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
+    }
+    grid = (
+        regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
+    )
+    code = _code(grid.coded_bits, rate, code_file, layout_seed)  # type: ignore[arg-type]
+    layout, geometry = grid.layout(code), grid_geometry(grid, 1e3 * scs_khz, antennas)
+    if channel_file is None:
+        channel: Any = TDLChannel(geometry, **fading)
+    else:
+        with within("channel_format"):
+            responses = MeasuredChannel.from_file(
+                str(channel_file), min(grid.fft_size, limits.TAPS), **channel_format
+            )
+        channel = MeasuredGridChannel(geometry, responses, 1e3 * scs_khz * grid.fft_size)
+    impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
+    return GridLink(layout, Words(code, grid.streams), channel, impairments, 1e3 * scs_khz)

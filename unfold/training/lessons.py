@@ -1,0 +1,58 @@
+"""What a training step learns from: a link, its receiver and a range of levels."""
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.draws import stream
+from unfold.core.errors import SettingError
+from unfold.core.records import Observation, Sent
+from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, simulate_point
+from unfold.links.link import Link
+from unfold.receivers.receiver import Receiver
+from unfold.training.settings import TrainingSettings
+
+
+class Lesson(nn.Module):
+    """Of its `settings`, the levels, the batch size, the depth and the loss's terms count."""
+
+    def __init__(self, link: Link, receiver: Receiver, settings: TrainingSettings) -> None:
+        super().__init__()
+        self.link, self.receiver, self.settings = link, receiver, settings
+
+    def share(self, source: Receiver) -> None:
+        """Give the receiver the very parameters of `source`, so that both learn together."""
+        own, theirs = (dict(each.named_parameters()) for each in (self.receiver, source))
+        if {name: each.shape for name, each in own.items()} != {
+            name: each.shape for name, each in theirs.items()
+        }:
+            raise SettingError(
+                "trainer.variants", "need receivers whose parameters have the same shapes on every link"
+            )
+        for name, parameter in theirs.items():
+            path, _, last = name.rpartition(".")
+            setattr(self.receiver.get_submodule(path), last, parameter)
+
+    def frames(self, rank: int, step: int) -> tuple[Sent, Observation]:
+        """A rank's frames for a step: one in each equal slice of the range of levels."""
+        (low, high), size, device = self.settings.ebn0_db, self.settings.batch_size, self.link.anchor.device
+        generator = (
+            None if device.type == "meta" else stream("train", self.settings.seed, rank, step, device=device)
+        )
+        places = torch.arange(size, device=device) + self.link.draws(generator).uniform(size)
+        return self.link.simulate(size, low + (high - low) * places / size, generator=generator)
+
+    def validation_sums(self, rank: int, ranks: int) -> Tensor:
+        """Frames, lost frames, and the sums of the frames' BER and NMSE, on frames that nothing else draws."""
+        link, settings, sums = self.link, self.settings, torch.zeros(4, dtype=torch.float64)
+        stop = Stop(1 << 62, -(-settings.validation_frames // ranks))
+        for level in settings.validation_ebn0_db:
+            source = FrameSource(link, link.snr_db(level), settings.seed, rank, "validate")
+            *_, tally = simulate_point(self.receiver, source, stop, default_batch_size(link))
+            values = [
+                tally.frames,
+                tally.frame_errors[-1],
+                tally.bit_errors[-1] / link.information_bits,
+                tally.nmse[-1],
+            ]
+            sums += torch.tensor(values, dtype=torch.float64)
+        return sums
