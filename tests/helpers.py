@@ -96,6 +96,17 @@ SMALL = {
         "link.ofdm_symbols=3",
         "link.doppler=0.01",
     ),
+    "ofdm_grid": (
+        "link=ofdm_grid",
+        "link.subcarriers=24",
+        "link.fft_size=32",
+        "link.prefix=3",
+        "link.symbols=5",
+        "link.pilot_symbols=[0,4]",
+        "link.streams=2",
+        "link.antennas=3",
+        "link.qam=4",
+    ),
 }
 PAIRS = [
     (link, name)

@@ -10,7 +10,7 @@ turbo_tolerance: 0.0
 layers: 5
 equalizer_iterations: 1
 start: pilots
-noise_floor: 0.15
+noise_floor: 0.3
 damping: 0.8
 guard: floor
 cavity: 1.0

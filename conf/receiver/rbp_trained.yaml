@@ -9,7 +9,7 @@ turbo_iterations: 10
 turbo_tolerance: 0.0
 layers: 6
 start: pilots
-noise_floor: 0.15
+noise_floor: 0.3
 damping: 0.8
 guard: floor
 decoder:

@@ -32,9 +32,22 @@ VARIANTS = {
     ),
     "sc_underwater": ("link.block_length=400 link.velocity=-0.4", "link.pilots=48 link.qam=2", "link.qam=16"),
     "ofdm_doppler": ("link.subcarriers=48", "link.pilots=3", "link.qam=16"),
+    "ofdm_grid": (
+        "link.subcarriers=120 link.fft_size=128 link.prefix=10",
+        "link.pilot_symbols=[2] link.qam=2 link.pilot_sharing=cover",
+        "link.qam=256",
+    ),
 }
 # In dB over the Shannon limit of the data symbols: the code's gap, and a margin for the fading.
-GAPS = {"awgn": 3, "ofdm_uwb": 7, "ofdm_sparse": 9, "sc_uwb": 7, "sc_underwater": 12, "ofdm_doppler": 14}
+GAPS = {
+    "awgn": 3,
+    "ofdm_uwb": 7,
+    "ofdm_sparse": 9,
+    "sc_uwb": 7,
+    "sc_underwater": 12,
+    "ofdm_doppler": 14,
+    "ofdm_grid": 7,
+}
 KEYS = {name: yaml.safe_load(path.read_text()) for name, path in catalog.options("receiver").items()}
 TRAINED = [(link, f"{name}_trained") for link, name in PAIRS if f"{name}_trained" in KEYS]
 
@@ -68,7 +81,7 @@ def test_it_decodes_warns_or_is_refused(link_name, name, words):
         level = waterfall_snr_db(link_name, link) + above  # the same bits, channels and noise at each
         tally = Tally.of(score(receiver, *link.simulate(FRAMES, snr_db=level, generator=generator())))
         row = tally.rates(link.information_bits, link_name != "awgn") | tally.trouble | {"ebn0_db": 0}
-        warnings = point_warnings(row, link.layout.blocks, receiver.cures() | link.cures())
+        warnings = point_warnings(row, link.blocks, receiver.cures() | link.cures())
         assert all("try " in line for line in warnings)
         assert above == 0 or row["frame_errors"] <= 1 or warnings, (above, row)
         nmse.append((row["nmse_db"], bool(warnings)))

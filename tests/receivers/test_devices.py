@@ -27,6 +27,12 @@ SHORT = {
         "link.pilots=4",
         "receiver.noise_smoothing=0.5",
     ),
+    "joint": (
+        "receiver.layers=1",
+        "receiver.denoiser=true",
+        "link.phase_noise=0.01",
+        "link.gain_spread_db=3",
+    ),
     "bp": ("receiver.decoder.rule=min-sum", "receiver.decoder.schedule=layered"),
 }
 OTHER = {"lasso": ("receiver.penalties=2", "receiver.steps=2"), "sparselift": ("receiver.steps=1",)}

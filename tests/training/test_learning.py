@@ -26,6 +26,7 @@ TRAINABLE = [
     ("sc_underwater", "ep", "receiver.layers=2", "receiver.warm_start=true"),
     ("sc_underwater", "mp_turbo"),
     ("ofdm_doppler", "em_kalman"),
+    ("ofdm_grid", "joint"),
     ("ofdm_doppler", "em_kalman", "link.outer_code=true", "link.outer_codewords=2"),
 ]
 pytestmark = pytest.mark.parametrize(

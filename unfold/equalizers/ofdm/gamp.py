@@ -288,13 +288,14 @@ class GAMPEqualizer(Equalizer):
         prior, belief = self.grids(feedback)
         messages = self.estimate(Subcarriers(samples, noise, belief), messages, turn)
         gain, variance = for_turn(self.readouts, turn)(messages)
-        extra = unexplained_noise(self.layout.constellation, samples, gain, variance, noise)
+        least = block_noise(state.observation)
+        extra = unexplained_noise(self.layout.constellation, samples, gain, variance, least)
         llr, taps = (
             self.layout.constellation.demap(samples, noise + extra, gain, variance, prior),
             messages.taps,
         )
         if self.warm_start:
-            failed = has_diverged(taps, samples) | (extra.mean(-1) > noise[:, 0])
+            failed = has_diverged(taps, samples) | (extra.mean(-1) > least[:, 0])
             messages = messages.unless(failed, self._afresh(state, samples, self.prior.start(len(samples))))
         return self.layout.from_grid(llr), state.replace(
             taps=self.by_frame(taps), messages=messages.map(self.by_frame)

@@ -202,6 +202,8 @@ class RBPEqualizer(Equalizer):
         gain, variance, taps = in_pieces(
             piece, dft.numel() // 2, torch.arange(len(noise), device=noise.device)
         )
-        noise = noise + unexplained_noise(self.layout.constellation, samples, gain, variance, noise)
+        noise = noise + unexplained_noise(
+            self.layout.constellation, samples, gain, variance, block_noise(state.observation)
+        )
         llr = self.layout.constellation.demap(samples, noise, gain, variance, prior)
         return self.layout.from_grid(llr), state.replace(taps=self.by_frame(taps))
