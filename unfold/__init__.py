@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from unfold.kernels import use_backend
     from unfold.links import ResourceGrid
     from unfold.receivers import TurboReceiver, receiver_for
+    from unfold.standards.nr import NRCode
 
 __all__ = [
     "BPDecoder",
@@ -22,6 +23,7 @@ __all__ = [
     "Depth",
     "Feedback",
     "LDPCCode",
+    "NRCode",
     "Observation",
     "ResourceGrid",
     "Sent",
@@ -40,6 +42,7 @@ _HOMES = (
     "kernels",
     "coding",
     "links",
+    "standards.nr",
     "receivers",
     "config.assemble",
 )
@@ -52,6 +55,7 @@ _PACKAGES = (
     "priors",
     "receivers",
     "recordings",
+    "standards",
     "training",
 )
 

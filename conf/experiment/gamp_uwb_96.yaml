@@ -11,9 +11,9 @@ receiver:
 ebn0_db: [7.5, 14.0]
 trainer:
   from_scratch: true
-  steps: 400
+  steps: 300
   batch_size: 4
-  learning_rate: 0.04
+  learning_rate: 0.025
   turbo_iterations: 4
   decoder_iterations: 12
   validate_every: 100

@@ -6,10 +6,10 @@ defaults:
 
 link:
   name: awgn
-  _target_: unfold.links.presets.awgn
+  _target_: unfold.standards.presets.awgn
   code_length: 1008
   rate: 0.5
-  construction: irregular  # or regular
+  construction: irregular  # or regular, or nr: the 5G code
   code_file: null  # your parity-check matrix, in place of the three keys above
   qam: 2  # 2 is BPSK; or 4, 16, 64, 256
   layout_seed: 0  # draws the code and the interleaver

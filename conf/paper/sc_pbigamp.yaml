@@ -3,7 +3,7 @@ title: PBiGAMP for single-carrier blocks
 source: >-
   P. Sun, Z. Wang and P. Schniter, "Joint Channel-Estimation and Equalization of Single-Carrier Systems via Bilinear
   AMP". The paper gives no sample sizes. Its plots against the turbo iteration are at 12 dB, where nearly every frame
-  here decodes at once, so they are also made at 8 dB.
+  here decodes at once, so they are also made at 8 dB. Its known channel is PBiGAMP's, not the stronger default.
 overrides: link=sc_uwb
 frames: {quick: 256, full: 20000}
 errors: {quick: 30, full: 200}
@@ -31,7 +31,15 @@ figures:
     x: ebn0_db
     y: [ber]
     points: [5, 6, 7, 8]
-    curves: {<<: *unknown, known channel: {overrides: receiver=known_channel, points: [4, 5, 6, 7]}}
+    curves: {<<: *unknown, known channel: {overrides: receiver=known_channel receiver.equalizer=pbigamp, points: [4, 5, 6, 7]}}
+  close:
+    title: More frames for the points of a close claim
+    x: ebn0_db
+    y: []
+    points: [6, 7]
+    frames: {quick: 1024, full: 40000}
+    errors: {quick: 100, full: 800}
+    curves: {unique word: {}, zero padding: {overrides: link.guard=zero}}
   uw_turns: &turns
     title: "Fig. 7: unique word, at Eb/N0 = 12 dB"
     overrides: ebn0_db=12
@@ -39,7 +47,7 @@ figures:
     y: [ber]
     points: [1, 2, 3, 4, 6, 8, 12, 16, 20]
     curves: &few
-      {FD-DFE: *fd, TD-DFE: *td, G-iid: *g_iid, 2GM-EM: *em, 2GM-ind: {}, known channel: {overrides: receiver=known_channel}}
+      {FD-DFE: *fd, TD-DFE: *td, G-iid: *g_iid, 2GM-EM: *em, 2GM-ind: {}, known channel: {overrides: receiver=known_channel receiver.equalizer=pbigamp}}
   uw_turns_8: {<<: *turns, title: "Fig. 7 at Eb/N0 = 8 dB", overrides: ebn0_db=8}
   zp_nmse:
     <<: *nmse

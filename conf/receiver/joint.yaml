@@ -3,7 +3,7 @@ defaults: [/common/receiver, _self_]
 
 name: joint
 _target_: unfold.receivers.grid.joint
-links: [ofdm_grid]
+links: [ofdm_grid, nr]
 feedback_mix: 1.0  # the estimator goes by the posterior
 layers: 2  # estimates and detections in each turbo iteration but the first
 max_doppler: null  # in cycles an OFDM symbol; null is 0.03, or one cycle a frame if that is less

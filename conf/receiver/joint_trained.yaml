@@ -3,6 +3,6 @@
 defaults: [joint, _self_]
 
 name: joint_trained
-links: [ofdm_grid]
+links: [ofdm_grid, nr]
 share: []
 denoiser: true

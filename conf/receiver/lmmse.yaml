@@ -3,7 +3,7 @@ defaults: [/common/receiver, _self_]
 
 name: lmmse
 _target_: unfold.receivers.presets.lmmse
-links: [ofdm_uwb, ofdm_sparse, ofdm_grid, wifi]
+links: [ofdm_uwb, ofdm_sparse, ofdm_grid, nr, wifi]
 turbo_iterations: 1
 variance: model  # of the estimate's error: from the model, or from a genie as in the papers
 detector: lmmse  # on a grid with several streams: lmmse after soft cancellation, or exact

@@ -3,7 +3,7 @@ defaults: [/common/receiver, _self_]
 
 name: ls_lmmse
 _target_: unfold.receivers.grid.ls_lmmse
-links: [ofdm_grid]
+links: [ofdm_grid, nr]
 turbo_iterations: 1  # more iterate between the detector and the decoder
 detector: lmmse  # after soft cancellation; or exact, which sums over all streams' points
 pilot_group: ${oc.select:paper.pilot_group,null}  # [pilot symbols, pilots] averaged; null: as few as tell the streams apart

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfold.channels.channel import Random
 from unfold.channels.measured import MeasuredChannel
@@ -155,3 +155,23 @@ class MeasuredGridChannel(GridChannel):
         taps = self.responses.sample(count * where.antennas * where.inputs, generator)[:, : self.length]
         gains = (taps @ torch.view_as_complex(self.line)).view(count, where.antennas, where.inputs, 1, -1)
         return gains.expand(-1, -1, -1, len(where.times), -1)
+
+
+class SeparateUsers(GridChannel):
+    """Each user has a channel of their own. The inputs are all users' layers, before the `precoder` [ports, layers]."""
+
+    def __init__(self, channels: list[GridChannel], precoder: NDArray | None) -> None:
+        super().__init__(channels[0].geometry)
+        self.channels, self.longest_delay = (
+            nn.ModuleList(channels),
+            max(each.longest_delay for each in channels),
+        )
+        self.precoder = None if precoder is None else constant(precoder)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        gains = [channel.sample(count, generator) for channel in self.channels]  # type: ignore[operator]
+        if self.precoder is not None:
+            gains = [
+                torch.einsum("faptk,pl->faltk", each, torch.view_as_complex(self.precoder)) for each in gains
+            ]
+        return gains[0] if len(gains) == 1 else torch.cat(gains, 2)

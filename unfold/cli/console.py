@@ -48,6 +48,8 @@ def print_results(rows: list[Row]) -> None:
     table.add_column("receiver")
     for name in ("Eb/N0", "SNR", "frames", "errors", "FER", "95 % interval", "BER", "NMSE dB", "seconds"):
         table.add_column(name, justify="right")
+    if timed := any(row.get("throughput_mbps") is not None for row in rows):
+        table.add_column("Mb/s", justify="right")
     for row in rows:
         nmse = row["nmse_db"]
         table.add_row(
@@ -59,5 +61,10 @@ def print_results(rows: list[Row]) -> None:
             f"{row['ber']:.2e}",
             f"{nmse:.1f}" if nmse is not None and math.isfinite(nmse) else "",
             f"{row['seconds']:.1f}",
+            *(
+                [f"{row['throughput_mbps']:.2f}" if row["throughput_mbps"] is not None else ""]
+                if timed
+                else []
+            ),
         )
     print_table(table)

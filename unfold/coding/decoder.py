@@ -1,5 +1,7 @@
 """What the turbo loop asks of a decoder."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +26,10 @@ class Decoder(nn.Module):
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
         """`decode` with at most so many iterations, if the decoder iterates."""
         return self.decode(llr)
+
+    def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
+        """What the turbo loop calls. `memory` is that of the last result, and `iterations` may limit this run."""
+        return self.decode(llr) if iterations is None else self.decode_within(llr, iterations)
 
     def check(self, llr: Tensor) -> None:
         if llr.shape[-1:] != (self.n,) or not llr.is_floating_point():

@@ -11,7 +11,14 @@ from typing import Any
 import torch
 
 from unfold.config.compose import Config
-from unfold.config.weights import describe, differences, keeps_its_prior, resolve, warn_of_differences
+from unfold.config.weights import (
+    describe,
+    differences,
+    keeps_its_prior,
+    resolve,
+    serves_all,
+    warn_of_differences,
+)
 from unfold.core.checks import within
 from unfold.core.errors import SettingError, UnfoldError, first_line
 from unfold.kernels.dispatch import use_backend
@@ -103,7 +110,12 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
     if checkpoint is not None:
         files["checkpoint"] = Path(config["checkpoint"])
         try:
-            checkpoint.apply(receiver, prior=own_prior)
+            checkpoint.apply(
+                receiver,
+                prior=own_prior,
+                decoder=not serves_all(checkpoint.config)
+                or "bp" in (checkpoint.config["receiver"].get("learn") or ()),
+            )
         except UnfoldError as error:
             changes = differences(checkpoint.config, config, "receiver") or differences(
                 checkpoint.config, config, "link"

@@ -113,6 +113,8 @@ class Decoded(Record):
     on_edge: whether a block's search for the carrier offset ended on its edge, [frames, blocks]; None without one.
     noise_variance: as estimated, on the samples' scale, [frames]; None from a receiver that is told it.
     word_success: `success` of each stream's or user's codeword, [frames, words]; None where a frame is one.
+    transmissions: how many each word took, [frames, words]; None without retransmissions.
+    memory: the decoder's own record for its next run, if it keeps one.
     """
 
     llr: Tensor
@@ -124,6 +126,8 @@ class Decoded(Record):
     on_edge: Tensor | None = None
     noise_variance: Tensor | None = None
     word_success: Tensor | None = None
+    transmissions: Tensor | None = None
+    memory: Any = None
 
     @property
     def channel(self) -> Tensor | None:

@@ -74,14 +74,18 @@ def simulate_point(
     receiver: Receiver, source: FrameSource, stop: Stop, batch_size: int, tally: Tally | None = None
 ) -> Iterator[Tally]:
     """The running tally after each batch, continuing from `tally`."""
-    tally, chunk = tally or Tally(), source.chunk
+    tally, words = tally or Tally(), source.link.words
+    chunk = source.chunk * words  # the tally counts words
     while not is_finished(tally, stop, chunk):
         # Batches grow from one chunk, so that a point with many errors decodes few frames in vain.
-        count = min(batch_size, max(chunk, tally.frames), stop.max_frames - tally.frames)
+        count = (
+            min(batch_size, max(chunk, tally.frames) // words, -(-(stop.max_frames - tally.frames) // words))
+            * words
+        )
         began = time.perf_counter()
-        sent, observation = source.take(tally.frames, count)
+        sent, observation = source.take(tally.frames // words, count // words)
         simulated = time.perf_counter()
-        scores = score(receiver, sent, observation)
+        scores = score(receiver, sent, observation, words)
         ended = time.perf_counter()
         errors = tally.final_frame_errors + (scores.bit_errors[:, -1] > 0).cumsum(0)
         ends = (errors >= stop.frame_errors) & ((tally.frames + 1 + torch.arange(count)) % chunk == 0)

@@ -33,6 +33,7 @@ class Point:
     curve: a digest of all that decides the results, except the SNR.
     settings: the overrides that were typed, which label the curve.
     release: the version of unfold that made it.
+    word_seconds: a transmission's duration over the words that share it; None where that is unknown.
     """
 
     curve: str
@@ -48,6 +49,7 @@ class Point:
     config: dict[str, Any]
     tally: Tally
     release: str = __version__
+    word_seconds: float | None = None
 
     @property
     def name(self) -> str:
@@ -64,6 +66,15 @@ class Point:
             "release": self.release,
         }
 
+    def _throughput(self) -> Row:
+        """The bits of all users' good words, over the time that all their transmissions took."""
+        tally, sent = self.tally, self.tally.frames + self.tally.retransmissions
+        good = (tally.frames - tally.final_frame_errors) * self.bits_per_frame
+        return {
+            "transmissions": sent / tally.frames,
+            "throughput_mbps": self.word_seconds and good / (sent * self.word_seconds) / 1e6,
+        }
+
     def row(self) -> Row:
         tally = self.tally
         effort = {
@@ -75,7 +86,7 @@ class Point:
         }
         trouble = {kind: tally.trouble.get(kind) for kind in KINDS}
         rates = tally.rates(self.bits_per_frame, self.has_channel)
-        return self._head() | rates | effort | self._tail() | trouble
+        return self._head() | rates | effort | self._tail() | trouble | self._throughput()
 
     def iteration_rows(self) -> list[Row]:
         rates = [
@@ -124,6 +135,7 @@ class ResultFolder:
         with reading(path, "an unfold result"):
             content = check_format(json.loads(path.read_bytes()), "result", VERSION)
             content.setdefault("release", "0.1.0")
+            content.setdefault("word_seconds", None)
             fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}
             fields["tally"] = Tally(**fields["tally"])
             return Point(**fields)

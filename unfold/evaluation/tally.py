@@ -30,6 +30,7 @@ class Scores(Record):
     decoder_iterations: Tensor
     turbo_iterations: Tensor
     trouble: Trouble | None = None  # of the last results, [frames]
+    transmissions: Tensor | None = None  # likewise; None if each frame had one
 
 
 def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
@@ -41,32 +42,39 @@ def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
     return (ratio * (size > 0)).sum(1) / (size > 0).sum(1).clamp_min(1)
 
 
-def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None) -> Scores:
-    errors = (decoded.bits ^ bits).sum(1, dtype=torch.int32)
+def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None, words: int) -> Scores:
+    errors = (decoded.bits ^ bits).view(len(bits), words, -1).sum(2, dtype=torch.int32)
     has_taps = taps is not None and decoded.taps is not None
     nmse = channel_nmse(decoded.taps, taps) if has_taps else torch.zeros_like(decoded.llr[:, 0])  # type: ignore[arg-type]
     nmse = nmse + 0 * decoded.llr.sum(1)  # carries a NaN among the LLRs along
     assert decoded.turbo_iterations is not None
-    return Scores(errors, nmse, decoded.success, decoded.decoder_iterations, decoded.turbo_iterations)
+    success = decoded.success if words == 1 or decoded.word_success is None else decoded.word_success
+    scores = Scores(errors, nmse, success, decoded.decoder_iterations, decoded.turbo_iterations)
+    return scores.map(lambda each: each.view(len(each), -1).expand(-1, words))
 
 
 @torch.no_grad()
-def score(receiver: Receiver, sent: Sent, observation: Observation) -> Scores:
-    """Run a receiver on a batch. It is shown the truth only if it is a genie."""
+def score(receiver: Receiver, sent: Sent, observation: Observation, words: int = 1) -> Scores:
+    """Run a receiver on a batch. It is shown the truth only if it is a genie.
+
+    A frame's bits are so many `words`, each of which counts as a frame of its own.
+    """
     history: list[Scores] = []
     last = None
     for step in receiver.steps(observation, sent if receiver.genie else None):
         last = step.merged_into(last)
         if (frames := step.frames) is None:
-            history.append(_score_step(step.decoded, sent.bits, sent.taps))
+            history.append(_score_step(step.decoded, sent.bits, sent.taps, words))
         else:
             new = _score_step(
-                step.decoded, sent.bits[frames], None if sent.taps is None else sent.taps[frames]
+                step.decoded, sent.bits[frames], None if sent.taps is None else sent.taps[frames], words
             )
             history.append(history[-1].map(lambda a, b, frames=frames: a.index_copy(0, frames, b), new))
-    scores = history[0].map(lambda *columns: torch.stack(columns, 1), *history[1:])
+    scores = history[0].map(lambda *columns: torch.stack(columns, 2).flatten(0, 1), *history[1:])
     assert last is not None
-    scores = scores.replace(trouble=find_trouble(last, sent, observation)).to("cpu")
+    trouble = find_trouble(last, sent, observation).map(lambda each: each.repeat_interleave(words))
+    transmissions = None if last.transmissions is None else last.transmissions.flatten()
+    scores = scores.replace(trouble=trouble, transmissions=transmissions).to("cpu")
     if not scores.nmse.isfinite().all():
         raise Diverged("the receiver diverged to NaN or infinity, so this point has no result; damp it more")
     return scores
@@ -104,6 +112,7 @@ class Tally:
     seconds: float = 0.0
     decoding_seconds: float = 0.0
     trouble: dict[str, int] = field(default_factory=dict)
+    retransmissions: int = 0
 
     @classmethod
     def of(cls, scores: Scores, seconds: float = 0.0, decoding_seconds: float = 0.0) -> Self:
@@ -114,6 +123,7 @@ class Tally:
         counts = [values.sum().item() for values in (undetected, turbo, turbo**2, decoder, decoder**2)]
         trouble = {kind: int(each.sum()) for kind, each in vars(scores.trouble or Record()).items()}
         values: list[Any] = [len(errors), *histories, *counts, seconds, decoding_seconds, trouble]
+        values.append(0 if scores.transmissions is None else int(scores.transmissions.sum()) - len(errors))
         return cls(*values)
 
     def __add__(self, other: Self) -> Self:

@@ -146,13 +146,14 @@ class Job:
             )
             point = Point(
                 curve, self.shard, config["link"]["name"], config["receiver"]["name"], ebn0_db, snr_db, receiver.genie,
-                link.information_bits, hasattr(link, "channel"), self.settings, config, Tally(),
+                link.word_bits, hasattr(link, "channel"), self.settings, config, Tally(),
+                word_seconds=link.seconds and link.seconds / link.words,
             )  # fmt: skip
             source = FrameSource(link, snr_db, int(config["seed"]), self.shard)
             progress(point, stop)
             with folder.locked(point):
                 point = dataclasses.replace(point, tally=folder.tally_of(point))
-                if not is_finished(point.tally, stop, source.chunk):
+                if not is_finished(point.tally, stop, source.chunk * link.words):
                     if not warm:  # loads the kernels outside the timing
                         score(receiver, *link.simulate(1, snr_db=snr_db, generator=stream("warm-up")))
                         warm = True

@@ -20,12 +20,16 @@ logger = logging.getLogger(__name__)
 
 
 def grid_geometry(
-    grid: ResourceGrid, spacing_hz: float, antennas: int, inputs: int | None = None
+    grid: ResourceGrid,
+    spacing_hz: float,
+    antennas: int,
+    inputs: int | None = None,
+    prefix: float | None = None,
 ) -> Geometry:
-    """For symbols that follow each other, each behind a prefix of `max_delay` samples."""
+    """For symbols that follow each other, each behind a `prefix` of so many samples, by default `max_delay`."""
     if antennas > limits.ANTENNAS:
         raise SettingError("antennas", f"must be at most {limits.ANTENNAS}, got {antennas}")
-    period = (1 + grid.max_delay / grid.fft_size) / spacing_hz
+    period = (1 + (grid.max_delay if prefix is None else prefix) / grid.fft_size) / spacing_hz
     return Geometry(
         grid.bins * spacing_hz, np.arange(grid.symbols) * period, inputs or grid.streams, antennas
     )
@@ -109,4 +113,7 @@ class GridLink(Link):
         seen = Observation(
             seen.samples * gains[..., None, None], seen.noise_variance[:, None] * gains.square()
         )
-        return sent.replace(taps=sent.taps * gains[..., None, None, None]), seen
+        gains = gains[..., None, None, None]
+        return sent.replace(
+            taps=sent.taps * gains, paths=None if sent.paths is None else sent.paths * gains
+        ), seen

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from unfold.channels.grid_channel import MeasuredGridChannel, TDLChannel
+from unfold.channels.grid_channel import Geometry, MeasuredGridChannel, TDLChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code, Uncoded
@@ -33,7 +33,7 @@ from unfold.links.grid import ResourceGrid
 from unfold.links.grid_link import GridLink, grid_geometry
 from unfold.modulation.qam import QAM, Order
 
-_RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
+RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
 
 
 @checked
@@ -97,6 +97,15 @@ def read_grid(path: Path) -> ResourceGrid:
         return ResourceGrid(**given)
 
 
+def measured_channel(
+    geometry: Geometry, path: Path, form: dict[str, Any], fft_size: int, spacing_hz: float
+) -> MeasuredGridChannel:
+    """The user's responses, whose taps are one sample of the FFT apart."""
+    with within("channel_format"):
+        responses = MeasuredChannel.from_file(str(path), min(fft_size, limits.TAPS), **form)
+    return MeasuredGridChannel(geometry, responses, spacing_hz * fft_size)
+
+
 def _code(bits: int, rate: float, code_file: Path | None, seed: int) -> Code:
     if code_file is not None:
         return LDPCCode.from_file(code_file)
@@ -118,7 +127,7 @@ def ofdm_grid(
     layout_seed: Seed,
     **options: Any,
 ) -> GridLink:
-    radio = {key: options.pop(key) for key in _RADIO_KEYS}
+    radio = {key: options.pop(key) for key in RADIO_KEYS}
     fading = {
         key: options.pop(key)
         for key in ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
@@ -131,10 +140,6 @@ def ofdm_grid(
     if channel_file is None:
         channel: Any = TDLChannel(geometry, **fading)
     else:
-        with within("channel_format"):
-            responses = MeasuredChannel.from_file(
-                str(channel_file), min(grid.fft_size, limits.TAPS), **channel_format
-            )
-        channel = MeasuredGridChannel(geometry, responses, 1e3 * scs_khz * grid.fft_size)
+        channel = measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, 1e3 * scs_khz)
     impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
     return GridLink(layout, Words(code, grid.streams), channel, impairments, 1e3 * scs_khz)

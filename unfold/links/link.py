@@ -24,11 +24,18 @@ class Link(Random):
     layout: FrameLayout
     channel: Channel
     spectral_efficiency: float
+    words = 1  # the parts of a frame whose errors are counted apart, as its users' transport blocks are
+    seconds: float | None = None  # that a transmission lasts, where throughput is reported
 
     @property
     def information_bits(self) -> int:
         """Per frame."""
         return self.code.k
+
+    @property
+    def word_bits(self) -> int:
+        """The information bits of one word."""
+        return self.information_bits // self.words
 
     @property
     def coded_bits(self) -> int:

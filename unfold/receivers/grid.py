@@ -25,6 +25,7 @@ from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.settings import ReceiverSettings
 from unfold.receivers.turbo import TurboReceiver
+from unfold.standards.nr.ldpc import NRCode
 
 _EXAMPLES = 1024
 
@@ -94,7 +95,7 @@ def receiver_for(
 
     Args:
         grid: the frame's format.
-        code: an `LDPCCode` or a `ConvolutionalCode`. Each stream of a frame carries one codeword.
+        code: an `LDPCCode`, an `NRCode` or a `ConvolutionalCode`. Each stream of a frame carries one codeword.
         trained: whether it has the shipped weights, as `receiver=joint_trained`, or is `receiver=joint`.
         turbo_iterations: at most so many passes of equalizer and decoder.
         decoder_iterations: at most so many layered BP iterations in each.
@@ -127,8 +128,12 @@ def receiver_for(
 def _decoder(code: Code, iterations: int) -> Decoder:
     if isinstance(code, LDPCCode):
         return BPDecoder(code, iterations, schedule="layered")
+    if isinstance(code, NRCode):
+        return code.decoder(iterations, schedule="layered")
     if isinstance(code, ConvolutionalCode):
         return BCJRDecoder(code)
     if isinstance(code, Uncoded):
         return NoDecoder(code.n)
-    raise SettingError("code", f"expected an LDPCCode or a ConvolutionalCode, got {type(code).__name__}")
+    raise SettingError(
+        "code", f"expected an LDPCCode, an NRCode or a ConvolutionalCode, got {type(code).__name__}"
+    )

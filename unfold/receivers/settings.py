@@ -15,8 +15,11 @@ from unfold.links.link import Link
 from unfold.priors.learned import EMPrior
 from unfold.priors.prior import TapPrior
 from unfold.priors.statistics import ChannelStatistics, PriorKind
+from unfold.receivers.harq import HARQReceiver
 from unfold.receivers.prior_source import find_statistics
 from unfold.receivers.turbo import TurboReceiver
+from unfold.standards.nr.ldpc import NRCode
+from unfold.standards.nr.transport import TransportCode
 
 
 class ReceiverSettings:
@@ -67,12 +70,16 @@ class ReceiverSettings:
             return BPDecoder(code, **self.decoder_options)
 
     def _decoder_of(self, code: Code) -> Decoder:
+        if isinstance(code, NRCode | TransportCode):
+            with within("decoder"):
+                return code.decoder(**self.decoder_options)
         if isinstance(code, Words):
             return WordsDecoder(self._decoder_of(code.code), code.count)
         return self.decoder(code) if isinstance(code, LDPCCode) else NoDecoder(code.n)
 
     def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
-        return TurboReceiver(
+        repeats = isinstance(link.code, TransportCode) and link.code.rounds > 1
+        return (HARQReceiver if repeats else TurboReceiver)(
             equalizer,
             self._decoder_of(link.code),
             self.turbo_iterations,

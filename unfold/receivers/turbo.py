@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +49,7 @@ class Turn(Record):
     equalizer: EqualizerState
     llr: Tensor | None = None
     decoded: Decoded | None = None
+    memory: Any = None  # the decoder's
 
 
 class TurboReceiver(Receiver):
@@ -108,9 +110,10 @@ class TurboReceiver(Receiver):
             llr, state = self.equalizer(old.equalizer, feedback, turn)
             llr = (llr * exchange.llr()).clamp(-_LLR_LIMIT, _LLR_LIMIT)
             limits = self.decoder_limits
-            decoded = decoder.decode_within(llr, limits[turn]) if turn < len(limits) else decoder.decode(llr)
+            decoded = decoder.decode_again(llr, old.memory, limits[turn] if turn < len(limits) else None)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
-        return Turn(state, llr, decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count))
+        result = decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count, memory=None)
+        return Turn(state, llr, result, decoded.memory)
 
     def cures(self) -> dict[str, str]:
         return self.equalizer.cures()
@@ -137,6 +140,10 @@ class TurboReceiver(Receiver):
             final[name] = new if len(new) == len(old) else old.index_copy(0, leaving, new)
         return decoded.replace(**final)
 
+    def _shown(self, decoded: Decoded, current: Turn) -> Decoded:
+        """A step's result. Only a receiver that goes on from it needs the decoder's memory there."""
+        return decoded
+
     def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
         if old is None or self.tolerance == 0:
             return new.success
@@ -144,9 +151,14 @@ class TurboReceiver(Receiver):
         return new.success | (change.abs().mean(1) < self.tolerance)
 
     def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
+        return self.turbo_steps(observation, truth, None)
+
+    def turbo_steps(self, observation: Observation, truth: Sent | None, memory: Any) -> Iterator[Step]:
+        """The loop itself, with a decoder that starts from `memory`."""
         with self.computing():
             current = Turn(
-                self.equalizer.start(self.checked_observation(observation), truth if self.genie else None)
+                self.equalizer.start(self.checked_observation(observation), truth if self.genie else None),
+                memory=memory,
             )
         frames: Tensor | None = None
         depth = current_depth()
@@ -155,12 +167,12 @@ class TurboReceiver(Receiver):
             before, current = current.decoded, self.advance(current, turn, self.decoder)
             assert current.decoded is not None
             if not (self.early_stop and depth.early_stop) or turn + 1 == count:
-                yield Step(frames, current.decoded)
+                yield Step(frames, self._shown(current.decoded, current))
                 continue
             finished = self._finished(before, current.decoded)
             staying = (~finished).nonzero()[:, 0]  # the only synchronisation
             leaving = finished.int().argsort(descending=True, stable=True)[: len(finished) - len(staying)]
-            yield Step(frames, self._with_final_taps(current, leaving))
+            yield Step(frames, self._shown(self._with_final_taps(current, leaving), current))
             if len(staying) == 0:
                 return
             if len(leaving):

@@ -20,8 +20,11 @@ class Lesson(nn.Module):
         self.link, self.receiver, self.settings = link, receiver, settings
 
     def share(self, source: Receiver) -> None:
-        """Give the receiver the very parameters of `source`, so that both learn together."""
-        own, theirs = (dict(each.named_parameters()) for each in (self.receiver, source))
+        """Give the receiver the very learned parameters of `source`, so that both learn together."""
+        own, theirs = (
+            {name: value for name, value in each.named_parameters() if value.requires_grad}
+            for each in (self.receiver, source)
+        )
         if {name: each.shape for name, each in own.items()} != {
             name: each.shape for name, each in theirs.items()
         }:
@@ -51,7 +54,7 @@ class Lesson(nn.Module):
             values = [
                 tally.frames,
                 tally.frame_errors[-1],
-                tally.bit_errors[-1] / link.information_bits,
+                tally.bit_errors[-1] / link.word_bits,
                 tally.nmse[-1],
             ]
             sums += torch.tensor(values, dtype=torch.float64)

@@ -59,7 +59,9 @@ class GridEqualizer(Equalizer):
     def checked(self, observation: Any) -> Observation:
         """From an `Observation`, or from the samples alone, in NumPy or PyTorch and in any precision."""
         samples, noise = (
-            vars(observation).values() if isinstance(observation, Observation) else (observation, None)
+            (observation.samples, observation.noise_variance)
+            if isinstance(observation, Observation)
+            else (observation, None)
         )
         used = self.layout.used
         if not isinstance(samples, Tensor):

@@ -1,0 +1,59 @@
+# @package _global_
+# Slots of the 5G NR shared channel, with up to four layers of up to four users
+defaults:
+  - /common/files
+  - _self_
+  - override /receiver: joint_trained
+
+link:
+  name: nr
+  _target_: unfold.standards.nr.link.nr
+  # What is sent
+  prbs: 25
+  mcs: 14
+  mcs_table: 1  # 1, 2 (up to 256-QAM) or 3 (low rates)
+  rv: 0  # the redundancy version; a list such as [0,2,3,1] is HARQ with soft combining
+  users: 1
+  layers: 1  # of each user
+  antenna_ports: null  # of each user; as many as layers
+  tpmi: null  # the codebook's precoder; null is none
+  antennas: 4  # of the receiver; a recording has as many as it has channels
+  # Where
+  scs_khz: 30
+  carrier_hz: 3500000000.0  # only recordings need it, for the phase of each symbol
+  carrier_prbs: null  # first_prb + prbs
+  first_prb: 0
+  symbols: [0, 14]  # [start, end)
+  slot: 0  # within the frame
+  cell_id: 1
+  rnti: 1  # or a list, with one for each user
+  data_id: null  # scrambles the data; the cell's
+  # DMRS
+  dmrs_symbols: [2, 11]  # the first symbol of each; null takes them from the next three keys
+  mapping: A  # or B
+  dmrs_additional: 1
+  dmrs_first: 2  # of mapping A: 2 or 3
+  dmrs_type: 1
+  dmrs_length: 1  # 2 is a double symbol
+  dmrs_groups: 2  # CDM groups free of data
+  dmrs_ports: null  # one for each layer of each user; 0, 2, 1, 3 for users of one layer, and else 0, 1, 2, 3
+  dmrs_id: null  # scrambles the DMRS; the cell's
+  dmrs_scid: 0
+  dmrs_reference_prb: 0  # where the sequence starts; for SIB1, the first PRB of CORESET 0
+  # The channel. Each of these five may be a list, with one value for each user.
+  profile: TDL-B100  # as on ofdm_grid, or CDL-A to CDL-E
+  delay_spread_ns: 100.0  # for TDL-A to TDL-E and the CDL profiles
+  doppler_hz: 100.0
+  random_doppler: false  # true draws each slot's largest shift uniformly, up to doppler_hz
+  correlation: low  # of a TDL profile's antennas: low, medium, medium_a or high
+  # The radio, as on ofdm_grid
+  timing_error: 0.0
+  carrier_offset: 0.0
+  phase_noise: 0.0
+  gain_spread_db: 0.0
+paper:
+  ebn0_db: [0, 2, 4]
+  turbo_iterations: 6
+  decoder_iterations: 12
+  decoder_schedule: layered
+  pilot_group: ["${link.dmrs_length}", 2]  # ls_lmmse averages over each cover code

@@ -1,0 +1,76 @@
+"""Retransmissions with soft combining."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfold.core.depth import current_depth
+from unfold.core.errors import SettingError
+from unfold.core.records import Decoded, Observation, Sent
+from unfold.receivers.receiver import Step
+from unfold.receivers.turbo import TurboReceiver, Turn
+from unfold.standards.nr.slot import SYMBOLS
+from unfold.standards.nr.transport import TransportDecoder
+
+
+class HARQReceiver(TurboReceiver):
+    """Runs the turbo loop on one transmission after another, on top of the earlier ones' LLRs, until every CRC holds.
+
+    Each step is a transmission. All users send until the last is decoded, the others as known symbols, and each
+    counts only its own `transmissions`. The channel estimate is that of the first.
+
+    Shapes: samples [frames, antennas, 14·transmissions, subcarriers].
+    """
+
+    decoder: TransportDecoder
+
+    def _shown(self, decoded: Decoded, current: Turn) -> Decoded:
+        return decoded.replace(memory=current.memory)
+
+    def _one_transmission(
+        self, observation: Observation, truth: Sent | None, before: Decoded | None
+    ) -> Decoded:
+        memory, result = before and self.decoder.next_transmission(before.memory), None
+        for step in self.turbo_steps(observation, truth, memory):
+            result = step.merged_into(result)
+        assert result is not None and result.word_success is not None and result.turbo_iterations is not None
+        if before is None:
+            return result.replace(transmissions=torch.ones_like(result.word_success, dtype=torch.int64))
+        assert before.transmissions is not None and before.word_success is not None
+        return result.replace(
+            taps=before.taps,
+            transmissions=before.transmissions + ~before.word_success,
+            turbo_iterations=before.turbo_iterations + result.turbo_iterations,
+        )
+
+    def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
+        samples, noise = (
+            (observation.samples, observation.noise_variance)
+            if isinstance(observation, Observation)
+            else (observation, None)
+        )
+        rounds, decoded = self.decoder.code.rounds, None
+        if len(samples.shape) != 4 or samples.shape[2] != SYMBOLS * rounds:
+            raise SettingError(
+                "samples",
+                f"expected [slots, antennas, {SYMBOLS * rounds}, subcarriers], got {list(samples.shape)}",
+            )
+        frames: Tensor | None = None
+        for index in range(rounds):
+            rows = slice(index * SYMBOLS, (index + 1) * SYMBOLS)
+            seen = self.checked_observation(Observation(samples[:, :, rows], noise))
+            told = (
+                truth.replace(taps=truth.paths[:, :, :, rows], paths=None)
+                if self.genie and truth and truth.paths is not None
+                else None
+            )
+            if frames is not None:
+                seen, told = seen.select(frames), told and told.select(frames)
+            decoded = self._one_transmission(seen, told, decoded)
+            yield Step(frames, decoded.replace(memory=None))
+            if self.early_stop and current_depth().early_stop and index + 1 < rounds:
+                staying = (~decoded.success).nonzero()[:, 0]
+                if len(staying) == 0:
+                    return
+                decoded, frames = decoded.select(staying), staying if frames is None else frames[staying]

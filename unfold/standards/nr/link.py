@@ -1,0 +1,114 @@
+"""`link=nr`: slots through the standards' channels. Its arguments are the keys of `conf/link/nr.yaml`."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.channels.cdl import CDLChannel
+from unfold.channels.cdl_profiles import CLUSTERS
+from unfold.channels.grid_channel import GridChannel, SeparateUsers, TDLChannel
+from unfold.channels.radio import Radio
+from unfold.channels.tdl_profiles import PROFILES
+from unfold.core.checks import Count, FileName, checked
+from unfold.core.errors import SettingError, suggest
+from unfold.core.records import Sent
+from unfold.links.grid_link import GridLink, grid_geometry
+from unfold.links.grid_presets import RADIO_KEYS, measured_channel
+from unfold.standards.nr.slot import SYMBOLS, Slot, per_user
+from unfold.standards.nr.transport import TransportCode
+
+
+class NRLink(GridLink):
+    """Slots of the shared channel, in the frequency domain. A frame is a slot, and its words are transport blocks.
+
+    SNR is one layer's symbol energy, before precoding, over the noise variance at one antenna. It is Eb/N0 times
+    the bits a symbol and the scheme's code rate, less the share of the DMRS elements and of the longer prefix.
+
+    With several redundancy versions, a frame holds a slot for each, through independent channels.
+
+    Shapes: samples [slots, antennas, 14·transmissions, subcarriers].
+    """
+
+    code: TransportCode
+
+    def __init__(self, slot: Slot, channel: GridChannel, radio: Radio) -> None:
+        super().__init__(slot.layout(), slot.code, channel, radio, slot.spacing_hz)
+        self.slot, self.words, self.seconds = slot, slot.users, 1e-3 / slot.slots_per_ms
+
+    @property
+    def snr_per_ebn0(self) -> float:
+        slot, data = self.slot, self.slot.grid.data[0]
+        share = data.sum() / (slot.grid.used.any((0, 2)).sum() * data.shape[1])
+        return float(slot.bits_per_symbol * slot.rate * share / (1 + slot.prefix_share))
+
+    @property
+    def frame_size(self) -> int:
+        return super().frame_size * self.code.rounds
+
+    def transmit(self, bits: Tensor) -> Sent:
+        codeword = self.code.encode(bits)
+        symbols = [self.layout.modulate(each) for each in codeword.chunk(self.code.rounds, 1)]
+        return Sent(bits, codeword, symbols[0] if len(symbols) == 1 else torch.cat(symbols, 2))
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        if self.code.rounds == 1:
+            return super().propagate(sent, generator)
+        rounds = [
+            GridLink.propagate(self, sent.replace(symbols=each), generator)
+            for each in sent.symbols.split(SYMBOLS, 2)
+        ]
+        first, channels = rounds[0][0], [own.taps for own, _ in rounds if own.taps is not None]
+        return first.replace(symbols=sent.symbols, paths=torch.cat(channels, 3)), torch.cat(
+            [each for _, each in rounds], 2
+        )
+
+
+def slot_of(keys: dict[str, Any]) -> Slot:
+    """From the keys of `link=nr`."""
+    return Slot(**{key: keys[key] for key in inspect.signature(Slot).parameters})
+
+
+@checked
+def nr(
+    *,
+    antennas: Count,
+    channel_file: FileName | None,
+    channel_format: dict[str, Any],
+    code_file: Any,
+    **keys: Any,
+) -> NRLink:
+    if code_file is not None:
+        raise SettingError("code_file", "5G NR has its own code; use link=ofdm_grid for yours")
+    fading = {
+        key: keys.pop(key)
+        for key in ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
+    }
+    radio = {key: keys.pop(key) for key in RADIO_KEYS}
+    slot = Slot(**keys)
+    grid, prefix = slot.grid, slot.grid.fft_size / 14  # the mean: 14 symbols last 15 useful parts
+    geometry = grid_geometry(grid, slot.spacing_hz, antennas, len(slot.precoder), prefix)
+    channels: list[GridChannel] = []
+    for values in zip(*(per_user(key, value, slot.users) for key, value in fading.items()), strict=True):
+        own = dict(zip(fading, values, strict=True))
+        if channel_file is not None:
+            channels.append(
+                measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, slot.spacing_hz)
+            )
+        elif (name := str(own["profile"])) in CLUSTERS:
+            if own.pop("correlation") != "low":
+                raise SettingError("correlation", f"{name} has its own, from its angles; leave it at low")
+            channels.append(CDLChannel(geometry, **own))
+        elif name in PROFILES:
+            channels.append(TDLChannel(geometry, **own))
+        else:
+            raise SettingError("profile", f"unknown name {name!r}; {suggest(name, [*PROFILES, *CLUSTERS])}")
+    precoder = None if np.array_equal(slot.precoder, np.eye(slot.layers)) else slot.precoder
+    return NRLink(
+        slot,
+        SeparateUsers(channels, precoder),
+        Radio(grid.bins, grid.fft_size, grid.fft_size + prefix, **radio),
+    )

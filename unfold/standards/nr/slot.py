@@ -1,0 +1,221 @@
+"""A grant on the shared channel, as a resource grid and a code."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+from torch import Tensor
+
+from unfold.core import limits
+from unfold.core.checks import Count, Integer, Natural, NonNegative, checked
+from unfold.core.errors import SettingError
+from unfold.links.grid import GridLayout, ResourceGrid
+from unfold.standards.nr import dmrs, sizes
+from unfold.standards.nr.ldpc import Version
+from unfold.standards.nr.transport import TransportCode
+
+SYMBOLS = 14
+Identity = Annotated[Integer, Field(ge=0, le=65_535)]
+_MOST_PRBS = 275
+_REACH = 1.15  # of the prefix, in which paths are looked for: TDL-C300 is longer than that at 30 kHz
+
+
+def constellation(bits: int) -> NDArray[np.complex128]:
+    """The points of TS 38.211, 5.1, in the order of their labels, whose bits alternate between the axes."""
+    signs = 1 - 2 * (np.arange(1 << bits)[:, None] >> np.arange(bits)[::-1] & 1).reshape(-1, bits // 2, 2)
+    levels = signs[:, -1]
+    for depth in range(1, bits // 2):
+        levels = signs[:, -1 - depth] * ((1 << depth) - levels)
+    return levels @ [1, 1j] / np.sqrt(2 * ((1 << bits) - 1) / 3)
+
+
+def per_user(key: str, value: object, users: int) -> list:
+    """One value for all users, or a list with one for each."""
+    if not isinstance(value, list):
+        return [value] * users
+    if len(value) < users:
+        raise SettingError(key, f"lists {len(value)} values for {users} users")
+    return value[:users]
+
+
+class Slot:
+    """What the users send in one slot, with a normal prefix and without transform precoding.
+
+    Its arguments are the keys of `link=nr`, which `conf/link/nr.yaml` explains.
+
+    Attributes:
+        grid: the `ResourceGrid` of all users' layers, [users·layers, 14, 12·prbs].
+        size: the bits of one user's transport block.
+        code: from the users' transport blocks to their scrambled bits.
+        precoder: from a user's layers to their antenna ports.
+
+    >>> Slot(prbs=4, mcs=14).size
+    1256
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        prbs: Count = 25,
+        mcs: Natural = 14,
+        mcs_table: Literal[1, 2, 3] = 1,
+        rv: Version | Annotated[list[Version], Field(min_length=1, max_length=8)] = 0,
+        users: Count = 1,
+        layers: Count = 1,
+        antenna_ports: Count | None = None,
+        tpmi: Natural | None = None,
+        scs_khz: Literal[15, 30, 60, 120] = 30,
+        carrier_hz: NonNegative = 3.5e9,
+        carrier_prbs: Count | None = None,
+        first_prb: Natural = 0,
+        symbols: tuple[Natural, Natural] = (0, SYMBOLS),
+        slot: Natural = 0,
+        cell_id: Annotated[Integer, Field(ge=0, le=1007)] = 1,
+        rnti: Identity | list[Identity] = 1,
+        data_id: Annotated[Integer, Field(ge=0, le=1023)] | None = None,
+        dmrs_symbols: list[Natural] | None = None,
+        mapping: Literal["A", "B"] = "A",
+        dmrs_additional: Literal[0, 1, 2, 3] = 1,
+        dmrs_first: Literal[2, 3] = 2,
+        dmrs_type: Literal[1, 2] = 1,
+        dmrs_length: Literal[1, 2] = 1,
+        dmrs_groups: Count = 2,
+        dmrs_ports: list[Natural] | None = None,
+        dmrs_id: Identity | None = None,
+        dmrs_scid: Literal[0, 1] = 0,
+        dmrs_reference_prb: Natural = 0,
+    ) -> None:
+        self.prbs, self.users, self.layers, self.number = prbs, users, layers, slot
+        self.spacing_hz, self.carrier_hz, self.slots_per_ms = 1e3 * scs_khz, carrier_hz, scs_khz // 15
+        self.carrier_prbs, self.dmrs_length = carrier_prbs or first_prb + prbs, dmrs_length
+        self._check(first_prb, dmrs_reference_prb, *symbols)
+        if dmrs_symbols is None:
+            dmrs_symbols = dmrs.positions(mapping, dmrs_length, dmrs_additional, dmrs_first, *symbols)
+            if dmrs_symbols is None:
+                wanted = (
+                    f"mapping {mapping} of length {dmrs_length} with {dmrs_additional} additional positions"
+                )
+                raise SettingError(
+                    "dmrs_additional", f"the standard has no DMRS for {wanted} on the symbols {list(symbols)}"
+                )
+        dmrs.check_positions(dmrs_symbols, dmrs_length, *symbols)
+        self.dmrs_symbols = [first + step for first in dmrs_symbols for step in range(dmrs_length)]
+        self.ports = self._ports(dmrs_ports, dmrs_type, dmrs_groups)
+        if tpmi is None and antenna_ports not in (None, layers):
+            raise SettingError(
+                "tpmi", f"{layers} layers on {antenna_ports} antenna ports need a precoder; set it"
+            )
+        self.precoder = (
+            np.eye(layers, dtype=complex)
+            if tpmi is None
+            else dmrs.precoder(layers, antenna_ports or layers, tpmi)
+        )
+
+        subcarriers = np.arange(12 * prbs) + 12 * (first_prb - dmrs_reference_prb)
+        pilots, data = (
+            np.zeros((users * layers, SYMBOLS, 12 * prbs), complex),
+            np.zeros((SYMBOLS, 12 * prbs), bool),
+        )
+        data[slice(*symbols)] = True
+        for index, symbol in enumerate(self.dmrs_symbols):
+            data[symbol] = dmrs.group_of_subcarriers(dmrs_type, subcarriers) >= dmrs_groups
+            which = slot, symbol, index % dmrs_length == 1, cell_id if dmrs_id is None else dmrs_id, dmrs_scid
+            pilots[:, symbol] = [
+                dmrs.reference_signal(port, dmrs_type, subcarriers, *which) * dmrs_groups**0.5
+                for port in self.ports
+            ]
+        if not data.any():
+            raise SettingError("symbols", f"{list(symbols)} leave no room for data beside the DMRS")
+
+        self.bits_per_symbol, self.rate = sizes.scheme(mcs, mcs_table)
+        self.size = sizes.transport_block_size(
+            min(156, int(data.sum()) // prbs) * prbs * layers, self.bits_per_symbol, self.rate
+        )
+        scrambling = [
+            (each << 15) + (cell_id if data_id is None else data_id) for each in per_user("rnti", rnti, users)
+        ]
+        coded_bits, versions = (
+            int(data.sum()) * self.bits_per_symbol * layers,
+            rv if isinstance(rv, list) else [rv],
+        )
+        self.code = TransportCode(
+            self.size, coded_bits, self.rate, self.bits_per_symbol, layers, scrambling, versions
+        )
+        fft_size = max(128, 1 << int(12 * self.carrier_prbs / 0.85).bit_length())
+        bins = np.arange(12 * prbs) + 12 * first_prb - 6 * self.carrier_prbs
+        points, delay = constellation(self.bits_per_symbol), _REACH * fft_size * 144 / 2048
+        self.grid = ResourceGrid(pilots, data, points, bins=bins, fft_size=fft_size, max_delay=delay)
+
+    def _check(self, first_prb: int, reference_prb: int, start: int, end: int) -> None:
+        streams, last, slots = self.users * self.layers, first_prb + self.prbs, 10 * self.slots_per_ms
+        for key, wrong, problem in (
+            (
+                "users" if self.users > 1 else "layers",
+                streams > limits.STREAMS,
+                f"at most {limits.STREAMS} layers in all are supported, got {streams}",
+            ),
+            (
+                "prbs",
+                last > min(self.carrier_prbs, _MOST_PRBS),
+                f"end at PRB {last}, beyond the carrier's {min(self.carrier_prbs, _MOST_PRBS)}",
+            ),
+            (
+                "carrier_prbs",
+                self.carrier_prbs > _MOST_PRBS,
+                f"must be at most {_MOST_PRBS}, got {self.carrier_prbs}",
+            ),
+            (
+                "dmrs_reference_prb",
+                reference_prb > first_prb,
+                f"must not exceed first_prb, {first_prb}; got {reference_prb}",
+            ),
+            (
+                "symbols",
+                not start < end <= SYMBOLS,
+                f"is [start, end) within 0 to {SYMBOLS}, got {[start, end]}",
+            ),
+            (
+                "slot",
+                self.number >= slots,
+                f"a frame has the slots 0 to {slots - 1} at this spacing, got {self.number}",
+            ),
+        ):
+            if wrong:
+                raise SettingError(key, problem)
+
+    def _ports(self, given: list[int] | None, kind: int, groups: int) -> list[int]:
+        streams, count = self.users * self.layers, 2 * (kind + 1) * self.dmrs_length
+        if groups > kind + 1:
+            raise SettingError("dmrs_groups", f"DMRS type {kind} has {kind + 1} CDM groups, got {groups}")
+        ports = given or ([0, 2, 1, 3] if self.layers == 1 and groups > 1 else [0, 1, 2, 3])[:streams]
+        if len(ports) != streams or len(set(ports)) != streams or max(ports) >= count:
+            raise SettingError(
+                "dmrs_ports", f"needs {streams} different ports from 0 to {count - 1}, got {ports}"
+            )
+        if (needed := 1 + max(dmrs.cdm_group(port, kind) for port in ports)) > groups:
+            raise SettingError(
+                "dmrs_groups", f"the ports {ports} need {needed} CDM groups free of data, got {groups}"
+            )
+        return ports
+
+    @property
+    def prefix_share(self) -> float:
+        """The longer prefix, that of each half millisecond's first symbol, over the useful part."""
+        return (144 + 16 * self.slots_per_ms) / 2048
+
+    def layout(self) -> GridLayout:
+        """Of one transmission. A user's symbols go to their layers in turn."""
+        places = np.arange(self.users * self.code.coded_bits).reshape(
+            self.users, -1, self.layers, self.bits_per_symbol
+        )
+        return GridLayout(self.grid, places.transpose(0, 2, 1, 3).ravel(), places.size)
+
+    def modulate(self, blocks: Tensor) -> Tensor:
+        """The first transmission of transport blocks [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
+        layout = self.layout()
+        words = self.code.encode(torch.as_tensor(blocks).flatten(1))[:, : layout.n]
+        symbols = layout.modulate(words).unflatten(1, (self.users, self.layers))
+        return torch.einsum("pl,fultk->fuptk", torch.from_numpy(self.precoder).to(symbols.dtype), symbols)

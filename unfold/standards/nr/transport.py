@@ -1,0 +1,174 @@
+"""From transport blocks to scrambled bits (TS 38.212, 6.2; TS 38.211, 6.3.1.1), and back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.coding.bp import BPDecoder
+from unfold.coding.code import Code
+from unfold.coding.decoder import Decoder
+from unfold.core.depth import current_depth
+from unfold.core.records import Decoded, Record
+from unfold.core.tensors import constant, on_host, pick
+from unfold.standards.nr.ldpc import code_for, rate_matching
+from unfold.standards.nr.sequences import CRC, gold_sequence
+from unfold.standards.nr.sizes import Segmentation
+
+_KNOWN = 3e4  # an LLR that outweighs any from an equalizer
+
+
+class TransportCode(Code):
+    """Each user's transport block of `size` bits, as `coded_bits` in each of the transmissions with the `versions`.
+
+    A codeword is [transmissions, users, coded_bits], flattened. `scrambling` holds each user's c_init.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        coded_bits: int,
+        rate: float,
+        bits_per_symbol: int,
+        layers: int,
+        scrambling: Sequence[int],
+        versions: Sequence[int] = (0,),
+    ) -> None:
+        super().__init__()
+        self.size, self.coded_bits, self.users, self.rounds = size, coded_bits, len(scrambling), len(versions)
+        self.k, self.n = self.users * size, self.rounds * self.users * coded_bits
+        self.parts = parts = Segmentation.of(size, rate)
+        unit = bits_per_symbol * layers
+        share, longer = divmod(coded_bits // unit, parts.blocks)
+        counts = [unit * (share + (block >= parts.blocks - longer)) for block in range(parts.blocks)]
+        shape = parts.graph, parts.lifting, parts.block_bits
+        sent = np.array(
+            [
+                np.concatenate([rate_matching(*shape, count, rv, bits_per_symbol) for count in counts])
+                for rv in versions
+            ]
+        )
+        self.mother = code_for(*shape, sent)
+        self.sources = constant(sent + self.mother.n * np.repeat(np.arange(parts.blocks), counts))
+        self.masks = constant(
+            np.stack([gold_sequence(start, coded_bits) for start in scrambling]), torch.int8
+        )
+        self.crc = CRC(parts.crc, size)
+        self.block_crc = CRC("24B", parts.block_bits - 24) if parts.blocks > 1 else None
+        self.transmitted = constant(np.arange(self.n))
+
+    def encode_rows(self, bits: Tensor) -> Tensor:
+        blocks = self.crc.attach(bits.reshape(-1, self.size)).view(
+            len(bits) * self.users * self.parts.blocks, -1
+        )
+        words = self.mother.encode_rows(self.block_crc.attach(blocks) if self.block_crc else blocks)
+        words = words.view(len(bits), self.users, -1)
+        return torch.stack([pick(words, sources) ^ self.masks for sources in self.sources], 1).flatten(1)
+
+    def decoder(self, *arguments: Any, **options: Any) -> "TransportDecoder":
+        """From the LLRs of one transmission. It takes the arguments of `BPDecoder` after the code."""
+        return TransportDecoder(self, BPDecoder(self.mother, *arguments, **options))
+
+
+@dataclass(frozen=True)
+class SoftBuffer(Record):
+    """What a decoder keeps of each code block: [frames, users·blocks], and then its bits where it has them."""
+
+    done: Tensor  # whether its CRC has held
+    word: Tensor  # its codeword if so, int8
+    latest: Tensor | None  # the LLRs of all transmissions so far; None if there is only one
+    earlier: Tensor | None  # those of the transmissions before this one
+    transmission: int
+
+
+class TransportDecoder(Decoder):
+    """Decodes the code blocks whose CRC has not held yet. The others are certain, and so become known symbols.
+
+    `success` means that every user's transport block CRC holds.
+    """
+
+    def __init__(self, code: TransportCode, inner: BPDecoder) -> None:
+        super().__init__()
+        self.code, self.inner, self.n = code, inner, code.users * code.coded_bits
+        self.signs: Tensor = constant(1.0 - 2 * code.masks)
+
+    def decode(self, llr: Tensor) -> Decoded:
+        return self.decode_again(llr, None, None)
+
+    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
+        return self.decode_again(llr, None, iterations)
+
+    def next_transmission(self, memory: SoftBuffer) -> SoftBuffer:
+        return memory.replace(earlier=memory.latest, transmission=memory.transmission + 1)
+
+    def _blocks(self, rows: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The posterior LLRs, whether the CRC holds, the codeword, and the iterations, for code blocks as rows."""
+        code, decoded = self.code, self.inner.decode_within(rows, iterations)
+        word = (decoded.codeword_llr < 0).to(torch.int8)
+        bits = word[:, : code.mother.k]
+        # Silence decodes to zeros, whose CRC holds: they count only if every parity check does too.
+        holds = (code.block_crc or code.crc).holds(bits) & (decoded.success | (bits.amax(1) > 0))
+        unfinished = holds & ~decoded.success
+        if not on_host(rows):
+            word = code.mother.encode_rows(bits)
+        elif unfinished.any():
+            word[unfinished] = code.mother.encode_rows(bits[unfinished])
+        return decoded.codeword_llr, holds, word, decoded.decoder_iterations
+
+    def _open_blocks(self, rows: Tensor, done: Tensor, known: Tensor, iterations: int) -> tuple[Tensor, ...]:
+        """`_blocks`, where those that are `done` keep their `known` words. On the CPU they cost nothing."""
+        if not on_host(rows):
+            posterior, holds, word, used = self._blocks(rows, iterations)
+            return posterior, holds | done, torch.where(done[:, None], known, word), used * ~done
+        open_rows, results = (
+            (~done).nonzero()[:, 0],
+            (rows, done, known, torch.zeros_like(done, dtype=torch.int64)),
+        )
+        if len(open_rows) == 0:
+            return results
+        new = self._blocks(rows[open_rows], iterations)
+        return tuple(old.index_copy(0, open_rows, each) for old, each in zip(results, new, strict=True))
+
+    def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
+        self.check(llr)
+        code, frames, iterations = self.code, len(llr), iterations or self.inner.iterations
+        index, earlier = (0, None) if memory is None else (memory.transmission, memory.earlier)
+        sources, seen = code.sources[index], llr.view(frames, code.users, -1) * self.signs
+        whole = (
+            seen.new_zeros(frames, code.users, code.parts.blocks * code.mother.n)
+            if earlier is None
+            else earlier
+        )
+        whole = whole.scatter_add(2, sources.expand(seen.shape), seen)
+        rows, freezes = whole.view(-1, code.mother.n), not current_depth().training
+        if memory is None or not freezes:
+            posterior, done, word, used = self._blocks(rows, iterations)
+        else:
+            posterior, done, word, used = self._open_blocks(
+                rows, memory.done.flatten(), memory.word.flatten(0, 1), iterations
+            )
+        if freezes:
+            posterior = torch.where(
+                done[:, None], torch.rsub(word.to(llr.dtype), _KNOWN, alpha=2 * _KNOWN), posterior
+            )
+
+        payload = posterior[:, : code.mother.k - 24 * (code.block_crc is not None)].reshape(
+            frames, code.users, -1
+        )
+        good = done.view(frames, code.users, -1).all(2)
+        if code.block_crc is not None:
+            good = good & code.crc.holds((payload < 0).to(torch.int8))
+        latest = whole if code.rounds > 1 else None
+        return Decoded(
+            payload[..., : code.size].flatten(1),
+            (pick(posterior.view(whole.shape), sources) * self.signs).flatten(1),
+            good.all(1),
+            used.view(frames, -1).to(llr.dtype).mean(1),
+            word_success=good,
+            memory=SoftBuffer(
+                done.view(frames, -1), word.view(frames, -1, code.mother.n), latest, earlier, index
+            ),
+        )
