@@ -107,6 +107,7 @@ SMALL = {
         "link.antennas=3",
         "link.qam=4",
     ),
+    "nr": ("link=nr", "link.prbs=2", "link.users=2", "link.mcs=5", "link.profile=TDL-A30"),
 }
 PAIRS = [
     (link, name)

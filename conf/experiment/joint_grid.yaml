@@ -21,11 +21,11 @@ receiver:
 snr_db: [3.0, 9.0]
 trainer:
   from_scratch: true
-  steps: 720
-  learning_rate: 0.015
+  steps: 550
+  learning_rate: 0.012
   channel_weight: 1.0
   decoder_iterations: 8
-  validate_every: 180
+  validate_every: 275
   validation_frames: 192
   variants:
     - link: {streams: 1, antennas: 1, subcarriers: 120, pilot_symbols: [0, 4, 8, 12], pilot_spacing: 8,
@@ -50,3 +50,9 @@ trainer:
       snr_db: [0.0, 8.0]
     - link: {streams: 1, antennas: 4, subcarriers: 24, rate: 0.6, profile: TDL-C, doppler_hz: 400.0}
       snr_db: [3.0, 10.0]
+    - link: {streams: 1, antennas: 1, subcarriers: 24, symbols: 4, qam: 4, pilot_symbols: [1], pilot_spacing: 4,
+             pilot_boost_db: 0.0, delay_spread_ns: 200.0, doppler_hz: 100.0}
+      snr_db: [8.0, 35.0]
+    - link: {streams: 4, antennas: 6, qam: 256, rate: 0.85, pilot_symbols: [2, 11], pilot_spacing: 6,
+             pilot_boost_db: 4.8, delay_spread_ns: 30.0, doppler_hz: 100.0}
+      snr_db: [24.0, 42.0]

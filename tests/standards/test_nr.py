@@ -160,7 +160,7 @@ def test_sizes_positions_and_precoders_equal_sionnas():
         config.dmrs.length, config.dmrs.additional_position = length, int(random.integers(4 // length))
         firsts = dmrs.positions(mapping, length, config.dmrs.additional_position, 2, start, end)
         symbols = [first + step for first in firsts for step in range(length)]
-        assert symbols == [start + each for each in config.dmrs_symbol_indices]
+        assert symbols == list(config.dmrs_symbol_indices)
         elements = min(156, 12 * (end - start - len(symbols))) * config.n_size_bwp
         assert (
             sizes.transport_block_size(elements, *sizes.scheme(config.tb.mcs_index, table)) == config.tb_size

@@ -3,9 +3,10 @@
 from argparse import Namespace
 
 from unfold.config.radio import radio_config
+from unfold.jobs.nr_recordings import receive_nr
 from unfold.jobs.receiving import receive_file, receive_wifi
 
 
 def run(options: Namespace) -> None:
     config = radio_config(options.overrides, options.config_dir, needs_output=False)
-    (receive_wifi if config["link"]["name"] == "wifi" else receive_file)(config)
+    {"wifi": receive_wifi, "nr": receive_nr}.get(config["link"]["name"], receive_file)(config)

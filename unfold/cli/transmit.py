@@ -6,6 +6,7 @@ from pathlib import Path
 from unfold.config.assemble import build_link
 from unfold.config.radio import check_link, make_burst, radio_config
 from unfold.core.limits import check_size
+from unfold.jobs.nr_recordings import transmit_nr
 from unfold.recordings.modem import modulate, usual_rate
 from unfold.recordings.payload import MOST_BYTES, MOST_PACKETS, PacketFormat
 from unfold.recordings.writing import write_recording
@@ -13,6 +14,9 @@ from unfold.recordings.writing import write_recording
 
 def run(options: Namespace) -> None:
     config = radio_config(options.overrides, options.config_dir, needs_output=True)
+    if config["link"]["name"] == "nr":
+        transmit_nr(config)
+        return
     check_link(config)
     source, burst = Path(config["input"]), make_burst(config, build_link(config))
     check_size(source.stat().st_size, MOST_BYTES, f"bytes in {source}")

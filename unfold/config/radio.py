@@ -8,6 +8,7 @@ from unfold.config.compose import Config
 from unfold.config.weights import resolve
 from unfold.core.checks import Natural, Positive, checked, within
 from unfold.core.errors import SettingError
+from unfold.core.limits import ANTENNAS, check_size
 from unfold.equalizers.single_carrier.pbigamp import default_damping
 from unfold.files.access import refuse_overwriting
 from unfold.links.link import Link
@@ -33,13 +34,20 @@ def radio_config(arguments: Sequence[str], folders: Sequence[Path], needs_output
             and config["link"]["carrier_hz"] == resolve(["link=sc_underwater"])["link"]["carrier_hz"]
         ):
             config["link"]["carrier_hz"] = _SOUND_CARD_CARRIER
-    for key in ("input", "output") if needs_output or config["link"]["name"] != "wifi" else ("input",):
+    for key in (
+        ("input", "output") if needs_output or config["link"]["name"] not in ("wifi", "nr") else ("input",)
+    ):
         if config[key] is None:
             raise SettingError(key, f"name the file, as in {key}=PATH")
     if config["output"]:
         refuse_overwriting(Path(config["output"]), config["input"])
     with within("recording"):
         config["recording"] = _recording_keys(**config["recording"])
+    chosen = config["recording"]["channel"] or any(
+        word.startswith("recording.channel=") for word in arguments
+    )
+    if config["link"]["name"] == "nr" and not chosen:
+        config["recording"]["channel"] = None
     return config
 
 
@@ -51,7 +59,7 @@ def _recording_keys(sample_rate: Positive | None, channel: Natural, subtype: Sub
 def check_link(config: Config) -> None:
     if config["link"]["name"] not in _LINKS:
         raise SettingError(
-            "link", f"{config['link']['name']} cannot carry a file; choose from {', '.join(_LINKS)}"
+            "link", f"{config['link']['name']} cannot carry a file; choose from {', '.join(_LINKS)}, nr"
         )
 
 
@@ -80,7 +88,21 @@ def make_burst(config: Config, link: Link) -> Burst:
 
 def open_input(config: Config) -> Recording:
     keys, iq = config["recording"], config["link"]["name"] != "sc_underwater"
-    return open_recording(config["input"], sample_rate=keys["sample_rate"], channel=keys["channel"], iq=iq)
+    return open_recording(
+        config["input"], sample_rate=keys["sample_rate"], channel=keys["channel"] or 0, iq=iq
+    )
+
+
+def open_channels(config: Config) -> list[Recording]:
+    """Every channel of the input, unless the user chose one."""
+    first = open_input(config)
+    if config["recording"]["channel"] is not None:
+        return [first]
+    check_size(first.channels, ANTENNAS, f"channels in {first.path}")
+    return [
+        open_input(config | {"recording": config["recording"] | {"channel": each}})
+        for each in range(first.channels)
+    ]
 
 
 def wifi_receiver(config: Config) -> WifiReceiver:

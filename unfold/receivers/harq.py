@@ -38,6 +38,7 @@ class HARQReceiver(TurboReceiver):
         if before is None:
             return result.replace(transmissions=torch.ones_like(result.word_success, dtype=torch.int64))
         assert before.transmissions is not None and before.word_success is not None
+        assert before.turbo_iterations is not None
         return result.replace(
             taps=before.taps,
             transmissions=before.transmissions + ~before.word_success,

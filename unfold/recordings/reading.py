@@ -4,7 +4,7 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ class Recording:
     sample_rate: float | None
     is_complex: bool
     read: Callable[[int, int], NDArray]
+    channels: int = 1  # that the file has
 
     def chunks(self, size: int = CHUNK) -> Iterator[Tensor]:
         """The samples in float32 or complex64. Damage ends the stream with a warning, and keeps what came before."""
@@ -97,7 +98,9 @@ def _sound(path: Path, channel: int, iq: bool) -> Recording:
             values = soundfile.read(file, count, start, dtype="float32", always_2d=True)[0]
         return values[:, 2 * channel] + 1j * values[:, 2 * channel + 1] if iq else values[:, channel]
 
-    return Recording(path, float(info.samplerate), iq, _in_steps(read, info.channels))
+    return Recording(
+        path, float(info.samplerate), iq, _in_steps(read, info.channels), info.channels // (1 + iq)
+    )
 
 
 def _whole_if_possible(text: str) -> float:
@@ -136,7 +139,9 @@ def _sigmf(path: Path, channel: int) -> Recording:
             return np.zeros(0)
         return file.read_samples(start, count).reshape(count, -1)[:, channel]
 
-    return Recording(path, rate, settings["core:datatype"].startswith("c"), _in_steps(read, channels))
+    return Recording(
+        path, rate, settings["core:datatype"].startswith("c"), _in_steps(read, channels), channels
+    )
 
 
 def _raw(path: Path, channel: int) -> Recording:
@@ -164,4 +169,4 @@ def open_recording(
             recording = _raw(path, channel)
         else:
             recording = _sigmf(path, channel) if suffix in SIGMF_SUFFIXES else _sound(path, channel, iq)
-    return Recording(path, sample_rate or recording.sample_rate, recording.is_complex, recording.read)
+    return replace(recording, sample_rate=sample_rate or recording.sample_rate)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -116,3 +116,33 @@ def repetition(samples: Tensor, lag: int, span: int) -> tuple[Tensor, Tensor]:
     product, energies = sums(samples[lag:] * samples[:-lag].conj()), sums(samples.real**2 + samples.imag**2)
     energies = energies.clamp_min(1e-9 * energies.max() + 1e-150)  # below that, the sums are rounding error
     return product.abs() / (energies[lag:] * energies[:-lag]).sqrt(), product
+
+
+class Tape:
+    """Complex streams side by side, to be read at any place not yet forgotten. It is zero beyond their ends.
+
+    It is scaled by its first samples that are not zero, so that no power overflows or vanishes.
+    """
+
+    def __init__(self, streams: Sequence[Iterable[Tensor]]) -> None:
+        self.chunks = map(torch.stack, zip(*streams, strict=False))
+        self.start, self.held, self.level = 0, torch.zeros(len(streams), 0, dtype=torch.complex64), 0.0
+
+    def reaches(self, place: int) -> bool:
+        while place >= self.start + self.held.shape[1]:
+            if (chunk := next(self.chunks, None)) is None:
+                return False
+            self.level = self.level or float(chunk.abs().max())
+            self.held = torch.cat([self.held, chunk / (self.level or 1)], 1)
+        return True
+
+    def read(self, first: int, count: int) -> Tensor:
+        """[streams, count]."""
+        self.reaches(first + count - 1)
+        before = min(count, max(0, self.start - first))
+        known = self.held[:, max(0, first - self.start) :][:, : count - before]
+        return torch.nn.functional.pad(known, (before, count - before - known.shape[1]))
+
+    def forget(self, before: int) -> None:
+        count = min(max(0, before - self.start), self.held.shape[1])
+        self.start, self.held = self.start + count, self.held[:, count:]

@@ -18,7 +18,9 @@ _WAV_BYTES = (1 << 32) - 1024
 
 
 def _columns(samples: Tensor) -> np.ndarray:
-    return (torch.view_as_real(samples) if samples.is_complex() else samples[:, None]).numpy()
+    return (
+        (torch.view_as_real(samples) if samples.is_complex() else samples).reshape(len(samples), -1).numpy()
+    )
 
 
 def _write_sound(path: Path, chunks: Iterable[Tensor], rate: float, channels: int, subtype: Subtype) -> None:
@@ -41,13 +43,25 @@ def _write_sound(path: Path, chunks: Iterable[Tensor], rate: float, channels: in
 
 
 def write_recording(
-    path: Path, chunks: Iterable[Tensor], rate: float, is_complex: bool, subtype: Subtype = "PCM_16"
+    path: Path,
+    chunks: Iterable[Tensor],
+    rate: float,
+    is_complex: bool,
+    subtype: Subtype = "PCM_16",
+    channels: int = 1,
 ) -> None:
-    """Write samples within ±1, in the format that the suffix names. A sound file gets I and Q as two channels."""
+    """Write samples within ±1, in the format that the suffix names. A sound file gets I and Q as two channels.
+
+    Chunks are [time], or [time, channels].
+    """
     suffix = path.suffix.lower()
     if suffix in (".wav", ".flac"):
-        _write_sound(path, chunks, rate, 1 + is_complex, subtype)
+        _write_sound(path, chunks, rate, (1 + is_complex) * channels, subtype)
         return
+    if suffix in RAW_TYPES and channels > 1:
+        raise UnfoldError(
+            f"{path}: a raw file holds one channel, and this signal has {channels}; write .sigmf-meta"
+        )
     if suffix not in SIGMF_SUFFIXES and not (suffix in RAW_TYPES and is_complex):
         raw = ", .ci16, .cf32" if is_complex else ""
         raise UnfoldError(f"{path}: name the output .wav, .flac{raw} or .sigmf-meta")
@@ -65,7 +79,11 @@ def write_recording(
     if suffix in SIGMF_SUFFIXES:
         import sigmf
 
-        settings = {"core:datatype": "cf32_le" if is_complex else "rf32_le", "core:sample_rate": rate}
+        settings = {
+            "core:datatype": "cf32_le" if is_complex else "rf32_le",
+            "core:sample_rate": rate,
+            "core:num_channels": channels,
+        }
         description = sigmf.SigMFFile(data_file=path.with_suffix(".sigmf-data"), global_info=settings)
         description.add_capture(0)
         write_bytes(

@@ -25,15 +25,19 @@ def usual_doppler(symbols: int) -> float:
 
 
 def time_shapes(times: NDArray, max_doppler: float) -> tuple[NDArray, NDArray]:
-    """The leading eigenvectors [times, shapes] of Jakes' covariance, averaged over shifts up to `max_doppler`,
-    at unit mean square; and their shares of the power."""
+    """Shapes [times, shapes] at unit mean square, and their shares of the power.
+
+    They span the leading eigenvectors of Jakes' covariance, averaged over shifts up to `max_doppler`. Within that
+    span they follow a constant, a slope, a parabola and so on, so that a slow channel needs only the first few.
+    """
     if max_doppler == 0 or len(times) == 1:
         return np.ones((len(times), 1)), np.ones(1)
     angle = np.maximum(2 * math.pi * max_doppler * abs(times[:, None] - times), 1e-9)
     values, vectors = np.linalg.eigh(special.itj0y0(angle)[0] / angle)
-    shares, vectors = values[::-1] / values.sum(), vectors[:, ::-1]
-    count = min(int((shares > _LEAST_SHARE).sum()), MOST_SHAPES)
-    return vectors[:, :count] * np.where(vectors[0, :count] < 0, -1, 1) * len(times) ** 0.5, shares[:count]
+    count = min(int((values > _LEAST_SHARE * values.sum()).sum()), MOST_SHAPES)
+    powers = np.polynomial.legendre.legvander(2 * (times - times[0]) / np.ptp(times) - 1, count - 1)
+    turn = np.linalg.qr(vectors[:, -count:].T @ powers)[0]
+    return vectors[:, -count:] @ turn * len(times) ** 0.5, values[-count:] @ turn**2 / values.sum()
 
 
 class Basis(nn.Module):

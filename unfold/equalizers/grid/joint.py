@@ -17,7 +17,7 @@ from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
 from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator
 from unfold.equalizers.grid.profile import Profile, ProfileDenoiser, ProfileUpdate
-from unfold.equalizers.grid.solver import Evidence, gather_evidence, local_posterior, solve
+from unfold.equalizers.grid.solver import Evidence, fresh_start, gather_evidence, local_posterior, solve
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.links.grid import GridLayout
 
@@ -42,10 +42,16 @@ class JointState(GridState):
 
 
 class Estimator(nn.Module):
-    """`rounds` times: solve for the coefficients, and learn the profile and the noise. Then solve once more."""
+    """`rounds` times: solve for the coefficients, and learn the profile and the noise. Then solve once more.
 
-    def __init__(self, rounds: int, steps: int = 6, tolerance: float = 0.03) -> None:
+    The solves numbered in `restarts` begin afresh.
+    """
+
+    def __init__(
+        self, rounds: int, steps: int = 6, tolerance: float = 0.03, restarts: tuple[int, ...] = ()
+    ) -> None:
         super().__init__()
+        self.restarts = restarts
         self.steps, self.tolerance, self.updates = (
             steps,
             tolerance,
@@ -56,7 +62,9 @@ class Estimator(nn.Module):
         self, evidence: Evidence, count: Tensor, old: Estimate, basis: Basis, denoiser: ProfileDenoiser | None
     ) -> Estimate:
         values, profile = old.values, old.profile
-        for update in [*self.updates, None]:
+        for index, update in enumerate([*self.updates, None]):
+            if index in self.restarts:
+                values = fresh_start(evidence, values, profile.variances, profile.noise, basis.crowding)
             posterior = local_posterior(evidence, profile.variances, profile.noise, basis.crowding)
             values = solve(evidence, posterior, values, self.tolerance * profile.noise, self.steps)
             if update is not None:
@@ -179,7 +187,10 @@ class JointEqualizer(GridEqualizer):
         self.oscillator = oscillator or SteadyOscillator(grid, max(max_offset, 1e-6))
         self.rows = constant(np.flatnonzero((grid.pilots != 0).any((0, 2))))
         self.denoiser = ProfileDenoiser() if denoiser else None
-        self.first, self.readout = Estimator(_PILOT_ROUNDS), Readout()
+        self.first, self.readout = (
+            Estimator(_PILOT_ROUNDS, restarts=(1, 3)),
+            Readout(),
+        )
         self.stack = LayerStack(JointLayer, layers, unrolling, warm_start=True) if layers else None
         self.reads_belief, self.tilt = layers > 0, Gain("variance")
         self.last = Estimator(1, steps=32, tolerance=0.005)

@@ -111,8 +111,15 @@ class ProfileUpdate(nn.Module):
             )
         delays = torch.lerp(old.delays.log(), delays.log(), self.delay_damping()).exp().clamp(1e-15, 1e2)
 
-        tilt = self.tilt() ** torch.arange(shape[2], device=count.device)
-        prior_count = self.shape_count() / antennas
+        orders = torch.arange(shape[2], device=count.device)
+        tilt, prior_count = self.tilt() ** orders, self.shape_count() / antennas
+        if (
+            shape[2] > 2
+        ):  # the share of the slope tells how fast the channel moves, and so what the curves will hold
+            speed = (old.shapes[..., 1:2] / old.shapes[..., :1] * (basis.shares[0] / basis.shares[1])).clamp(
+                1e-3, 1
+            )
+            tilt = tilt * speed ** (orders - 1).clamp_min(0)
         shapes = ((powers / delays[:, :, None]).sum(3) + prior_count * basis.shares * tilt) / (
             freedom.sum(3) + prior_count
         )

@@ -14,6 +14,8 @@ from unfold.core.tensors import on_host, power
 from unfold.equalizers.grid.basis import Basis, over_time
 from unfold.kernels.dispatch import twin
 
+_FRESH_GAIN = 100.0  # of the strongest delay's evidence over its prior, in a fresh start
+_FRESH_NOISE = 0.02  # beside the samples' power: above it, a fresh start gains nothing
 _MOST_GAIN = 2e5  # of the evidence over the prior: beyond it, float32 loses the directions that have none
 
 
@@ -141,3 +143,23 @@ def solve(evidence: Evidence, posterior: Posterior, start: Tensor, tolerance: Te
         if on_host(moving) and not moving.any():
             break
     return values
+
+
+def fresh_start(
+    evidence: Evidence, old: Tensor, variances: Tensor, noise: Tensor, crowding: Tensor
+) -> Tensor:
+    """A start for `solve`, in place of `old`, that extends beyond the pilots as the prior would.
+
+    Where noise is low, `solve` hardly moves in the directions that the samples do not see, and so keeps what an
+    earlier profile put there. This solves from zero, with the noise raised to where those directions count.
+    """
+    quiet = noise < _FRESH_NOISE
+    if on_host(quiet) and not quiet.any():
+        return old
+    strength = evidence.diagonal.diagonal(0, 1, 2).real.view(*variances.shape[:3], 1)
+    noise = torch.maximum(
+        noise, (variances * crowding[:, None, None] * strength).amax((1, 2, 3)) / _FRESH_GAIN
+    )
+    posterior = local_posterior(evidence, variances, noise, crowding)
+    fresh = solve(evidence, posterior, torch.zeros_like(old), 0.03 * noise, 8)
+    return torch.where(quiet.view(-1, 1, 1, 1), fresh, old)

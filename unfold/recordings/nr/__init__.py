@@ -1,0 +1,1 @@
+"""Finding and decoding 5G NR slots in a recording."""
