@@ -11,7 +11,7 @@ import platform
 from pathlib import Path
 
 import torch
-from benchmarks import decoding, receivers, resources
+from benchmarks import decoding, grids, receivers, resources
 
 SECTIONS = {
     section.__name__: section
@@ -23,6 +23,8 @@ SECTIONS = {
         receivers.single_carrier,
         receivers.trained,
         receivers.links,
+        grids.nr,
+        grids.grid_size,
         resources.start_up,
         resources.memory,
         resources.recordings,

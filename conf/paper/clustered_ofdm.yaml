@@ -126,3 +126,6 @@ claims:
   - text: Neighbouring big taps have a correlation below 0.1 (lag 64)
     measure: {at: [correlation, neighbours, value, 64]}
     at_most: 0.1
+    experiment: >-
+      The pulse sets it. With the paper's roll-off of 0.5, dense rays give 0.121 in closed form, and 100 rays a
+      cluster 0.131. A roll-off of 0.25 gives 0.091 (scripts/claim_limits.py).

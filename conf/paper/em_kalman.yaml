@@ -82,6 +82,10 @@ claims:
     measure: {over: [at: [qam16, "2 %, no iteration", ber, 18], at: [qam16, "2 %, 3 iterations", ber, 18]]}
     unit: times
     at_least: 2
+    experiment: >-
+      Iterating loses four times fewer frames, but a few frames diverge and rule the BER. Other tap profiles,
+      Jakes fading, log-MAP decoding and other pilot layouts leave that so. With posterior feedback
+      (receiver.feedback_mix=1) the BER is about ten times lower.
   - text: 16-QAM at 2 % still has a floor (FER at 22 dB, less the known channel's)
     measure: {minus: [at: [qam16, "2 %, 3 iterations", fer, 22], at: [qam16, known channel, fer, 22]]}
     at_least: 0.0001

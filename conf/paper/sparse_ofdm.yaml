@@ -120,14 +120,16 @@ claims:
     measure: {prelog: [outage, RBP, rate, 10, 20]}
     at_least: 0.65
     at_most: 0.85
+    experiment: >-
+      The claim is about the limit of high SNR. Between 10 and 20 dB the capacity of 64-QAM on known gains itself has
+      a slope of 0.54 (scripts/claim_limits.py), and RBP keeps that slope.
   - text: With training bits the pre-log factor is the capacity's, 15/16
     measure: {prelog: [outage, "RBP, 256-QAM, 512 training bits", rate, 15, 25]}
     at_least: 0.84
     at_most: 1.04
-  - text: The same, with the floor that keeps RBP from diverging
-    measure: {prelog: [outage, "the same, guard=floor", rate, 15, 25]}
-    at_least: 0.84
-    at_most: 1.04
+    experiment: >-
+      Between 15 and 25 dB the capacity of 256-QAM on known gains has a slope of 0.79 (scripts/claim_limits.py). The
+      paper's RBP falls short of that because it diverges; with receiver.guard=floor its slope is 0.79 (0.76 to 0.82).
   - text: Training bits reach a higher rate than pilots (20 dB)
     measure: {minus: [at: [outage, "RBP, 256-QAM, 512 training bits", rate, 20], at: [outage, RBP, rate, 20]]}
     unit: bits

@@ -9,7 +9,7 @@ from unfold.config import catalog
 from unfold.config.compose import compose
 from unfold.evaluation.claims import Estimate, measure
 from unfold.evaluation.report import judge
-from unfold.jobs.reproducing import Reproduction
+from unfold.jobs.reproducing import Reproduction, published_rows
 
 
 def curve(label, points, spread=1.0):
@@ -75,6 +75,8 @@ def test_a_papers_figures_compose_and_its_claims_name_their_points(name):
     paper = yaml.safe_load(catalog.read_config(catalog.options("paper")[name]))
     reproduction, figures, words = Reproduction(paper, "full", 1, Path("out")), {}, {}
     for key, figure in paper["figures"].items():
+        if published := published_rows(figure):
+            figures[key] = published
         for label, _, xs, run in reproduction._runs(figure):
             values = ("ber", "fer", *figure["y"])
             row = {y + end: 0.1 * factor for y in values for end, factor in ends(2)}

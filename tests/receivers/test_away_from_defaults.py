@@ -37,6 +37,11 @@ VARIANTS = {
         "link.pilot_symbols=[2] link.qam=2 link.pilot_sharing=cover",
         "link.qam=256",
     ),
+    "nr": (
+        "link.prbs=9 link.dmrs_type=2",
+        "link.dmrs_symbols=[2] link.mcs=0",
+        "link.mcs=27 link.mcs_table=2",
+    ),
 }
 # In dB over the Shannon limit of the data symbols: the code's gap, and a margin for the fading.
 GAPS = {
@@ -47,6 +52,7 @@ GAPS = {
     "sc_underwater": 12,
     "ofdm_doppler": 14,
     "ofdm_grid": 7,
+    "nr": 7,
 }
 KEYS = {name: yaml.safe_load(path.read_text()) for name, path in catalog.options("receiver").items()}
 TRAINED = [(link, f"{name}_trained") for link, name in PAIRS if f"{name}_trained" in KEYS]

@@ -65,7 +65,7 @@ def test_noise_is_no_success(link_name, name):
     link, receiver = system(link_name, name)
     sent, observation = link.simulate(12, ebn0_db=torch.linspace(-5, 25, 12), generator=generator())
     noise = torch.randn_like(observation.samples)
-    noise[::2] *= observation.noise_variance.sqrt()[::2, None, None]
+    noise[::2] *= observation.noise_variance.sqrt()[::2].view(-1, *[1] * (noise.ndim - 1))
     assert not run(receiver, sent, Observation(noise, observation.noise_variance)).success.any()
 
 

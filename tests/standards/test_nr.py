@@ -1,5 +1,7 @@
 import csv
+import importlib
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -259,3 +261,10 @@ def test_the_benchmark_has_the_published_snr():
 def test_what_is_forbidden_or_not_supported_is_refused_by_name(words):
     with pytest.raises(unfold.UnfoldError, match="^" + words.split()[-1].partition("=")[0]):
         build("link=nr", *words.split())
+
+
+def test_the_example_decodes_slots_that_sionna_makes(monkeypatch):
+    pytest.importorskip("sionna.phy").config.seed = 0
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    example = importlib.import_module("sionna_example")
+    assert example.block_errors(14.0, 4, prbs=4, theirs_too=True) == {"joint_trained": 0, "PUSCHReceiver": 0}

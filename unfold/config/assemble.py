@@ -113,6 +113,7 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
             checkpoint.apply(
                 receiver,
                 prior=own_prior,
+                shorter=serves_all(checkpoint.config) and settings.turbo_iterations < node["distinct_passes"],
                 decoder=not serves_all(checkpoint.config)
                 or "bp" in (checkpoint.config["receiver"].get("learn") or ()),
             )

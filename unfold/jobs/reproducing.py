@@ -2,7 +2,8 @@
 
 A figure has an `x`, its `points`, shared `overrides` and named `curves`. x is a level (`ebn0_db`, `snr_db`),
 any config key, or `iteration`. A curve has `overrides`, and may have its own `points` or show one
-`iteration`. An `outage` figure searches for the highest spectral efficiency at each SNR. A `statistic` figure
+`iteration`, or give `published` values in place of a run.
+An `outage` figure searches for the highest spectral efficiency at each SNR. A `statistic` figure
 shows the channel. A figure with no `y` is not drawn: it gives more frames to points that others share.
 A paper's `receiver_overrides` go to the curves that keep the link's own receiver.
 """
@@ -74,6 +75,17 @@ def _row(point: Point, label: str, x: float, iteration: int | None) -> Row:
     return row
 
 
+def published_rows(figure: dict[str, Any]) -> list[Row]:
+    """Others' results come without intervals, and count as exact."""
+    return [
+        {"label": label, "x": x, "bound": False}
+        | {figure["y"][0] + end: value for end in ("", "_low", "_high")}
+        for label, curve in figure.get("curves", {}).items()
+        if "published" in curve
+        for x, value in zip(curve["points"], curve["published"], strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Reproduction:
     """`effort` multiplies the sample sizes of the `quality`. `extra` overrides go to every job."""
@@ -97,6 +109,8 @@ class Reproduction:
         x = figure["x"]
         runs: list[tuple[str, dict[str, Any], list[float], Run]] = []
         for label, curve in figure.get("curves", {}).items():
+            if "published" in curve:
+                continue
             own = " ".join(each.get("overrides", "") for each in (self.paper, figure, curve)).split()
             if not any(word.startswith("receiver=") for word in own):
                 own = [*self.paper.get("receiver_overrides", "").split(), *own]
@@ -146,5 +160,5 @@ class Reproduction:
                         _row(folder.point(point), label, x, curve.get("iteration"))
                         for x, point in zip(xs, results[run], strict=True)
                     ]
-            figures[name] = rows
+            figures[name] = rows + published_rows(figure)
         return figures

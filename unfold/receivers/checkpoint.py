@@ -1,5 +1,6 @@
 """A receiver's weights on disk, with the settings that they were trained for."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +14,11 @@ from unfold.priors.statistics import ChannelStatistics
 from unfold.receivers.receiver import Receiver
 
 VERSION = 1
+
+
+def _pass_of(name: str) -> str | None:
+    found = re.search(r"(exchanges|passes)\.\d+", name)
+    return found[0] if found else None
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,13 @@ class Checkpoint:
                 content["weights"], dict(content["config"]), content["channel"], statistics, content["record"]
             )
 
-    def apply(self, receiver: Receiver, *, prior: bool = True, decoder: bool = True) -> None:
-        """Put the weights into a receiver of the same structure. It keeps its own `prior` or `decoder` where false."""
+    def apply(
+        self, receiver: Receiver, *, prior: bool = True, decoder: bool = True, shorter: bool = False
+    ) -> None:
+        """Put the weights into a receiver of the same structure. It keeps its own `prior` or `decoder` where false.
+
+        A `shorter` one, of fewer turbo iterations, takes only the weights of those that it has.
+        """
         own, new = (
             {
                 name: values
@@ -60,6 +71,9 @@ class Checkpoint:
             }
             for weights in (receiver.state_dict(), self.weights)
         )
+        if shorter:
+            passes = {_pass_of(name) for name in own}
+            new = {name: values for name, values in new.items() if _pass_of(name) in passes}
         for name in sorted(own.keys() | new.keys()):
             if name not in own or name not in new:
                 raise UnfoldError(f"the {'weights lack' if name in own else 'receiver lacks'} {name}")

@@ -59,7 +59,10 @@ class KnownGrid(FixedChannel):
                 noise_variance=noise * (1 + truth.drift / noise.mean(1, keepdim=True))
             )
         observation, level = self.scaled(observation)
-        channel = (channel / level.clamp_min(1e-18).view(-1, 1, 1, 1, 1)).to(observation.samples.dtype)
+        silent = level <= 1e-5 * power(channel).flatten(1).mean(1).sqrt()
+        channel = (channel / torch.where(silent, torch.inf, level).view(-1, 1, 1, 1, 1)).to(
+            observation.samples.dtype
+        )
         return FixedState(
             observation, channel, level, torch.ones_like(self.layout.used[:1, :1]).expand(len(level), 1, 1)
         )
