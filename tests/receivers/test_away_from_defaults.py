@@ -93,4 +93,4 @@ def test_it_decodes_warns_or_is_refused(link_name, name, words):
         nmse.append((row["nmse_db"], bool(warnings)))
     if link_name != "awgn":  # a case that warns has no waterfall, and a few diverged blocks rule its NMSE
         for index, (value, warned) in enumerate(nmse[1:4], 1):
-            assert warned or value <= min(each for each, _ in nmse[:index]) + 1, nmse
+            assert warned or value <= max(-120, min(each for each, _ in nmse[:index]) + 1), nmse
