@@ -14,3 +14,4 @@ link:
   random_doppler: true
 paper:
   ebn0_db: [0, 1, 2, 3]
+  refit: false  # the receivers compared here give only bits

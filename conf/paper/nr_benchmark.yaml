@@ -5,8 +5,8 @@ source: >-
   They come without intervals. Each of those receivers detects once and decodes once, with 20 flooding iterations.
   A frame is a slot, and FER counts transport blocks.
 overrides: experiment=nr_two_users
-frames: {quick: 100, full: 10000}
-errors: {quick: 150, full: 500}
+frames: {quick: 150, full: 10000}
+errors: {quick: 40, full: 500}
 
 figures:
   same:

@@ -8,7 +8,7 @@ import torch
 from benchmarks.resources import apart
 from benchmarks.timing import race, system
 
-_SLOTS = 8
+_SLOTS = 16
 
 
 def _decode(device: torch.device, frames: int, ebn0_db: float, *overrides: str) -> None:
@@ -23,18 +23,21 @@ def nr(device: torch.device) -> None:
         from sionna_example import transmitter
     except ImportError:
         sys.exit("This section needs Sionna: run `scripts/setup benchmark`")
-    link, receiver, _, observation = system(device, 4 * _SLOTS, 2.2, "experiment=nr_two_users")
+    link, receiver, _, observation = system(device, 2 * _SLOTS, 2.2, "experiment=nr_two_users")
     theirs, batches = PUSCHReceiver(transmitter()), observation.samples.split(_SLOTS)
     sizes = 1, 2
-    own, simulating, *others = race(
+    refitting = system(device, 1, 2.2, "experiment=nr_two_users", "receiver.refit=true")[1]
+    own, refit, simulating, *others = race(
         3,
         lambda: [receiver(batch) for batch in batches],
+        lambda: [refitting(batch) for batch in batches],
         lambda: [link.simulate(_SLOTS, 2.2) for _ in batches],
         *(partial(theirs, batches[0][:size, None], observation.noise_variance[0]) for size in sizes),
     )
-    own, simulating = own / len(observation.samples), simulating / len(observation.samples)
+    own, refit, simulating = (each / len(observation.samples) for each in (own, refit, simulating))
     other = min(seconds / size for seconds, size in zip(others, sizes, strict=True))
     print(f"{1e3 * own:.1f} ms a slot, Sionna {1e3 * other:.0f} ms: {other / own:.0f} times")
+    print(f"with receiver.refit=true, {1e3 * refit:.1f} ms: {other / refit:.0f} times")
     peak = apart(partial(_decode, device, _SLOTS, 2.2, "experiment=nr_two_users"))[0]
     print(
         f"simulating takes {1e3 * simulating:.1f} ms a slot; {_SLOTS} slots take {peak:.2f} GB above the imports"

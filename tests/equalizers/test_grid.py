@@ -7,6 +7,7 @@ from own_frames import Frames, apsk, square_qam
 from unfold import Observation, use_backend
 from unfold.equalizers.grid.basis import Basis
 from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
+from unfold.equalizers.grid.oscillators import phase_sums
 from unfold.equalizers.grid.solver import (
     block_product,
     gather_evidence,
@@ -92,29 +93,47 @@ def test_the_small_matrix_steps_equal_linear_algebra(backend):
     torch.testing.assert_close(product, torch.einsum("fijq,fajq->faiq", inverse, values))
 
 
-def test_conjugate_gradients_reach_the_lmmse_estimate():
+def test_the_phase_kernel_equals_its_twin():
+    given = *(complex_normal(2, *shape, 21).cfloat() for shape in ((3, 2), (2,), (3,))), torch.rand(2, 3)
+    with use_backend("torch"):
+        expected = phase_sums(*given)
+    with use_backend("numba"):
+        torch.testing.assert_close(phase_sums(*given), expected)
+
+
+@pytest.mark.parametrize("rows", [2, 5])
+def test_conjugate_gradients_reach_the_lmmse_estimate(rows):
     own = Frames(24, 5, 2, spacing=2)
     own.grid.bins = np.random.default_rng(0).permutation(own.grid.bins)
     basis = Basis(own.grid, 0.02).double()
-    x, y, weight = complex_normal(1, 2, 5, 24), complex_normal(1, 1, 5, 24), torch.rand(1, 5, 24).double()
+    x, y, weight = (
+        complex_normal(1, 2, rows, 24),
+        complex_normal(1, 1, rows, 24),
+        torch.rand(1, rows, 24).double(),
+    )
     atoms = torch.exp(-2j * torch.pi * torch.outer(basis.columns, basis.lags).double() / basis.size)
-    matrix = torch.einsum("stk,tb,kd->tksbd", x[0], basis.shapes.cdouble(), atoms).flatten(0, 1).flatten(1)
+    matrix = (
+        torch.einsum("stk,tb,kd->tksbd", x[0], basis.shapes[:rows].cdouble(), atoms).flatten(0, 1).flatten(1)
+    )
     variances, noise = (
         0.1 * torch.rand(1, 2, len(basis.shares), basis.delays).double(),
         torch.tensor([0.5]).double(),
     )
     evidence = gather_evidence(
-        basis, basis.shapes, y, x, weight, (x.conj() * weight[:, None])[:, None] * y[:, :, None]
+        basis, basis.shapes[:rows], y, x, weight, (x.conj() * weight[:, None])[:, None] * y[:, :, None]
     )
+    first = matrix[:, :: basis.delays]
+    torch.testing.assert_close(evidence.diagonal[0], first.mH * weight.flatten() @ first)
     posterior = local_posterior(evidence, variances, noise, basis.crowding)
-    values = solve(evidence, posterior, torch.zeros_like(evidence.matched), 0 * noise, 150)
+    fit = solve(evidence, posterior, evidence.fit_of(torch.zeros_like(evidence.matched)), 0 * noise, 150)
+    values = fit.values
     weighted = matrix.mH * weight.flatten()
     expected = torch.linalg.solve(
         weighted @ matrix + (noise / variances.flatten()).diag(), weighted @ y.flatten()
     )
     torch.testing.assert_close(values.flatten(), expected, atol=1e-4, rtol=1e-3)
     misfit = (weight.flatten() * (y.flatten() - matrix @ values.flatten()).abs() ** 2).sum()
-    torch.testing.assert_close(evidence.misfit(values)[0, 0], misfit)
+    torch.testing.assert_close(evidence.misfit(fit)[0, 0], misfit)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_random_formats_lose_no_frame_far_above_their_waterfall(seed):
 
 
 @pytest.mark.parametrize(
-    "own", [Frames(48, 6, 2, spacing=3), Frames(12, 2, 1, square_qam(2), 3)], ids=["usual", "tiny"]
+    "own", [Frames(48, 6, 2, spacing=3), Frames(24, 2, 1, square_qam(2), 3)], ids=["usual", "tiny"]
 )
 def test_noise_and_silence_are_no_success(own):
     receiver, random = unfold.receiver_for(own.grid, own.code), np.random.default_rng(0)

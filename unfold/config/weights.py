@@ -14,7 +14,7 @@ from unfold.core.shipped import shipped
 from unfold.receivers.checkpoint import Checkpoint
 
 logger = logging.getLogger(__name__)
-_NOT_SETTINGS = ("name", "links", "_target_", "prior_file")
+_NOT_SETTINGS = ("name", "links", "_target_", "prior_file", "refit")
 
 
 def flatten(node: Config, prefix: str = "") -> dict[str, Any]:

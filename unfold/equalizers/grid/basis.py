@@ -12,11 +12,18 @@ from unfold.core.tensors import constant, pick
 from unfold.links.grid import ResourceGrid
 
 _OVERSAMPLING = 2.0  # delays in each resolvable interval
+_WIDE, _WIDE_OVERSAMPLING = 800, 1.6  # from so many subcarriers on, the margins are wide enough for fewer
 _FEWEST_DELAYS = 16
 _MARGIN = 0.08  # of the longest delay, on both sides
 _EXTRA_DELAYS = 4  # on both sides, which a ray between two delays needs
 _LEAST_SHARE = 3e-6  # of the power, for a shape over time to be kept
 MOST_SHAPES = 10
+
+
+def _fast_size(least: float) -> int:
+    """Long FFTs are fastest with many factors of two."""
+    step = 1 if least < 256 else 32
+    return step * fft.next_fast_len(math.ceil(least / step), real=True)
 
 
 def usual_doppler(symbols: int) -> float:
@@ -51,11 +58,12 @@ class Basis(nn.Module):
         used = np.asarray(grid.used.any(1))
         first, last = grid.bins[used.any(0)].min(), grid.bins[used.any(0)].max()
         span, window = last - first + 1, max(grid.max_delay, 0.5) / grid.fft_size
-        wanted = max(_OVERSAMPLING * span, min(_FEWEST_DELAYS / window, 8 * span), np.ptp(grid.bins) + 1)
-        self.size = fft.next_fast_len(math.ceil(wanted), real=True)
+        oversampling = _OVERSAMPLING if span < _WIDE else _WIDE_OVERSAMPLING
+        wanted = max(oversampling * span, min(_FEWEST_DELAYS / window, 8 * span), np.ptp(grid.bins) + 1)
+        self.size = _fast_size(wanted)
         lead = math.ceil(_MARGIN * window * self.size) + _EXTRA_DELAYS
         lags = np.arange(-lead, math.ceil(window * self.size) + lead + 1)[: self.size]
-        self.delays, self.circle = len(lags), fft.next_fast_len(2 * len(lags) - 1, real=True)
+        self.delays, self.circle = len(lags), _fast_size(2 * len(lags) - 1)
         self.lags, self.columns = constant(lags % self.size), constant(grid.bins - grid.bins.min())
         self.adjacent = bool((np.diff(grid.bins) == 1).all())
         gaps = (np.arange(self.circle) + self.circle // 2) % self.circle - self.circle // 2

@@ -15,14 +15,22 @@ from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import constant, power
 from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
-from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator
+from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator, phase_sums
 from unfold.equalizers.grid.profile import Profile, ProfileDenoiser, ProfileUpdate
-from unfold.equalizers.grid.solver import Evidence, fresh_start, gather_evidence, local_posterior, solve
+from unfold.equalizers.grid.solver import (
+    QUIET,
+    Evidence,
+    fresh_start,
+    gather_evidence,
+    local_posterior,
+    solve,
+)
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.links.grid import GridLayout
 
 _FIRST_NOISE = 0.1  # the guess that learning starts from, beside the samples' power
 _PILOT_ROUNDS = 4
+_ROUGH_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,20 +69,21 @@ class Estimator(nn.Module):
     def forward(
         self, evidence: Evidence, count: Tensor, old: Estimate, basis: Basis, denoiser: ProfileDenoiser | None
     ) -> Estimate:
-        values, profile = old.values, old.profile
+        fit, profile = evidence.fit_of(old.values), old.profile
         for index, update in enumerate([*self.updates, None]):
             if index in self.restarts:
-                values = fresh_start(evidence, values, profile.variances, profile.noise, basis.crowding)
+                fit = fresh_start(evidence, fit, profile.variances, profile.noise, basis.crowding)
             posterior = local_posterior(evidence, profile.variances, profile.noise, basis.crowding)
-            values = solve(evidence, posterior, values, self.tolerance * profile.noise, self.steps)
+            tolerance = torch.where(profile.noise < QUIET, self.tolerance, _ROUGH_TOLERANCE) * profile.noise
+            fit = solve(evidence, posterior, fit, tolerance, self.steps)
             if update is not None:
-                profile = update(profile, values, evidence, posterior, count, basis, denoiser)
+                profile = update(profile, fit, evidence, posterior, count, basis, denoiser)
         streams, shapes = profile.shapes.shape[1:]
         blocks = posterior.covariance.sum(-1).real.view(-1, streams, shapes, streams, shapes)
         error = ((basis.shapes @ blocks.diagonal(0, 1, 3).permute(0, 3, 1, 2)) * basis.shapes).sum(
             -1, keepdim=True
         )
-        return Estimate(values, profile, old.rotation, error.clamp_min(0), posterior.freedom.sum((1, 2)))
+        return Estimate(fit.values, profile, old.rotation, error.clamp_min(0), posterior.freedom.sum((1, 2)))
 
 
 class Readout(nn.Module):
@@ -162,6 +171,7 @@ class JointEqualizer(GridEqualizer):
         max_doppler: the largest Doppler shift that the basis is made for, in cycles an OFDM symbol. None is 0.03,
             or one cycle a frame if that is less.
         max_offset: the largest carrier offset looked for, in cycles an OFDM symbol.
+        refit: whether a decoded frame's channel and noise are estimated once more, from its bits. It changes no bit.
         denoiser: whether a small network corrects the delay profile. Untrained, it changes nothing.
         detector: `lmmse` after soft cancellation, or the `exact` sum over all streams' points.
         oscillator: follows phase and clock through a long frame, in place of the search for `max_offset`.
@@ -176,6 +186,7 @@ class JointEqualizer(GridEqualizer):
         layers: Annotated[Natural, Field(le=limits.ITERATIONS)] = 2,
         max_doppler: Probability | None = None,
         max_offset: Probability = 0.04,
+        refit: bool = True,
         denoiser: bool = False,
         detector: Detector = "lmmse",
         oscillator: DriftingOscillator | None = None,
@@ -188,12 +199,12 @@ class JointEqualizer(GridEqualizer):
         self.rows = constant(np.flatnonzero((grid.pilots != 0).any((0, 2))))
         self.denoiser = ProfileDenoiser() if denoiser else None
         self.first, self.readout = (
-            Estimator(_PILOT_ROUNDS, restarts=(1, 3)),
+            Estimator(_PILOT_ROUNDS, restarts=(1, 2)),
             Readout(),
         )
         self.stack = LayerStack(JointLayer, layers, unrolling, warm_start=True) if layers else None
         self.reads_belief, self.tilt = layers > 0, Gain("variance")
-        self.last = Estimator(1, steps=32, tolerance=0.005)
+        self.refit, self.last = refit, Estimator(1, steps=32, tolerance=0.005)
         for knob in self.last.modules():
             knob.idle = True  # type: ignore[assignment]
 
@@ -203,18 +214,26 @@ class JointEqualizer(GridEqualizer):
     def channel(self, estimate: Estimate) -> Tensor:
         """[frames, antennas, streams, symbols, subcarriers], and zero outside the rows and columns of a stream."""
         gains = self.basis.to_subcarriers(estimate.values.unflatten(2, (self.layout.blocks, -1)))
-        return over_time(self.basis.shapes, gains) * (estimate.rotation * self.layout.reach)[:, None]
+        rotation, reach = estimate.rotation, self.layout.reach
+        if rotation.shape[-1] > 1:
+            return over_time(self.basis.shapes, gains) * (rotation * reach)[:, None]
+        shapes = (
+            self.basis.shapes * reach.amax(2, keepdim=True) * rotation
+        )  # the factors go in while they are small
+        return shapes[:, None] @ (gains * reach.amax(1, keepdim=True))
 
     def follow_phase(
         self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
     ) -> tuple[Estimate, Tensor, Tensor]:
         """Turn each stream's channel by the phase that the residual shows."""
-        profile, parts = estimate.profile, channel * mean[:, None]
-        sums = (parts.conj() * (parts + residual[:, :, None]) * profile.trust[..., None, None, None]).sum(1)
+        profile = estimate.profile
+        sums = phase_sums(channel.flatten(3), mean.flatten(2), residual.flatten(2), profile.trust).view(
+            mean.shape
+        )
         turn = self.oscillator.correction(
             sums * (weight / profile.noise.view(-1, 1, 1))[:, None], estimate.rotation
         )
-        residual = residual_of(residual, parts, turn - 1)
+        residual = residual_of(residual, channel, mean * (turn - 1))
         return estimate.replace(rotation=estimate.rotation * turn), channel * turn[:, None], residual
 
     def _from_pilots(self, samples: Tensor, rows: Tensor, rotation: Tensor | None) -> Estimate:
@@ -290,7 +309,7 @@ class JointEqualizer(GridEqualizer):
         return super().estimates(state) | {"noise_variance": noise * state.level.square()}
 
     def final_estimates(self, state: JointState, codeword: Tensor) -> dict[str, Tensor]:
-        if self.stack is None:
+        if self.stack is None or not self.refit:
             return {}
         samples, symbols, estimate = state.observation.samples, self.layout.modulate(codeword), state.estimate
         weight, turned = self.layout.used.expand(len(samples), -1, -1), symbols * estimate.rotation

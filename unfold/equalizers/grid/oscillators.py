@@ -11,9 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.tensors import constant, phasor, power
+from unfold.kernels.dispatch import twin
 from unfold.links.grid import ResourceGrid
 
 _STEPS = 6  # of a search, within the half width of its main lobe
+
+
+@twin("grid")
+def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -> Tensor:
+    """[frames, streams, N], from a channel [frames, antennas, streams, N], the symbols' `mean` [frames, streams, N],
+    the `residual` [frames, antennas, N] and each antenna's `trust` [frames, antennas]."""
+    parts = channel * mean[:, None]
+    return (parts.conj() * (parts + residual[:, :, None]) * trust[..., None, None]).sum(1)
 
 
 def refined_peak(fit: Tensor, grid: Tensor) -> Tensor:

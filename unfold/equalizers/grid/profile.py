@@ -10,7 +10,7 @@ from unfold.core.knobs import Damping, Gain
 from unfold.core.records import Record
 from unfold.core.tensors import power
 from unfold.equalizers.grid.basis import Basis
-from unfold.equalizers.grid.solver import Evidence, Posterior
+from unfold.equalizers.grid.solver import Evidence, Fit, Posterior
 from unfold.priors.prior import Denoiser
 
 LEAST_NOISE = 3e-6  # beside the samples' power
@@ -84,7 +84,7 @@ class ProfileUpdate(nn.Module):
     def forward(
         self,
         old: Profile,
-        values: Tensor,
+        fit: Fit,
         evidence: Evidence,
         posterior: Posterior,
         count: Tensor,
@@ -94,7 +94,7 @@ class ProfileUpdate(nn.Module):
         """`count` [frames] is the number of samples in the evidence, for each antenna."""
         alive = (old.trust > 0).to(count.dtype)
         antennas, shape = alive.sum(1).clamp_min(1).view(-1, 1, 1), old.variances.shape
-        powers = (power(values) * old.trust[..., None, None]).sum(1).view(shape) / antennas[..., None]
+        powers = (power(fit.values) * old.trust[..., None, None]).sum(1).view(shape) / antennas[..., None]
         freedom = posterior.freedom.view(shape)
         strength = evidence.diagonal.diagonal(0, 1, 2).real.view(shape[:3])
         gain = (old.shapes * strength).sum(2, keepdim=True).clamp_min(1e-6) * basis.crowding[:, None]
@@ -127,6 +127,6 @@ class ProfileUpdate(nn.Module):
         total = shapes.sum(2, keepdim=True)
 
         left = torch.maximum(count - posterior.freedom.sum((1, 2)), 0.1 * count).clamp_min(1e-3)
-        noise, trust = antenna_noise(evidence.misfit(values) / left[:, None], left, alive)
+        noise, trust = antenna_noise(evidence.misfit(fit) / left[:, None], left, alive)
         noise = torch.lerp(old.noise.log(), noise.log(), self.noise_damping()).exp().clamp(LEAST_NOISE, 4)
         return Profile(delays * total, shapes / total, noise, trust)

@@ -4,6 +4,7 @@ With n = streams·shapes, coefficients are [frames, antennas, n, delays]. All an
 Toeplitz in the delay, so a step costs FFTs of twice the number of delays, however many subcarriers there are.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,8 +15,8 @@ from unfold.core.tensors import on_host, power
 from unfold.equalizers.grid.basis import Basis, over_time
 from unfold.kernels.dispatch import twin
 
-_FRESH_GAIN = 100.0  # of the strongest delay's evidence over its prior, in a fresh start
-_FRESH_NOISE = 0.02  # beside the samples' power: above it, a fresh start gains nothing
+_FRESH_GAIN = 500.0  # of the strongest delay's evidence over its prior, in a fresh start
+QUIET = 0.02  # a noise variance, beside the samples' power, above which a rough solution is as good as any
 _MOST_GAIN = 2e5  # of the evidence over the prior: beyond it, float32 loses the directions that have none
 
 
@@ -49,24 +50,42 @@ def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
 class Evidence(Record):
     """What the samples say of the coefficients c: the weighted squared error is energy − 2·Re(cᴴ·matched) + cᴴ·G·c."""
 
-    gram: Tensor  # the spectrum of G along the delay, [frames, n, n, circle]
+    gram: Tensor  # the spectrum of G along the delay, [frames, n, n, circle]; with `rows`, between those
     diagonal: Tensor  # G between equal delays, [frames, n, n]
     matched: Tensor  # [frames, antennas, n, delays]
     energy: Tensor  # [frames, antennas]
+    rows: Tensor | None = None  # from coefficients to the streams' OFDM symbols, where these are fewer
 
     def times(self, values: Tensor) -> Tensor:
         """G·values."""
+        values = values if self.rows is None else over_time(self.rows, values)
         spectrum = block_product(self.gram, torch.fft.fft(values, self.gram.shape[-1]))
-        return torch.fft.ifft(spectrum)[..., : values.shape[-1]]
+        image = torch.fft.ifft(spectrum, norm="forward")[..., : values.shape[-1]]
+        return image if self.rows is None else over_time(self.rows.T, image)
 
-    def misfit(self, values: Tensor) -> Tensor:
+    def misfit(self, fit: "Fit") -> Tensor:
         """The weighted squared error, [frames, antennas]."""
-        return self.energy + inner(values, self.times(values) - 2 * self.matched)[..., 0, 0]
+        return self.energy + inner(fit.values, fit.image - 2 * self.matched)[..., 0, 0]
+
+    def fit_of(self, values: Tensor) -> "Fit":
+        return Fit(values, self.times(values))
+
+
+@dataclass(frozen=True)
+class Fit(Record):
+    values: Tensor
+    image: Tensor  # G·values
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
     """Re(firstᴴ·second) over the last two dimensions, which are kept."""
     return (torch.view_as_real(first) * torch.view_as_real(second)).sum((-3, -2, -1))[..., None, None]
+
+
+def _blocks(column: Tensor) -> Tensor:
+    """[frames, streams, streams, m·m, circle] to [frames, streams·m, streams·m, circle]."""
+    side = math.isqrt(column.shape[3])
+    return column.unflatten(3, (side, side)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
 
 
 def gather_evidence(
@@ -80,21 +99,28 @@ def gather_evidence(
     streams, count = symbols.shape[1], shapes.shape[1]
     products = (symbols.conj() * weight[:, None])[:, :, None] * symbols[:, None]
     pairs = (shapes[:, :, None] * shapes[:, None]).flatten(1).T
-    if len(shapes) <= len(pairs):  # whichever order takes fewer long FFTs
-        column = over_time(pairs, basis.correlation(products))
+    rows = None
+    if (
+        len(shapes) < count
+    ):  # as for two DMRS symbols: G is then cheaper between the symbols than between the shapes
+        apart = torch.eye(len(shapes), dtype=shapes.dtype, device=shapes.device).diag_embed().flatten(0, 1)
+        column, rows = (
+            _blocks(over_time(apart, basis.correlation(products))),
+            torch.block_diag(*[shapes] * streams),
+        )
+        diagonal = over_time(rows.T, over_time(rows.T, column[..., 0]).mT.contiguous()).mT
     else:
-        column = basis.correlation(over_time(pairs, products))
-    column = (
-        column.unflatten(3, (count, count))
-        .transpose(2, 3)
-        .reshape(len(symbols), streams * count, streams * count, -1)
-    )
+        if len(shapes) <= len(pairs):  # whichever order takes fewer long FFTs
+            column = _blocks(over_time(pairs, basis.correlation(products)))
+        else:
+            column = _blocks(basis.correlation(over_time(pairs, products)))
+        diagonal = column[..., 0]
     if len(shapes) <= count:
         projected = over_time(shapes.T, basis.to_delays(matched))
     else:
         projected = basis.to_delays(over_time(shapes.T, matched))
     energy = (power(samples) * weight[:, None]).sum((2, 3))
-    return Evidence(torch.fft.fft(column), column[..., 0], projected.flatten(2, 3), energy)
+    return Evidence(torch.fft.fft(column, norm="forward"), diagonal, projected.flatten(2, 3), energy, rows)
 
 
 @dataclass(frozen=True)
@@ -120,40 +146,38 @@ def local_posterior(evidence: Evidence, variances: Tensor, noise: Tensor, crowdi
     return Posterior(ridge * crowd[:, None], inverse * (crowd[:, None] * crowd).rsqrt()[..., None], freedom)
 
 
-def solve(evidence: Evidence, posterior: Posterior, start: Tensor, tolerance: Tensor, steps: int) -> Tensor:
+def solve(evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tensor, steps: int) -> Fit:
     """Up to `steps` from `start` towards (G + ridge)⁻¹·matched.
 
     A frame holds still once a step lowers its squared error by less than `tolerance` [frames] a degree of freedom.
     """
     enough, moving = tolerance * posterior.freedom.sum((1, 2)), torch.ones_like(tolerance)
-    ridge = posterior.ridge[:, None]
-    values, residual = start, evidence.matched - evidence.times(start) - ridge * start
+    values, ridge = start.values, posterior.ridge[:, None].to(start.values.dtype)
+    residual = torch.addcmul(evidence.matched - start.image, ridge, values, value=-1)
     least = 1e-14 * evidence.energy[..., None, None] + 1e-20  # where rounding takes over, the steps fade out
-    direction, size = torch.zeros_like(start), torch.ones_like(least)
+    direction, size = values, torch.ones_like(least)
     for step in range(steps):
         guess = block_product(posterior.covariance, residual)
         before, size = size, inner(residual, guess).clamp_min(0)
-        direction = guess + direction * (size / (before + least)) if step else guess
-        image = evidence.times(direction) + ridge * direction
+        direction = torch.addcmul(guess, direction, size / (before + least)) if step else guess
+        image = torch.addcmul(evidence.times(direction), ridge, direction)
         length = (
             size / (torch.maximum(inner(direction, image), 1e-2 * size) + least) * moving.view(-1, 1, 1, 1)
         )
-        values, residual = values + direction * length, residual - image * length
+        values, residual = torch.addcmul(values, direction, length), torch.addcmul(residual, image, -length)
         moving = moving * ((size * length).mean((1, 2, 3)) > enough)
         if on_host(moving) and not moving.any():
             break
-    return values
+    return Fit(values, torch.addcmul(evidence.matched - residual, ridge, values, value=-1))
 
 
-def fresh_start(
-    evidence: Evidence, old: Tensor, variances: Tensor, noise: Tensor, crowding: Tensor
-) -> Tensor:
+def fresh_start(evidence: Evidence, old: Fit, variances: Tensor, noise: Tensor, crowding: Tensor) -> Fit:
     """A start for `solve`, in place of `old`, that extends beyond the pilots as the prior would.
 
     Where noise is low, `solve` hardly moves in the directions that the samples do not see, and so keeps what an
     earlier profile put there. This solves from zero, with the noise raised to where those directions count.
     """
-    quiet = noise < _FRESH_NOISE
+    quiet = noise < QUIET
     if on_host(quiet) and not quiet.any():
         return old
     strength = evidence.diagonal.diagonal(0, 1, 2).real.view(*variances.shape[:3], 1)
@@ -161,5 +185,6 @@ def fresh_start(
         noise, (variances * crowding[:, None, None] * strength).amax((1, 2, 3)) / _FRESH_GAIN
     )
     posterior = local_posterior(evidence, variances, noise, crowding)
-    fresh = solve(evidence, posterior, torch.zeros_like(old), 0.03 * noise, 8)
-    return torch.where(quiet.view(-1, 1, 1, 1), fresh, old)
+    fresh = solve(evidence, posterior, Fit(*[torch.zeros_like(old.values)] * 2), 0.003 * noise, 16)
+    quiet = quiet.view(-1, 1, 1, 1)
+    return Fit(torch.where(quiet, fresh.values, old.values), torch.where(quiet, fresh.image, old.image))

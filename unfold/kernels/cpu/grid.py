@@ -179,3 +179,30 @@ def soft_cancellation(
     data = tuple(map(flat, (samples, channel, trust, weight, mean, variance, *outputs)))
     launch(_cancel, frames * -(-size // LANES), antennas, streams, size, data, grain=256)
     return outputs
+
+
+@kernel
+def _phase_sums(first: int, end: int, antennas: int, streams: int, size: int, data: Any) -> None:
+    channel, mean, residual, trust, out = data
+    for row in range(first, end):
+        frame, stream = divmod(row, streams)
+        for column in range(0, size, LANES):
+            count = size - column
+            x0, x1 = load_complex(mean, row * size + column, count)
+            real = imaginary = splat(0.0)
+            for antenna in range(frame * antennas, (frame + 1) * antennas):
+                h0, h1 = load_complex(channel, (antenna * streams + stream) * size + column, count)
+                r0, r1 = load_complex(residual, antenna * size + column, count)
+                p0, p1, weight = h0 * x0 - h1 * x1, h0 * x1 + h1 * x0, splat(trust[antenna])
+                real = real + (p0 * (p0 + r0) + p1 * (p1 + r1)) * weight
+                imaginary = imaginary + (p0 * r1 - p1 * r0) * weight
+            store_complex(out, row * size + column, count, real, imaginary)
+
+
+def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -> Tensor:
+    (frames, antennas, streams, size), out = channel.shape, empty(*mean.shape, dtype=torch.complex64)
+    data = flat(channel), flat(mean), flat(residual), flat(trust), flat(out)
+    launch(
+        _phase_sums, frames * streams, antennas, streams, size, data, grain=1 + (1 << 16) // (antennas * size)
+    )
+    return out

@@ -1,0 +1,129 @@
+"""How many decibels a grid receiver needs beyond an iterating known_channel, at a block error rate of 0.1.
+
+    .venv/bin/python scripts/grid_gaps.py [SET ...] [--effort 1]
+
+All receivers see the same frames. The level rises in steps, and only the frames still lost are decoded again, which
+gives each block its threshold. A gap is the difference of the thresholds' 90th percentiles, with a paired bootstrap.
+"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+import unfold
+from unfold.core.draws import stream
+from unfold.evaluation.monte_carlo import default_batch_size
+
+_STEP_DB = 0.25
+_SCARCE = (
+    "link=ofdm_grid link.scs_khz=30 link.subcarriers=48 link.streams=2 link.antennas=4 link.pilot_symbols=[2] "
+    "link.pilot_spacing=2 link.pilot_boost_db=3 link.profile=TDL-B100 link.doppler_hz=400 link.random_doppler=true"
+)
+_TWO, _ONE = "experiment=nr_two_users", "link=nr link.antennas=2"
+_TRAINED, _BOTH = ["joint_trained"], ["joint_trained", "joint"]
+# For each set: its links, each with the number of frames and the receivers.
+SETS: dict[str, list[tuple[str, int, list[str]]]] = {
+    "grid": [
+        ("link=ofdm_grid", 600, [*_BOTH, "lmmse", "ls_lmmse"]),
+        ("link=ofdm_grid link.antennas=4", 400, [*_BOTH, "lmmse", "ls_lmmse"]),
+        ("link=ofdm_grid link.antennas=4 link.streams=2", 200, [*_BOTH, "lmmse", "ls_lmmse"]),
+        (_SCARCE, 1000, [*_BOTH, "joint receiver.layers=3 receiver.turbo_iterations=8", "lmmse"]),
+    ],
+    "radio": [
+        (f"link=ofdm_grid link.antennas=4 link.profile=TDL-A30 {words}", 300, _TRAINED)
+        for words in ("", "link.carrier_offset=0.02", "link.timing_error=16")
+    ],
+    "doppler": [
+        (f"link=ofdm_grid link.antennas=2 link.doppler_hz={hz}", 300, _TRAINED + more)
+        for hz, more in ((100, []), (400, []), (800, ["joint_trained receiver.max_doppler=0.1"]))
+    ]
+    + [
+        (
+            "link=ofdm_grid link.antennas=2 link.doppler_hz=1200",
+            300,
+            ["joint_trained receiver.max_doppler=0.1"],
+        )
+    ],
+    "nr": [
+        (f"{_TWO} link.prbs=25 link.mcs=4 link.profile=[CDL-A,CDL-C] link.doppler_hz=800", 200, _TRAINED),
+        (f"{_TWO} link.prbs=25 link.mcs=27 link.doppler_hz=800 link.random_doppler=false", 200, _TRAINED),
+        (f"{_ONE} link.mcs=4 link.profile=TDL-C300 link.doppler_hz=800", 400, _TRAINED),
+        (f"{_ONE} link.mcs=16 link.profile=TDL-D30 link.doppler_hz=400", 400, _TRAINED),
+        (f"{_ONE} link.mcs=27 link.profile=CDL-B link.doppler_hz=800", 400, _TRAINED),
+        (f"{_ONE} link.prbs=273 link.mcs=4 link.profile=CDL-C link.doppler_hz=800", 80, _TRAINED),
+        (f"{_TWO} link.prbs=273 link.mcs=27 link.doppler_hz=800 link.random_doppler=false", 40, _TRAINED),
+    ],
+    "one_dmrs": [
+        (f"{_TWO} link.prbs=4 link.dmrs_symbols=[2]", 1500, _BOTH),
+        (f"{_TWO} link.prbs=4", 1000, _BOTH),
+    ],
+}
+
+
+def lost_blocks(link: Any, receiver: Any, frames: int, snr_db: float, among: NDArray) -> NDArray:
+    """[frames, blocks], decoding only the frames `among` the link's first `frames`."""
+    sent, observation = link.simulate(frames, snr_db=snr_db, generator=stream("gaps"))
+    lost = np.zeros((frames, link.words), bool)
+    for rows in torch.from_numpy(among).split(min(256, default_batch_size(link))):
+        truth = sent.select(rows)
+        wrong = receiver(observation.select(rows), truth if receiver.genie else None).bits != truth.bits
+        lost[rows.numpy()] = wrong.view(len(rows), link.words, -1).any(2).numpy()
+    return lost
+
+
+def thresholds(link: Any, receiver: Any, frames: int, start: float) -> NDArray:
+    """Each block's least SNR, from `start` to where a twentieth are still lost; infinite for those."""
+    found, lost = np.full((frames, link.words), start), np.ones((frames, link.words), bool)
+    for level in np.arange(start, start + 12, _STEP_DB):
+        lost &= lost_blocks(link, receiver, frames, float(level), np.flatnonzero(lost.any(1)))
+        found[lost] = level + _STEP_DB
+        if lost.mean() < 0.05:
+            break
+    return np.where(lost, np.inf, found)
+
+
+def level_for_a_tenth(found: NDArray) -> float:
+    levels = np.unique(found[np.isfinite(found)])
+    levels = np.arange(levels[0], levels[-1] + _STEP_DB / 2, _STEP_DB)
+    rates = (found[..., None] > levels + 1e-6).mean((0, 1))
+    return float(np.interp(-0.1, -rates, levels, right=np.inf))
+
+
+def compare(words: str, frames: int, names: list[str]) -> None:
+    link, bound = unfold.build(*words.split(), "receiver=known_channel", "device=cpu")
+    few, start = min(frames, 40), 26.0
+    while lost_blocks(link, bound, few, start, np.arange(few)).mean() < 0.25:
+        start -= 1
+    reference = thresholds(link, bound, frames, start - 0.5)
+    print(f"{words} ({frames} frames): known_channel needs {level_for_a_tenth(reference):.2f} dB")
+    draws = np.random.default_rng(0).integers(frames, size=(400, frames))
+    for name in names:
+        receiver = unfold.build(*words.split(), *f"receiver={name}".split(), "device=cpu")[1]
+        own = thresholds(link, receiver, frames, start - 0.5)
+        gaps = [
+            level_for_a_tenth(own[rows]) - level_for_a_tenth(reference[rows])
+            for rows in [slice(None), *draws]
+        ]
+        low, high = np.quantile(gaps[1:], [0.025, 0.975], method="nearest")
+        print(f"    {name}: {gaps[0]:.2f} dB more ({low:.2f} to {high:.2f})", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sets", nargs="*", metavar="SET", help=f"any of {', '.join(SETS)}; all by default")
+    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the numbers of frames")
+    options = parser.parse_args()
+    if unknown := set(options.sets) - set(SETS):
+        parser.error(f"unknown set {unknown.pop()}; choose from {', '.join(SETS)}")
+    for name in options.sets or SETS:
+        for words, frames, names in SETS[name]:
+            compare(words, round(frames * options.effort), names)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""The transport blocks that real uplink slots still give, as noise is added.
+
+.venv/bin/python scripts/nr_capture_curve.py FOLDER --plot nr_captures.png
+
+FOLDER holds the captures and their grants.json. The SNR is the capture's own, as listed there, with the added noise.
+"""
+
+import argparse
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import unfold
+from unfold.core.draws import Draws, stream
+from unfold.evaluation import intervals, plots
+from unfold.evaluation.claims import crossing
+from unfold.recordings.nr.receiver import SlotReceiver, receive_slots
+from unfold.recordings.streams import Tape
+
+NAMES = ("joint_trained", "ls_lmmse")
+MARGINS_DB = (1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6)  # over the Shannon limit of each capture's scheme
+
+
+def recovered(path: Path, grant: dict[str, Any], name: str, runs: int) -> list[int]:
+    keys = dict(grant["keys"])
+    size = round(keys.pop("recording.sample_rate") / 1e3 / keys["link.scs_khz"])
+    words = [f"{key}={value}".replace(" ", "") for key, value in keys.items()]
+    system: Any = unfold.build("link=nr", f"receiver={name}", "device=cpu", *words)
+    link, receiver = system
+    own, samples = SlotReceiver(link.slot, receiver, size), torch.from_numpy(np.fromfile(path, np.complex64))
+    samples = samples / samples.abs().max()
+    start = own.find(Tape([[samples]]), -size, len(samples))
+    assert start is not None
+    grid = own.waveform.demodulate(Tape([[samples]]).read(start, own.waveform.length))[0]
+    level = float(grid[torch.from_numpy(link.slot.grid.data[0])].abs().square().mean())
+    before, shannon = 10 ** (-grant["snr_db"] / 10), 2 ** (link.slot.bits_per_symbol * link.slot.rate) - 1
+    counts = []
+    for margin in MARGINS_DB:
+        draws, count = Draws(stream("captures", path.name, margin)), 0
+        added = level / (1 + before) * max(0, 10 ** (-margin / 10) / shannon - before)
+        for _ in range(runs):
+            tape = Tape([[samples + added**0.5 * draws.complex_normal(len(samples))]])
+            found = next(receive_slots(tape, link.slot.number, lambda _: own), None)
+            count += bool(found and hashlib.sha256(found.payloads[0]).hexdigest() == grant["sha256"])
+        counts.append(count)
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--runs", type=int, default=10, help="of each capture at each level")
+    parser.add_argument("--plot", type=Path)
+    options, x = parser.parse_args(), "SNR over the scheme's Shannon limit (dB)"
+    grants = json.loads((options.folder / "grants.json").read_text())
+    uplink = {file: grant for file, grant in grants.items() if "pusch" in file}
+    rows, total = [], options.runs * len(uplink)
+    for name in NAMES:
+        good = np.sum(
+            [recovered(options.folder / file, own, name, options.runs) for file, own in uplink.items()], 0
+        )
+        for margin, lost in zip(MARGINS_DB, (total - good).tolist(), strict=True):
+            low, high = intervals.binomial(lost, total)
+            rows.append(
+                {"label": name, "x": margin, x: margin, "fer": lost / total, "fer_low": low, "fer_high": high}
+            )
+        half = crossing({"": rows}, "", name, "fer", 0.5)
+        print(
+            f"{name}: {good.tolist()} of {total}; half at {half.value:.2f} dB ({half.low:.2f} to {half.high:.2f})"
+        )
+    if options.plot and (figure := plots.draw(rows, x, "fer", "Real uplink slots with added noise")):
+        plots.save(figure, options.plot)
+
+
+if __name__ == "__main__":
+    main()
