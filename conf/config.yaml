@@ -24,5 +24,5 @@ compile: false  # torch.compile for the PyTorch path's hot functions
 realizations: 10000  # how many responses fit-prior draws from a channel model
 recording:
   sample_rate: null  # of the file to write, or of one to read whose own is missing or wrong
-  channel: 0  # which one to read, counted from 0; link=nr takes all as antennas unless you name one
+  channel: 0  # which one to read, counted from 0; link=nr and ep_universal combine all unless you name one
   subtype: PCM_16  # or PCM_24 or FLOAT, for sound files to write

@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     from unfold.core.errors import UnfoldError
     from unfold.core.records import Decoded, Feedback, Observation, Sent
     from unfold.kernels import use_backend
-    from unfold.links import ResourceGrid
+    from unfold.links import BlockFormat, ResourceGrid
     from unfold.receivers import TurboReceiver, receiver_for
     from unfold.standards.nr import NRCode
 
 __all__ = [
     "BPDecoder",
+    "BlockFormat",
     "ConvolutionalCode",
     "Decoded",
     "Depth",

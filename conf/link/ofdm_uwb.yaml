@@ -20,7 +20,7 @@ link:
   interleave: true
   layout_seed: 0  # draws the code, the interleaver and the pilots
   taps: 256
-  environment: CM6  # CM1, CM2, CM3, CM5 or CM6
+  environment: CM6  # CM1, CM2, CM3, CM5 or CM6; or made_up, the wide family that the universal weights learn from
   bandwidth_mhz: 256.0
   precursor: 20
   roll_off: 0.5

@@ -18,7 +18,7 @@ link:
   precoded_symbols: ${oc.select:receiver.needs.precoded_symbols,null}  # for sparselift
   layout_seed: 0  # draws the code, the interleaver and the precoder
   taps: 64
-  environment: CM6  # CM1, CM2, CM3, CM5 or CM6
+  environment: CM6  # CM1, CM2, CM3, CM5 or CM6; or made_up, the wide family that the universal weights learn from
   bandwidth_mhz: 64.0
   precursor: 4
   roll_off: 0.5

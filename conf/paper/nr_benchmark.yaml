@@ -13,12 +13,13 @@ figures:
     title: The same baselines, here and as published
     x: ebn0_db
     y: [fer]
+    errors: {quick: 100, full: 1000}
     curves:
       LS and LMMSE:
         overrides: >-
           receiver=ls_lmmse receiver.turbo_iterations=1 receiver.decoder.schedule=flooding
           receiver.decoder.iterations=20
-        points: [3, 4, 5]
+        points: [3, 4, 4.5, 5]
       LS and LMMSE, published:
         {points: [0, 1, 2, 3, 4, 5], published: [0.991, 0.928, 0.728, 0.389, 0.137, 0.025]}
       known channel, exact, one pass:
@@ -36,7 +37,8 @@ figures:
     curves:
       joint_trained: {overrides: receiver=joint_trained}
       joint_trained, 20 BP iterations in all:
-        overrides: receiver=joint_trained receiver.turbo_iterations=4 receiver.decoder.iterations=5
+        overrides: receiver=joint_trained receiver.turbo_iterations=2 receiver.decoder.iterations=10
+        points: [0.5, 1, 1.5, 2, 2.5, 3]
       known channel, iterating: {overrides: receiver=known_channel, points: [0, 0.5, 1, 1.5, 2]}
       perfect CSI and K-best, published: *perfect
       neural, large, published:

@@ -10,4 +10,4 @@ max_doppler: null  # in cycles an OFDM symbol; null is 0.03, or one cycle a fram
 max_offset: 0.04  # the largest carrier offset looked for, in cycles an OFDM symbol
 detector: lmmse  # after soft cancellation; or exact, which sums over all streams' points
 denoiser: false  # a small network that corrects the delay profile, once it is trained
-refit: ${oc.select:paper.refit,true}  # estimate a decoded frame's channel and noise once more; it changes no bit
+refit: ${oc.select:paper.refit,true}  # report a channel that uses the decoded bits; false reports the pilots', and is faster

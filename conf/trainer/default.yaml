@@ -16,3 +16,4 @@ from_scratch: false  # true starts NAME_trained from its config, not from shippe
 variants: []  # other links that share the weights, each as {link: {keys}, snr_db: [low, high]}; steps take turns
 devices: 1  # on each node
 num_nodes: 1
+denoiser_steps: 0  # a universal denoiser first learns alone for so many steps, on made-up channels

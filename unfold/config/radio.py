@@ -21,12 +21,26 @@ from unfold.recordings.wifi.receiver import WifiReceiver
 from unfold.recordings.writing import Subtype
 
 _LINKS = ("sc_underwater", "ofdm_uwb", "sc_uwb")
+_UNIVERSAL = {"sc_underwater": "ep_universal", "sc_uwb": "ep_universal", "ofdm_uwb": "gamp_universal"}
+_CHOOSING = (
+    "receiver",
+    "checkpoint",
+    "experiment",
+    "untrained",
+    "link.channel_file",
+)  # keys that keep the link's own
 _SOUND_CARD_CARRIER = 12_000.0
 
 
 def radio_config(arguments: Sequence[str], folders: Sequence[Path], needs_output: bool) -> Config:
-    """The config, with a carrier that a sound card can play unless the user chose one."""
+    """The config, with a carrier that a sound card can play unless the user chose one.
+
+    Receiving takes a universal receiver, unless the user says anything of the receiver.
+    """
     config = resolve(arguments, folders)
+    usual = _UNIVERSAL.get(config["link"]["name"])
+    if usual and not needs_output and not any(word.lstrip("+").startswith(_CHOOSING) for word in arguments):
+        config = resolve([*arguments, f"receiver={usual}"], folders)
     if config["link"]["name"] == "sc_underwater":
         typed = any(word.startswith("link.carrier_hz=") for word in arguments)
         if (
@@ -46,7 +60,7 @@ def radio_config(arguments: Sequence[str], folders: Sequence[Path], needs_output
     chosen = config["recording"]["channel"] or any(
         word.startswith("recording.channel=") for word in arguments
     )
-    if config["link"]["name"] == "nr" and not chosen:
+    if (config["link"]["name"] == "nr" or config["receiver"]["name"] == "ep_universal") and not chosen:
         config["recording"]["channel"] = None
     return config
 

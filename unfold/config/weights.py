@@ -59,7 +59,7 @@ def nearest_shipped(config: Config) -> Path | None:
     """The shipped weights for this receiver and link whose settings are closest."""
     saved = {
         path: Checkpoint.load(path).config
-        for path in sorted(shipped("checkpoints").glob(f"{family(config)}_*.pt"))
+        for path in sorted(shipped("checkpoints").glob(f"{family(config)}*.pt"))
     }
     fitting = [
         path
@@ -87,7 +87,7 @@ def resolve(
     if not isinstance(config["untrained"], bool):
         raise SettingError("untrained", f"should be true or false, got {config['untrained']!r}")
     initial = training and (config["trainer"]["from_scratch"] or continuing is not None)
-    if config["checkpoint"] is None and name.endswith("_trained") and not initial:
+    if config["checkpoint"] is None and name.endswith(("_trained", "_universal")) and not initial:
         path = nearest_shipped(config)
         if path is None and not training and not config["untrained"]:
             raise SettingError(

@@ -11,6 +11,7 @@ from unfold.config.compose import Config
 from unfold.config.radio import (
     check_link,
     make_burst,
+    open_channels,
     open_input,
     receiving_system,
     wifi_receiver,
@@ -20,7 +21,7 @@ from unfold.core.tensors import power
 from unfold.evaluation import plots
 from unfold.evaluation.tables import Row, write_rows
 from unfold.files.access import make_folder, replacing, write_bytes
-from unfold.recordings.modem import Reception, demodulate
+from unfold.recordings.modem import Reception, combine, demodulate
 from unfold.recordings.payload import Assembly, PacketFormat
 from unfold.recordings.streams import nearest_ratio, resampled
 from unfold.recordings.wifi.capture_files import PCAP_HEADER, json_line, pcap_record
@@ -66,13 +67,16 @@ def _row(reception: Reception) -> Row:
 
 def receive_file(config: Config) -> None:
     check_link(config)
-    recording, output = open_input(config), Path(config["output"])
+    channels, output = open_channels(config), Path(config["output"])
+    recording = channels[0]
     system = receiving_system(config)
     burst, receiver = make_burst(config, system.link), system.receiver.to(choose_device(config["device"]))
     make_folder(output.parent)
     packet_format, plot, rows = PacketFormat(system.link.information_bits), _ChannelPlot(), []
     files: dict[tuple[int, int], Assembly] = {}
-    for reception in demodulate(recording, burst, receiver):
+    for reception in (
+        combine(channels, burst, receiver) if channels[1:] else demodulate(recording, burst, receiver)
+    ):
         rows.append(row := _row(reception))
         name = "a packet" if row["packet"] is None else f"packet {row['packet']}"
         measured = f"SNR {row['snr_db']} dB, offset {row['offset_hz']} Hz, level {row['level_db']} dB"

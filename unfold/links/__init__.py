@@ -1,6 +1,7 @@
 """Frame layouts and transmitters."""
 
 from unfold.links.awgn import AWGNLink
+from unfold.links.blocks import BlockFormat
 from unfold.links.grid import ResourceGrid
 from unfold.links.layout import FrameLayout
 from unfold.links.link import Link
@@ -11,6 +12,7 @@ from unfold.links.underwater import UnderwaterLink
 
 __all__ = [
     "AWGNLink",
+    "BlockFormat",
     "FrameLayout",
     "Link",
     "OFDMLink",

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from unfold.channels.channel import Channel
 from unfold.channels.doppler import DopplerChannel
+from unfold.channels.made_up import MadeUpChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
 from unfold.channels.sparse import SparseChannel
@@ -39,7 +40,7 @@ def _channel(model: type[Channel], keys: tuple[str, ...], options: dict[str, Any
     settings, taps = _take(options, keys), Channel(options.pop("taps")).taps
     path, file_format = options.pop("channel_file"), options.pop("channel_format")
     if path is None:
-        return model(taps, **settings)
+        return MadeUpChannel(taps) if settings.get("environment") == "made_up" else model(taps, **settings)
     with within("channel_format"):
         return MeasuredChannel.from_file(str(path), taps, **file_format)
 

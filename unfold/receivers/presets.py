@@ -22,6 +22,8 @@ from unfold.equalizers.single_carrier.moving_genie import MovingGenie
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer
 from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer
 from unfold.equalizers.single_carrier.sparselift import SparseLiftEqualizer
+from unfold.equalizers.universal.ep import UniversalEP
+from unfold.equalizers.universal.gamp import UniversalGAMP
 from unfold.links.grid_link import GridLink
 from unfold.links.link import Link
 from unfold.links.packets import PacketLink
@@ -43,13 +45,17 @@ def _blocks(link: Link) -> BlockLayout:
     return link.layout
 
 
-def _joint_ofdm(
-    kind: Any, link: Link, settings: ReceiverSettings, markov: bool, options: dict[str, Any]
-) -> Receiver:
+def _need_known_bits(link: Link) -> None:
     if link.layout.known_bits == 0:
         raise SettingError(
             "link.pilots", "without pilots or training bits the channel's phase is unknowable; set some"
         )
+
+
+def _joint_ofdm(
+    kind: Any, link: Link, settings: ReceiverSettings, markov: bool, options: dict[str, Any]
+) -> Receiver:
+    _need_known_bits(link)
     prior = settings.prior(link, "2GM-nnd" if markov else "2GM-ind")
     equalizer = kind(
         link.layout, prior, early_stop=settings.early_stop, unrolling=settings.unrolling, **options
@@ -65,6 +71,20 @@ def bp(link: Link, settings: ReceiverSettings) -> Receiver:
 @checked
 def gamp(link: Link, settings: ReceiverSettings, markov: bool, **options: Any) -> Receiver:
     return _joint_ofdm(GAMPEqualizer, link, settings, markov, options)
+
+
+def gamp_universal(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
+    _need_known_bits(link)
+    return settings.receiver(
+        link, UniversalGAMP(link.layout, link.channel.taps, unrolling=settings.unrolling, **options)
+    )
+
+
+def ep_universal(
+    link: Link, settings: ReceiverSettings, doppler_search_hz: float | None, **options: Any
+) -> Receiver:
+    equalizer = UniversalEP(_blocks(link), link.channel.taps, unrolling=settings.unrolling, **options)
+    return _searching(link, settings, equalizer, doppler_search_hz)
 
 
 def rbp(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:

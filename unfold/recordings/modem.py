@@ -1,8 +1,9 @@
 """Sending a file as a recording, and decoding the packets of one."""
 
+import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -79,11 +80,8 @@ class Reception:
     taps: Tensor
 
 
-@torch.no_grad()
-def demodulate(recording: Recording, burst: Burst, receiver: Receiver) -> Iterator[Reception]:
-    """Each burst of a recording in turn. A complex recording is taken to be at baseband already."""
-    if receiver.genie:
-        raise SettingError("receiver", "a genie bound needs the truth, which a recording does not come with")
+def _arrivals(recording: Recording, burst: Burst) -> Iterator[list[Arrival]]:
+    """A complex recording is taken to be at baseband already."""
     if burst.carrier_hz is None and not recording.is_complex:
         raise UnfoldError(f"{recording.path}: holds real samples, but this link needs complex ones")
     rate = recording.sample_rate or OVERSAMPLING * burst.symbol_rate
@@ -97,11 +95,45 @@ def demodulate(recording: Recording, burst: Burst, receiver: Receiver) -> Iterat
     if not recording.is_complex and burst.carrier_hz:
         samples = streams.shifted(samples, -burst.carrier_hz / rate)
     samples = streams.resampled(samples, streams.nearest_ratio(rate, OVERSAMPLING * burst.symbol_rate))
+    return filter(None, find_bursts(streams.filtered(samples, burst.pulse()), burst))
+
+
+def _together(channels: Sequence[Recording], burst: Burst) -> Iterator[list[Arrival]]:
+    """Each burst as the channels that found it heard it, the best first."""
+    found = heapq.merge(
+        *(itertools.chain.from_iterable(_arrivals(own, burst)) for own in channels),
+        key=lambda each: each.time,
+    )
+    group: list[Arrival] = []
+    for arrival in itertools.chain(found, [None]):
+        if group and (
+            arrival is None or (arrival.time - group[0].time) * burst.symbol_rate > burst.length / 2
+        ):
+            yield sorted(group, key=lambda each: each.noise_variance)
+            group = []
+        group += [arrival] if arrival else []
+
+
+@torch.no_grad()
+def demodulate(recording: Recording, burst: Burst, receiver: Receiver) -> Iterator[Reception]:
+    """Each burst of a recording in turn."""
+    if receiver.genie:
+        raise SettingError("receiver", "a genie bound needs the truth, which a recording does not come with")
     packet_format, device = PacketFormat(burst.link.information_bits), next(receiver.buffers()).device
-    for arrivals in filter(None, find_bursts(streams.filtered(samples, burst.pulse()), burst)):
+    for arrivals in _arrivals(recording, burst):
         noise = torch.tensor([arrival.noise_variance for arrival in arrivals])
         decoded = receiver(
             Observation(torch.stack([arrival.samples for arrival in arrivals]), noise).to(device)
         ).to("cpu")
         for arrival, bits, taps in zip(arrivals, decoded.bits, decoded.taps, strict=True):
             yield Reception(arrival, packet_format.unpack(bits), taps[0])
+
+
+@torch.no_grad()
+def combine(channels: Sequence[Recording], burst: Burst, receiver: Receiver) -> Iterator[Reception]:
+    """`demodulate` for a receiver that takes antennas. Each channel has its own timing, offset, gain and noise."""
+    packet_format, device = PacketFormat(burst.link.information_bits), next(receiver.buffers()).device
+    for group in _together(channels, burst):
+        samples = torch.stack([arrival.samples for arrival in group])[None]
+        decoded = receiver(Observation(samples, torch.ones(1)).to(device)).to("cpu")
+        yield Reception(group[0], packet_format.unpack(decoded.bits[0]), decoded.taps[0, 0, 0])

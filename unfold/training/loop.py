@@ -20,8 +20,10 @@ from unfold.core.errors import SettingError, UnfoldError
 from unfold.files import stored
 from unfold.files.access import make_folder
 from unfold.links.link import Link
+from unfold.priors.universal import UniversalDenoiser
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
+from unfold.training.denoising import teach_denoiser
 from unfold.training.lessons import Lesson
 from unfold.training.module import MOST_BAD_STEPS, ReceiverTraining
 from unfold.training.settings import TrainingSettings
@@ -105,6 +107,9 @@ def train(
     module = ReceiverTraining(link, receiver, settings, out / "receiver.pt", template, variants)
     state = out / STATE_FILE
     make_folder(out)
+    for part in receiver.modules() if settings.denoiser_steps and not state.exists() else ():
+        if isinstance(part, UniversalDenoiser):
+            teach_denoiser(part, settings.denoiser_steps, settings.seed)
     if not state.exists() or load_state(state)["global_step"] < settings.steps:
         saver = ModelCheckpoint(out, state.stem, save_on_train_epoch_end=True, enable_version_counter=False)
         with _quiet():

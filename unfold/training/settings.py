@@ -16,7 +16,8 @@ class TrainingSettings:
     Each step draws `batch_size` frames on each device, at levels uniform over `ebn0_db`, and unrolls at most
     `turbo_iterations` and `decoder_iterations` without early stopping. Every `validate_every` steps the
     whole receiver decodes the same `validation_frames` at each level of `validation_ebn0_db` (by default
-    the middle of the range), and the weights with the least `select` are kept.
+    the middle of the range), and the weights with the least `select` are kept. Before all that, a universal denoiser
+    learns alone for `denoiser_steps`.
     """
 
     @checked
@@ -25,6 +26,7 @@ class TrainingSettings:
         ebn0_db: tuple[Decibels, Decibels],
         *,
         steps: Count = 200,
+        denoiser_steps: Natural = 0,
         batch_size: Annotated[Integer, Field(ge=1, le=1 << 20)] = 8,
         learning_rate: Positive = 0.03,
         gradient_clip: Positive = 1.0,
@@ -43,7 +45,7 @@ class TrainingSettings:
     ) -> None:
         self.ebn0_db, self.steps, self.batch_size = ebn0_db, steps, batch_size
         self.learning_rate, self.gradient_clip = learning_rate, gradient_clip
-        self.block_gradient_clip = block_gradient_clip
+        self.block_gradient_clip, self.denoiser_steps = block_gradient_clip, denoiser_steps
         self.turbo_iterations, self.decoder_iterations = turbo_iterations, decoder_iterations
         self.activation_checkpointing, self.channel_weight = activation_checkpointing, channel_weight
         self.validate_every, self.validation_frames = validate_every, validation_frames

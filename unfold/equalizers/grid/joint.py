@@ -47,6 +47,7 @@ class Estimate(Record):
 @dataclass(frozen=True)
 class JointState(GridState):
     estimate: Estimate
+    reported: Tensor | None = None  # the channel to report in place of `taps`, on the samples' scale
 
 
 class Estimator(nn.Module):
@@ -171,7 +172,8 @@ class JointEqualizer(GridEqualizer):
         max_doppler: the largest Doppler shift that the basis is made for, in cycles an OFDM symbol. None is 0.03,
             or one cycle a frame if that is less.
         max_offset: the largest carrier offset looked for, in cycles an OFDM symbol.
-        refit: whether a decoded frame's channel and noise are estimated once more, from its bits. It changes no bit.
+        refit: whether a decoded frame's channel and noise are estimated once more, from its bits. Otherwise
+            every frame reports the channel that its pilots gave. It changes no bit.
         denoiser: whether a small network corrects the delay profile. Untrained, it changes nothing.
         detector: `lmmse` after soft cancellation, or the `exact` sum over all streams' points.
         oscillator: follows phase and clock through a long frame, in place of the search for `max_offset`.
@@ -282,7 +284,8 @@ class JointEqualizer(GridEqualizer):
         estimate = self._from_pilots(
             samples, self.rows, self._long_frame_rotation(samples) if drifts else None
         )
-        return JointState(observation, self.channel(estimate), level, estimate)
+        state = JointState(observation, self.channel(estimate), level, estimate)
+        return state if self.refit else state.replace(reported=self.estimates(state)["taps"])
 
     def forward(self, state: JointState, feedback: Feedback, turn: int) -> tuple[Tensor, JointState]:
         layout, samples = self.layout, state.observation.samples
@@ -306,7 +309,8 @@ class JointEqualizer(GridEqualizer):
 
     def estimates(self, state: JointState) -> dict[str, Tensor]:  # type: ignore[override]
         noise = state.estimate.profile.noise
-        return super().estimates(state) | {"noise_variance": noise * state.level.square()}
+        taps = super().estimates(state) if state.reported is None else {"taps": state.reported}
+        return taps | {"noise_variance": noise * state.level.square()}
 
     def final_estimates(self, state: JointState, codeword: Tensor) -> dict[str, Tensor]:
         if self.stack is None or not self.refit:

@@ -64,6 +64,9 @@ class DopplerCompensated(Equalizer):
         super().__init__(inner.layout)
         self.inner, self.genie, self.length, self.reach = inner, inner.genie, taps, reach
 
+    def checked(self, observation: Observation) -> Observation:
+        return self.inner.checked(observation)
+
     def start(self, observation: Observation, truth: Sent | None) -> DopplerState:
         inner = self.inner.start(observation, truth)
         told = None if truth is None or truth.carrier_offset is None else truth.carrier_offset[:, None]
@@ -93,11 +96,13 @@ class DopplerCompensated(Equalizer):
     def forward(self, state: DopplerState, feedback: Feedback, turn: int) -> tuple[Tensor, DopplerState]:
         samples, offset = state.observation.samples, state.offset
         if not self.genie and self.reach > 0:
-            symbols = (
-                soft_block(self.layout, self.grids(feedback)[1])[0]
-                if turn
-                else self.layout.pilot_symbols()[None]
-            )
-            offset = self.by_frame(doppler_search(samples.flatten(0, 1), symbols, self.length, self.reach))
+            symbols = self.layout.pilot_symbols()[None]
+            if turn:  # each antenna, where there are several, has a search of its own
+                symbols = self.by_frame(soft_block(self.layout, self.grids(feedback)[1])[0])
+                symbols = (
+                    (symbols[:, None] if samples.ndim == 4 else symbols).expand(samples.shape).flatten(0, -2)
+                )
+            offset = doppler_search(samples.flatten(0, -2), symbols, self.length, self.reach)
+            offset = offset.unflatten(0, samples.shape[:-1])
         llr, inner = self.inner(self._corrected(state, offset), feedback, turn)
         return llr, DopplerState(state.observation, inner.taps, inner, offset)

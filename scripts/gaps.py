@@ -1,9 +1,12 @@
-"""How many decibels a grid receiver needs beyond an iterating known_channel, at a block error rate of 0.1.
+"""How many decibels a receiver needs beyond a reference, at a given block error rate.
 
-    .venv/bin/python scripts/grid_gaps.py [SET ...] [--effort 1]
+    .venv/bin/python scripts/gaps.py [SET ...] [--effort 1] [--measured responses.npy]
+
+On grids the reference is an iterating known_channel, and the rate is 0.1. A universal receiver is set against gamp or
+ep with a prior fitted to that channel, at 0.1 and 0.01.
 
 All receivers see the same frames. The level rises in steps, and only the frames still lost are decoded again, which
-gives each block its threshold. A gap is the difference of the thresholds' 90th percentiles, with a paired bootstrap.
+gives each block its threshold. A gap is the difference of the thresholds' quantiles, with a paired bootstrap.
 """
 
 import argparse
@@ -60,6 +63,27 @@ SETS: dict[str, list[tuple[str, int, list[str]]]] = {
         (f"{_TWO} link.prbs=4 link.dmrs_symbols=[2]", 1500, _BOTH),
         (f"{_TWO} link.prbs=4", 1000, _BOTH),
     ],
+    "gamp": [
+        (words, 800, ["gamp_universal"])
+        for words in (
+            "link=ofdm_uwb",
+            "link.environment=CM1",
+            "link.precursor=32",
+            "link.precursor=120",
+            "link=ofdm_sparse",
+        )
+    ],
+    "ep": [
+        (f"link=sc_uwb {words}", 2000, ["ep_universal"])
+        for words in ("", "link.environment=CM1", "link.precursor=20")
+    ]
+    + [
+        (
+            "link=sc_uwb link.precursor=108 link.taps=164 link.pilots=164 link.block_length=1024",
+            800,
+            ["ep_universal"],
+        )
+    ],
 }
 
 
@@ -74,41 +98,42 @@ def lost_blocks(link: Any, receiver: Any, frames: int, snr_db: float, among: NDA
     return lost
 
 
-def thresholds(link: Any, receiver: Any, frames: int, start: float) -> NDArray:
-    """Each block's least SNR, from `start` to where a twentieth are still lost; infinite for those."""
+def thresholds(link: Any, receiver: Any, frames: int, start: float, rate: float) -> NDArray:
+    """Each block's least SNR, from `start` to where half of `rate` are still lost; infinite for those."""
     found, lost = np.full((frames, link.words), start), np.ones((frames, link.words), bool)
     for level in np.arange(start, start + 12, _STEP_DB):
         lost &= lost_blocks(link, receiver, frames, float(level), np.flatnonzero(lost.any(1)))
         found[lost] = level + _STEP_DB
-        if lost.mean() < 0.05:
+        if lost.mean() < rate / 2:
             break
     return np.where(lost, np.inf, found)
 
 
-def level_for_a_tenth(found: NDArray) -> float:
+def level_for(rate: float, found: NDArray) -> float:
     levels = np.unique(found[np.isfinite(found)])
     levels = np.arange(levels[0], levels[-1] + _STEP_DB / 2, _STEP_DB)
     rates = (found[..., None] > levels + 1e-6).mean((0, 1))
-    return float(np.interp(-0.1, -rates, levels, right=np.inf))
+    return float(np.interp(-rate, -rates, levels, right=np.inf))
 
 
 def compare(words: str, frames: int, names: list[str]) -> None:
-    link, bound = unfold.build(*words.split(), "receiver=known_channel", "device=cpu")
+    family = names[0].removesuffix("_universal")
+    base, rates = ("known_channel", [0.1]) if family == names[0] else (family, [0.1, 0.01])
+    link, bound = unfold.build(*words.split(), f"receiver={base}", "device=cpu")
     few, start = min(frames, 40), 26.0
     while lost_blocks(link, bound, few, start, np.arange(few)).mean() < 0.25:
         start -= 1
-    reference = thresholds(link, bound, frames, start - 0.5)
-    print(f"{words} ({frames} frames): known_channel needs {level_for_a_tenth(reference):.2f} dB")
-    draws = np.random.default_rng(0).integers(frames, size=(400, frames))
+    reference = thresholds(link, bound, frames, start - 0.5, rates[-1])
+    levels = " and ".join(f"{level_for(rate, reference):.2f}" for rate in rates)
+    print(f"{words} ({frames} frames): {base} needs an SNR of {levels} dB")
+    draws = [slice(None), *np.random.default_rng(0).integers(frames, size=(400, frames))]
     for name in names:
         receiver = unfold.build(*words.split(), *f"receiver={name}".split(), "device=cpu")[1]
-        own = thresholds(link, receiver, frames, start - 0.5)
-        gaps = [
-            level_for_a_tenth(own[rows]) - level_for_a_tenth(reference[rows])
-            for rows in [slice(None), *draws]
-        ]
-        low, high = np.quantile(gaps[1:], [0.025, 0.975], method="nearest")
-        print(f"    {name}: {gaps[0]:.2f} dB more ({low:.2f} to {high:.2f})", flush=True)
+        own = thresholds(link, receiver, frames, start - 0.5, rates[-1])
+        for rate in rates:
+            gaps = [level_for(rate, own[rows]) - level_for(rate, reference[rows]) for rows in draws]
+            low, high = np.nanquantile(gaps[1:], [0.025, 0.975], method="nearest")
+            print(f"    {name} at {rate:g}: {gaps[0]:.2f} dB more ({low:.2f} to {high:.2f})", flush=True)
 
 
 def main() -> None:
@@ -117,7 +142,13 @@ def main() -> None:
     )
     parser.add_argument("sets", nargs="*", metavar="SET", help=f"any of {', '.join(SETS)}; all by default")
     parser.add_argument("--effort", type=float, default=1.0, help="multiplies the numbers of frames")
+    parser.add_argument(
+        "--measured", help="a channel file of up to 64 taps, which joins the sets gamp and ep"
+    )
     options = parser.parse_args()
+    if options.measured:
+        SETS["gamp"].append((f"link.channel_file={options.measured}", 800, ["gamp_universal"]))
+        SETS["ep"].append((f"link=sc_uwb link.channel_file={options.measured}", 2000, ["ep_universal"]))
     if unknown := set(options.sets) - set(SETS):
         parser.error(f"unknown set {unknown.pop()}; choose from {', '.join(SETS)}")
     for name in options.sets or SETS:

@@ -1,0 +1,1 @@
+"""Equalizers that are told neither the noise, the gain nor the channel's statistics."""

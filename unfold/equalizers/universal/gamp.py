@@ -1,0 +1,168 @@
+"""GAMP for OFDM, with a learned denoiser in the prior's place and the noise variance estimated."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.checks import Fraction, Iterations, checked
+from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import add_scaled, energy, power
+from unfold.equalizers.equalizer import TINY, has_diverged
+from unfold.equalizers.ofdm.gamp import guard_precision
+from unfold.equalizers.ofdm.misfit import unexplained_noise
+from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
+from unfold.equalizers.universal.blind import FIRST_NOISE, BlindEqualizer, BlindState, level_of, next_noise
+from unfold.links.layout import FrameLayout
+from unfold.modulation.sums import gain_score
+
+_PILOT_LAYERS, _FINAL_LAYERS = 8, 3
+_NOISE_FLOOR = 0.1  # of the squared half distance between points: no decision needs to know of less
+
+
+@dataclass(frozen=True)
+class Messages(Record):
+    """One block a row, named as in `GAMPMessages`."""
+
+    taps: Tensor
+    variance: Tensor
+    score: Tensor
+    precision: Tensor
+    anchor: Tensor
+    noise: Tensor  # [rows, 1]
+
+
+class UniversalGAMPLayer(nn.Module):
+    """`GAMPLayer`, which also moves the noise variance until Σ|û|² = Σμᵘ over the frame."""
+
+    def __init__(self, damping: float) -> None:
+        super().__init__()
+        self.score_damping, self.precision_damping, self.tap_damping = (Damping(damping) for _ in range(3))
+        self.onsager, self.gain_variance, self.tap_variance = (
+            Gain("onsager"),
+            Gain("variance"),
+            Gain("variance"),
+        )
+        self.step, self.noise_step = Gain("variance"), Gain("variance", 0.7)
+
+    def forward(
+        self, samples: Tensor, known: Tensor, old: Messages, owner: "UniversalGAMP", least: float
+    ) -> Messages:
+        """`known` is the symbols [rows or 1, N], with zeros to leave samples out; or the LLRs [rows, bits, N]."""
+        layout, variance = owner.layout, old.variance * self.gain_variance()
+        gain = add_scaled(torch.fft.fft(old.taps, layout.symbols), old.score, -old.variance * self.onsager())
+        if known.is_complex():
+            weight = 1 / torch.addcmul(old.noise, power(known), variance)
+            score = known.conj() * torch.addcmul(samples, known, gain, value=-1) * weight
+            precision = (weight * power(known)).sum(-1, keepdim=True)
+        else:
+            score, each = gain_score(samples, gain, variance, old.noise, known, layout.constellation.levels)
+            precision = guard_precision("floor", each, variance, old.noise, layout)[1]
+        surprise = (
+            owner.by_frame(energy(score) / precision).clamp_max(3).mean(1).repeat_interleave(layout.blocks, 0)
+        )
+        noise = next_noise(old.noise, surprise, self.noise_step(), least)
+        score = blend(old.score, score, self.score_damping())
+        precision = blend_positive(old.precision, precision, self.precision_damping())
+        anchor = blend(old.anchor, old.taps, self.tap_damping())
+        estimate = add_scaled(
+            anchor, torch.fft.ifft(score, norm="forward")[:, : owner.length], self.step() / precision
+        )
+        taps, variances = owner.denoiser(estimate[:, None], (self.tap_variance() / precision)[:, None])
+        return Messages(taps[:, 0], variances.sum(-1).clamp(TINY, 2), score, precision, anchor, noise)
+
+
+class Readout(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.cavity, self.variance, self.noise = Gain("onsager"), Gain("variance"), Gain("variance")
+
+
+class UniversalGAMP(BlindEqualizer):
+    """Starts from the pilots, and runs `layers` layers in each turbo iteration, each pass continuing from the last."""
+
+    @checked
+    def __init__(
+        self,
+        layout: FrameLayout,
+        taps: int,
+        *,
+        layers: Iterations = 6,
+        damping: Fraction = 0.8,
+        unrolling: Unrolling = Unrolling(),
+    ) -> None:
+        super().__init__(layout, taps)
+        make_layer, self.least_noise = (
+            partial(UniversalGAMPLayer, damping),
+            _NOISE_FLOOR * layout.constellation.unit**2,
+        )
+        self.opening = LayerStack(make_layer, _PILOT_LAYERS, Unrolling(), warm_start=True)
+        self.stack, self.last = (
+            LayerStack(make_layer, layers, unrolling, warm_start=True),
+            UniversalGAMPLayer(1.0),
+        )
+        self.readouts = nn.ModuleList(Readout() for _ in range(unrolling.passes))
+        for knob in self.last.modules():
+            knob.idle = True  # type: ignore[assignment]
+
+    def _state(
+        self, observation: Observation, level: Tensor, messages: Messages, origin: Messages
+    ) -> BlindState:
+        both = Passes(messages.map(self.by_frame), origin.map(self.by_frame))
+        return BlindState(observation, both.latest.taps * level, level, both)
+
+    def start(self, observation: Observation, truth: Sent | None) -> BlindState:
+        level = level_of(observation.samples)
+        samples = (observation.samples / level).flatten(0, 1)
+        taps, one = samples.new_zeros(len(samples), self.length), samples.real.new_ones(len(samples), 1)
+        messages = Messages(taps, one, torch.zeros_like(samples), 0 * one, taps, FIRST_NOISE * one)
+        for index in range(_PILOT_LAYERS if self.layout.pilots else 0):
+            pilots = self.layout.pilot_symbols()[None]
+            messages = self.opening.layer(0, index)(samples, pilots, messages, self, self.least_noise)
+        return self._state(observation, level, messages, messages)
+
+    def forward(self, state: BlindState, feedback: Feedback, turn: int) -> tuple[Tensor, BlindState]:
+        samples, qam = (state.observation.samples / state.level).flatten(0, 1), self.layout.constellation
+        both = state.messages.map(lambda tensor: tensor.flatten(0, 1))
+        (prior, belief), messages, readout = self.grids(feedback), both.latest, for_turn(self.readouts, turn)
+        for index in range(self.stack.depth):
+            messages = self.stack.layer(turn, index)(samples, belief, messages, self, self.least_noise)
+        messages = messages.unless(has_diverged(messages.taps, samples), both.origin)
+        gain = torch.fft.fft(messages.taps, self.layout.symbols)
+        gain = add_scaled(gain, messages.score, -messages.variance * readout.cavity())
+        variance, noise = messages.variance * readout.variance(), messages.noise * readout.noise()
+        llr = qam.demap(
+            samples, noise + unexplained_noise(qam, samples, gain, variance, noise), gain, variance, prior
+        )
+        return self.layout.from_grid(llr), self._state(state.observation, state.level, messages, both.origin)
+
+    def estimates(self, state: BlindState) -> dict[str, Tensor]:
+        noise = state.messages.latest.noise * state.level.square()
+        return super().estimates(state) | {"noise_variance": noise.mean((1, 2))}
+
+    def final_estimates(self, state: BlindState, codeword: Tensor) -> dict[str, Tensor]:
+        samples, symbols = (
+            (state.observation.samples / state.level).flatten(0, 1),
+            self.layout.modulate(codeword),
+        )
+        messages, symbols = (
+            state.messages.latest.map(lambda tensor: tensor.flatten(0, 1)),
+            symbols.flatten(0, 1),
+        )
+        for _ in range(_FINAL_LAYERS):
+            misfit = (
+                energy(samples - symbols * torch.fft.fft(messages.taps, samples.shape[1])) / samples.shape[1]
+                + 1e-9
+            )
+            messages = messages.replace(score=0 * messages.score, noise=misfit, variance=0.1 * misfit)
+            messages = self.last(samples, symbols, messages, self, 1e-9)
+        messages = messages.replace(noise=misfit + messages.variance)
+        return self.estimates(self._state(state.observation, state.level, messages, messages))
+
+
+@dataclass(frozen=True)
+class Passes(Record):
+    latest: Messages
+    origin: Messages  # what the pilots alone gave, for a block that diverges
