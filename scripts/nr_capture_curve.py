@@ -22,7 +22,19 @@ from unfold.recordings.nr.receiver import SlotReceiver, receive_slots
 from unfold.recordings.streams import Tape
 
 NAMES = ("joint_trained", "ls_lmmse")
-MARGINS_DB = (1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6)  # over the Shannon limit of each capture's scheme
+MARGINS_DB = (
+    1,
+    1.5,
+    1.75,
+    2,
+    2.25,
+    2.5,
+    2.75,
+    3,
+    3.25,
+    3.5,
+    4,
+)  # over the Shannon limit of each capture's scheme
 
 
 def recovered(path: Path, grant: dict[str, Any], name: str, runs: int) -> list[int]:
@@ -55,7 +67,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--runs", type=int, default=10, help="of each capture at each level")
+    parser.add_argument("--runs", type=int, default=20, help="of each capture at each level")
     parser.add_argument("--plot", type=Path)
     options, x = parser.parse_args(), "SNR over the scheme's Shannon limit (dB)"
     grants = json.loads((options.folder / "grants.json").read_text())

@@ -71,6 +71,12 @@ class Checkpoint:
             }
             for weights in (receiver.state_dict(), self.weights)
         )
+        searching = {
+            name.replace(".inner.", ".", 1): name for name in own if name.startswith("equalizer.inner.")
+        }
+        new = {
+            searching.get(name, name): values for name, values in new.items()
+        }  # a Doppler search has no weights
         if shorter:
             passes = {_pass_of(name) for name in own}
             new = {name: values for name, values in new.items() if _pass_of(name) in passes}

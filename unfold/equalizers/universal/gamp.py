@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import add_scaled, energy, power
+from unfold.core.tensors import add_scaled, energy, on_host, power
 from unfold.equalizers.equalizer import TINY, has_diverged
 from unfold.equalizers.ofdm.gamp import guard_precision
 from unfold.equalizers.ofdm.misfit import unexplained_noise
@@ -19,6 +19,9 @@ from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
 
 _PILOT_LAYERS, _FINAL_LAYERS = 8, 3
+# With about as many taps as pilots, the taps' error can pass for noise for good. In a frame still lost at this turbo
+# iteration, a block whose error is over this share of the noise starts again, as if there were hardly any noise.
+_SECOND_TRY, _UNSURE = 5, 0.5
 _NOISE_FLOOR = 0.1  # of the squared half distance between points: no decision needs to know of less
 
 
@@ -113,22 +116,40 @@ class UniversalGAMP(BlindEqualizer):
         both = Passes(messages.map(self.by_frame), origin.map(self.by_frame))
         return BlindState(observation, both.latest.taps * level, level, both)
 
-    def start(self, observation: Observation, truth: Sent | None) -> BlindState:
-        level = level_of(observation.samples)
-        samples = (observation.samples / level).flatten(0, 1)
+    def _from_pilots(self, samples: Tensor, quiet: bool) -> Messages:
+        """With `quiet`, the noise is taken to be low, and stays so."""
         taps, one = samples.new_zeros(len(samples), self.length), samples.real.new_ones(len(samples), 1)
-        messages = Messages(taps, one, torch.zeros_like(samples), 0 * one, taps, FIRST_NOISE * one)
-        for index in range(_PILOT_LAYERS if self.layout.pilots else 0):
+        first = one * (self.least_noise / 10 if quiet else FIRST_NOISE)
+        messages = Messages(taps, one, torch.zeros_like(samples), 0 * one, taps, first)
+        for index in range(_PILOT_LAYERS * (3 if quiet else 1) if self.layout.pilots else 0):
             pilots = self.layout.pilot_symbols()[None]
             messages = self.opening.layer(0, index)(samples, pilots, messages, self, self.least_noise)
+            messages = messages.replace(noise=first) if quiet else messages
+        return messages
+
+    def _second_try(self, samples: Tensor, belief: Tensor, old: Messages, turn: int) -> Messages:
+        messages = self._from_pilots(samples, quiet=True) if turn == _SECOND_TRY else old
+        held = messages.noise
+        for index in list(range(self.stack.depth)) * 3:
+            messages = self.stack.layer(turn, index)(samples, belief, messages, self, self.least_noise)
+            messages = messages.replace(noise=held)
+        return messages
+
+    def start(self, observation: Observation, truth: Sent | None) -> BlindState:
+        level = level_of(observation.samples)
+        messages = self._from_pilots((observation.samples / level).flatten(0, 1), quiet=False)
         return self._state(observation, level, messages, messages)
 
     def forward(self, state: BlindState, feedback: Feedback, turn: int) -> tuple[Tensor, BlindState]:
         samples, qam = (state.observation.samples / state.level).flatten(0, 1), self.layout.constellation
         both = state.messages.map(lambda tensor: tensor.flatten(0, 1))
         (prior, belief), messages, readout = self.grids(feedback), both.latest, for_turn(self.readouts, turn)
+        unsure = (messages.variance > _UNSURE * messages.noise)[:, 0] if turn >= _SECOND_TRY else None
+        before = messages
         for index in range(self.stack.depth):
             messages = self.stack.layer(turn, index)(samples, belief, messages, self, self.least_noise)
+        if unsure is not None and (not on_host(unsure) or unsure.any()):
+            messages = messages.unless(unsure, self._second_try(samples, belief, before, turn))
         messages = messages.unless(has_diverged(messages.taps, samples), both.origin)
         gain = torch.fft.fft(messages.taps, self.layout.symbols)
         gain = add_scaled(gain, messages.score, -messages.variance * readout.cavity())
