@@ -86,7 +86,7 @@ def recordings(device: torch.device) -> None:
             Path(folder, "message").write_bytes(os.urandom(size))
             command("transmit", "link=sc_underwater", f"input={folder}/message", f"output={folder}/tx.wav")
             options = f"device={device}", "link=sc_underwater", f"input={folder}/tx.wav", "output=message"
-            peak, seconds = apart(partial(command, "receive", *options))
+            peak, seconds = apart(partial(command, "receive", "receiver=mp_turbo", *options))
             length = soundfile.info(f"{folder}/tx.wav").duration
         print(
             f"{length:.0f} s of signal: {seconds:.1f} s, {length / seconds:.0f} times real time, {peak:.2f} GB"

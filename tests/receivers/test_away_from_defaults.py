@@ -62,7 +62,7 @@ def cases():
     for link_name, name in PAIRS + TRAINED:
         depths = ("", "receiver.layers=3", "receiver.layers=8") if "layers" in KEYS[name] else [""] * 3
         for variant, depth in zip(VARIANTS[link_name], depths, strict=True):
-            words = [*variant.split(), *([] if name.endswith("_trained") else depth.split())]
+            words = [*variant.split(), *([] if name.endswith(("_trained", "_universal")) else depth.split())]
             if name == "sparselift":
                 words += ["link.precoded_symbols=8", "link.blocks=6", "link.spectral_efficiency=0.03"]
             yield pytest.param(link_name, name, words, id="-".join([link_name, name, *words]))

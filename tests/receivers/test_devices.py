@@ -27,6 +27,8 @@ SHORT = {
         "link.pilots=4",
         "receiver.noise_smoothing=0.5",
     ),
+    "gamp_universal": ("untrained=true", "receiver.layers=1"),
+    "ep_universal": ("untrained=true", "receiver.layers=2"),
     "joint": (
         "receiver.layers=1",
         "receiver.denoiser=true",

@@ -47,7 +47,8 @@ def test_slots_equal_the_reference_grids(data, case):
         layers=pusch["num_layers"], symbols=pusch["symbol_allocation"], rnti=pusch["n_rnti"],
         cell_id=carrier["n_cell_id"], slot=carrier["slot_number"], dmrs_type=pilots["config_type"],
         dmrs_length=pilots["length"], dmrs_additional=pilots["additional_position"], dmrs_id=pilots["n_id"],
-        dmrs_groups=pilots["num_cdm_groups_without_data"], dmrs_ports=pilots["dmrs_port_set"], dmrs_scid=pilots["n_scid"],
+        dmrs_groups=pilots["num_cdm_groups_without_data"], dmrs_ports=pilots["dmrs_port_set"],
+        dmrs_scid=pilots["n_scid"],
     )  # fmt: skip
     assert slot.size == vector["tb_size"]
     grid = slot.modulate(np.unpackbits(vector["bits_packed"])[None, None, : slot.size])
@@ -251,11 +252,13 @@ def test_the_benchmark_has_the_published_snr():
     [
         "link.mcs=29", "link.mcs_table=2 link.mcs=28", "link.mcs_table=4", "link.rv=4", "link.layers=5",
         "link.layers=2 link.users=3", "link.prbs=276", "link.carrier_prbs=24 link.prbs=25", "link.scs_khz=45",
-        "link.symbols=[3,15]", "link.dmrs_symbols=[2,14]", "link.symbols=[0,8] link.dmrs_symbols=[2,11]", "link.slot=20",
+        "link.symbols=[3,15]", "link.dmrs_symbols=[2,14]", "link.symbols=[0,8] link.dmrs_symbols=[2,11]",
+        "link.slot=20",
         "link.cell_id=1008", "link.dmrs_groups=3", "link.users=3 link.dmrs_groups=1", "link.dmrs_ports=[4]",
         "link.antenna_ports=2 link.tpmi=6", "link.tpmi=0 link.antenna_ports=3", "link.dmrs_reference_prb=1",
         "link.dmrs_symbols=null link.dmrs_length=2 link.dmrs_additional=2", "link.profile=CDL-F", "link.antennas=65",
-        "link.users=2 link.doppler_hz=[1]", "link.code_file=a.alist", "link.layers=4 link.mcs=20 receiver.detector=exact",
+        "link.users=2 link.doppler_hz=[1]", "link.code_file=a.alist",
+        "link.layers=4 link.mcs=20 receiver.detector=exact",
     ],
 )  # fmt: skip
 def test_what_is_forbidden_or_not_supported_is_refused_by_name(words):

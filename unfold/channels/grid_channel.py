@@ -25,7 +25,7 @@ _SPECULAR_DOPPLER = 0.7  # of the largest shift: TR 38.901, section 7.7.2
 
 @dataclass(frozen=True)
 class Geometry:
-    """Where a channel is sampled: at `frequencies` in Hz and `times` in seconds, between so many `inputs` and `antennas`."""
+    """Where a channel is sampled: `frequencies` in Hz, `times` in seconds, and so many `inputs` and `antennas`."""
 
     frequencies: NDArray
     times: NDArray

@@ -41,7 +41,7 @@ class MadeUpChannel(Channel):
         return profile * ((draws.uniform(count, len(places)) < density) | (lags == 0).any(1))
 
     def alike(self, count: int, members: int, generator: torch.Generator | None = None) -> Tensor:
-        """[count, members, taps]: the members share their rays' delays and powers, as antennas do, but not their gains."""
+        """[count, members, taps]: the members share their rays' delays and powers, but not their gains."""
         draws, size = self.draws(generator), self.taps + _MARGIN
         rays = self._powers(draws, count).sqrt()[:, None] * draws.complex_normal(
             count, members, _FINE * self.taps

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class TapProfile:
     """`paths` is a text of delay:power pairs, with powers in dB.
 
-    Delays are in delay spreads if `scaled`, and else in ns. With `specular`, the first path is a ray that does not fade.
+    Delays are in delay spreads if `scaled`, and else in ns. With `specular`, the first path does not fade.
     """
 
     paths: str

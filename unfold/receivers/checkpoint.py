@@ -17,7 +17,7 @@ VERSION = 1
 
 
 def _pass_of(name: str) -> str | None:
-    found = re.search(r"(exchanges|passes)\.\d+", name)
+    found = re.search(r"(exchanges|passes|readouts)\.\d+", name)
     return found[0] if found else None
 
 

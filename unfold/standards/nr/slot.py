@@ -214,7 +214,7 @@ class Slot:
         return GridLayout(self.grid, places.transpose(0, 2, 1, 3).ravel(), places.size)
 
     def modulate(self, blocks: Tensor) -> Tensor:
-        """The first transmission of transport blocks [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
+        """The first transmission of blocks [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
         layout = self.layout()
         words = self.code.encode(torch.as_tensor(blocks).flatten(1))[:, : layout.n]
         symbols = layout.modulate(words).unflatten(1, (self.users, self.layers))
