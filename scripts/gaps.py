@@ -64,7 +64,7 @@ SETS: dict[str, list[tuple[str, int, list[str]]]] = {
         (f"{_TWO} link.prbs=4", 1000, _BOTH),
     ],
     "gamp": [
-        (words, 800, ["gamp_universal"])
+        (words, 500, ["gamp_universal"])
         for words in (
             "link=ofdm_uwb",
             "link.environment=CM1",
@@ -123,13 +123,17 @@ def compare(words: str, frames: int, names: list[str]) -> None:
     few, start = min(frames, 40), 26.0
     while lost_blocks(link, bound, few, start, np.arange(few)).mean() < 0.25:
         start -= 1
-    reference = thresholds(link, bound, frames, start - 0.5, rates[-1])
+    if len(rates) == 1:
+        start -= 0.5
+    while len(rates) > 1 and lost_blocks(link, bound, few, start + _STEP_DB, np.arange(few)).mean() > 0.25:
+        start += _STEP_DB  # on a steep curve, lost frames are what takes the time
+    reference = thresholds(link, bound, frames, start, rates[-1])
     levels = " and ".join(f"{level_for(rate, reference):.2f}" for rate in rates)
     print(f"{words} ({frames} frames): {base} needs an SNR of {levels} dB")
     draws = [slice(None), *np.random.default_rng(0).integers(frames, size=(400, frames))]
     for name in names:
         receiver = unfold.build(*words.split(), *f"receiver={name}".split(), "device=cpu")[1]
-        own = thresholds(link, receiver, frames, start - 0.5, rates[-1])
+        own = thresholds(link, receiver, frames, start, rates[-1])
         for rate in rates:
             gaps = [level_for(rate, own[rows]) - level_for(rate, reference[rows]) for rows in draws]
             low, high = np.nanquantile(gaps[1:], [0.025, 0.975], method="nearest")
@@ -147,7 +151,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     if options.measured:
-        SETS["gamp"].append((f"link.channel_file={options.measured}", 800, ["gamp_universal"]))
+        SETS["gamp"].append((f"link.channel_file={options.measured}", 500, ["gamp_universal"]))
         SETS["ep"].append((f"link=sc_uwb link.channel_file={options.measured}", 2000, ["ep_universal"]))
     if unknown := set(options.sets) - set(SETS):
         parser.error(f"unknown set {unknown.pop()}; choose from {', '.join(SETS)}")
