@@ -26,3 +26,4 @@ paper:
   ebn0_db: [3, 6, 9]
   turbo_iterations: 4
   prior: 2GM-iid  # a prior for each tap would give away the rays' delays
+  known_equalizer: ep
