@@ -67,7 +67,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--runs", type=int, default=20, help="of each capture at each level")
+    parser.add_argument("--runs", type=int, default=10, help="of each capture at each level")
     parser.add_argument("--plot", type=Path)
     options, x = parser.parse_args(), "SNR over the scheme's Shannon limit (dB)"
     grants = json.loads((options.folder / "grants.json").read_text())

@@ -191,7 +191,9 @@ def test_shipped_weights_match_their_experiment_and_decode(path, caplog):
     )
     assert path.stat().st_size < 100_000
     for group in ("link", "trainer"):
-        assert saved[group].items() <= recipe[group].items()
+        assert {key: value for key, value in saved[group].items() if key != "_target_"}.items() <= recipe[
+            group
+        ].items()
     assert resolve([f"experiment={path.stem}"])["checkpoint"] == str(path)
     link, receiver = build(f"experiment={path.stem}")
     sent, observation = link.simulate(16, saved["run"]["ebn0_db"][1] + 4, generator=generator())
