@@ -64,6 +64,16 @@ def _detect(
     )
 
 
+def divided(
+    block: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, gain: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The spectrum and variance of a posterior `block`, less the detector's message q̂/ν^q and 1/ν^q."""
+    divisor = gain * variance
+    divisor = divisor / (divisor * precision / _MOST_KEPT).clamp_min(1)
+    boost = 1 / (1 - divisor * precision)
+    return spectrum_of(scale(add_scaled(block, linear, -divisor), boost)), variance * boost
+
+
 class EPLayer(nn.Module):
     """Denoise the symbols and divide out what the detector said; take two GAMP steps on the taps, with the
     symbols' error as noise; then detect linearly, with the channel's error as noise."""
@@ -85,13 +95,11 @@ class EPLayer(nn.Module):
         self, given: Blocks, old: EPMessages, prior: TapPrior | None, layout: BlockLayout
     ) -> EPMessages:
         block, variances = soft_block(layout, given.llr, old.linear, old.precision)
-        posterior = block_variance(layout, variances)
-        divisor = self.division() * posterior
-        divisor = divisor / (divisor * old.precision / _MOST_KEPT).clamp_min(1)
-        boost = 1 / (1 - divisor * old.precision)
-        x = spectrum_of(scale(add_scaled(block, old.estimate, -divisor), boost))
+        x, vx = divided(
+            block, block_variance(layout, variances), old.estimate, old.precision, self.division()
+        )
         x = blend(old.symbols, x, self.symbol_damping())
-        vx = blend_positive(old.symbol_variance, posterior * boost, self.variance_damping())
+        vx = blend_positive(old.symbol_variance, vx, self.variance_damping())
 
         taps, vh, belief, h, score, strength = (
             old.taps,

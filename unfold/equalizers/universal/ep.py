@@ -17,12 +17,12 @@ from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.blocks import block_of, block_variance, soft_block, spectrum_of
+from unfold.equalizers.single_carrier.ep import divided
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.equalizers.universal.blind import FIRST_NOISE, BlindEqualizer, BlindState, level_of, next_noise
 from unfold.links.layout import FrameLayout
 from unfold.links.single_carrier import BlockLayout
 
-_MOST_KEPT = 0.95  # of the incoming variance that a posterior may keep, so that Gaussian division is proper
 _TAP_STEPS, _FINAL_STEPS = 2, 3
 _LEAST_NOISE = 1e-4
 
@@ -83,15 +83,9 @@ class UniversalEPLayer(nn.Module):
 
     def forward(self, spectrum: Tensor, llr: Tensor, old: Messages, owner: "UniversalEP") -> Messages:
         block, posterior = owner.posterior(llr, old.linear, old.precision)
-        divisor = self.division() * posterior
-        divisor = divisor / (divisor * old.precision / _MOST_KEPT).clamp_min(1)
-        boost = 1 / (1 - divisor * old.precision)
-        x = blend(
-            old.symbols,
-            spectrum_of(scale(add_scaled(block, old.linear, -divisor), boost)),
-            self.symbol_damping(),
-        )
-        vx, own = blend_positive(old.symbol_variance, posterior * boost, self.variance_damping()), old.channel
+        x, vx = divided(block, posterior, old.linear, old.precision, self.division())
+        x = blend(old.symbols, x, self.symbol_damping())
+        vx, own = blend_positive(old.symbol_variance, vx, self.variance_damping()), old.channel
         for _ in range(_TAP_STEPS):
             own = self.step(spectrum, x, vx, own, owner, _LEAST_NOISE)
         gain = add_scaled(own.gain, own.score, -own.variance * self.cavity())
@@ -107,7 +101,7 @@ class UniversalEPLayer(nn.Module):
 
 
 class UniversalEP(BlindEqualizer):
-    """`layers` layers in each turbo iteration. The symbols start afresh in each, and the channel and noise go on.
+    """`layers` layers in each turbo iteration. The symbols and taps start afresh in each, and the noise goes on.
 
     This class serves a link's layout, with a channel of its own in each block and at each antenna.
 

@@ -11,6 +11,7 @@ from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, energy, on_host, power
 from unfold.equalizers.equalizer import TINY, has_diverged
+from unfold.equalizers.known_symbols import KnownSymbols, misfit
 from unfold.equalizers.ofdm.gamp import guard_precision
 from unfold.equalizers.ofdm.misfit import unexplained_noise
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
@@ -173,13 +174,10 @@ class UniversalGAMP(BlindEqualizer):
             symbols.flatten(0, 1),
         )
         for _ in range(_FINAL_LAYERS):
-            misfit = (
-                energy(samples - symbols * torch.fft.fft(messages.taps, samples.shape[1])) / samples.shape[1]
-                + 1e-9
-            )
-            messages = messages.replace(score=0 * messages.score, noise=misfit, variance=0.1 * misfit)
+            left = misfit(KnownSymbols(samples, messages.noise, symbols), messages.taps) + 1e-9
+            messages = messages.replace(score=0 * messages.score, noise=left, variance=0.1 * left)
             messages = self.last(samples, symbols, messages, self, 1e-9)
-        messages = messages.replace(noise=misfit + messages.variance)
+        messages = messages.replace(noise=left + messages.variance)
         return self.estimates(self._state(state.observation, state.level, messages, messages))
 
 
