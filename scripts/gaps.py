@@ -3,7 +3,7 @@
     .venv/bin/python scripts/gaps.py [SET ...] [--effort 1] [--measured responses.npy]
 
 On grids the reference is an iterating known_channel, and the rate is 0.1. A universal receiver is set against gamp or
-ep with a prior fitted to that channel, at 0.1 and 0.01.
+ep with a prior fitted to that channel, at 0.1 and 0.01; on an array, against known_channel.
 
 All receivers see the same frames. The level rises in steps, and only the frames still lost are decoded again, which
 gives each block its threshold. A gap is the difference of the thresholds' quantiles, with a paired bootstrap.
@@ -63,6 +63,7 @@ SETS: dict[str, list[tuple[str, int, list[str]]]] = {
         (f"{_TWO} link.prbs=4 link.dmrs_symbols=[2]", 1500, _BOTH),
         (f"{_TWO} link.prbs=4", 1000, _BOTH),
     ],
+    "array": [("link=sc_uwb link.antennas=4", 2000, ["ep_universal", "ep", "pbigamp"])],
     "gamp": [
         (words, 500, ["gamp_universal"])
         for words in (
@@ -119,6 +120,8 @@ def level_for(rate: float, found: NDArray) -> float:
 def compare(words: str, frames: int, names: list[str]) -> None:
     family = names[0].removesuffix("_universal")
     base, rates = ("known_channel", [0.1]) if family == names[0] else (family, [0.1, 0.01])
+    if "link=sc_uwb link.antennas" in words:
+        base = "known_channel"
     link, bound = unfold.build(*words.split(), f"receiver={base}", "device=cpu")
     few, start = min(frames, 40), 26.0
     while lost_blocks(link, bound, few, start, np.arange(few)).mean() < 0.25:

@@ -6,3 +6,4 @@ channel_format:
   columns: auto  # how real columns pair up: real, interleaved or split
   transpose: false  # true if each column is a response
   scaling: each  # unit energy for each response, or only in the mean
+  hydrophones: null  # which of a uwa-channels or Watermark file, counted from 0; null is the first link.antennas

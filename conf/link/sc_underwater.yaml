@@ -13,6 +13,7 @@ link:
   qam: 4
   coded: ${oc.select:receiver.needs.coded,true}  # a regular code of rate 1/2
   layout_seed: 0  # draws the code, the interleaver and the pilots
+  antennas: 1  # hydrophones, which share the delays and fade independently
   symbol_rate: 9600.0
   carrier_hz: 24000.0
   roll_off: 0.25

@@ -17,6 +17,7 @@ link:
   blocks: null  # per codeword; one, unless a code_file needs more
   precoded_symbols: ${oc.select:receiver.needs.precoded_symbols,null}  # for sparselift
   layout_seed: 0  # draws the code, the interleaver and the precoder
+  antennas: 1  # they see the same rays, with phases of their own
   taps: 64
   environment: CM6  # CM1, CM2, CM3, CM5 or CM6; or made_up, the wide family that the universal weights learn from
   bandwidth_mhz: 64.0

@@ -33,6 +33,10 @@ class Channel(Random):
         """Independent responses, complex, [count, taps]."""
         raise NotImplementedError
 
+    def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
+        """[count, antennas, taps]. The antennas are independent, unless a model gives them common delays."""
+        return self.sample(count * antennas, generator).unflatten(0, (count, antennas))
+
     def describe(self) -> dict[str, Any]:
         """Plain data that is equal for channels with equal statistics. It pairs a channel with its prior."""
         return {"model": type(self).__name__, "taps": self.taps}

@@ -40,11 +40,11 @@ class MadeUpChannel(Channel):
         density = between(0.02, 2, count, 1) * torch.where(on_taps[:, 0], 2.0 * (places % _FINE == 0), 1.0)
         return profile * ((draws.uniform(count, len(places)) < density) | (lags == 0).any(1))
 
-    def alike(self, count: int, members: int, generator: torch.Generator | None = None) -> Tensor:
-        """[count, members, taps]: the members share their rays' delays and powers, but not their gains."""
+    def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
+        """The antennas share their rays' delays and powers, but not their gains."""
         draws, size = self.draws(generator), self.taps + _MARGIN
         rays = self._powers(draws, count).sqrt()[:, None] * draws.complex_normal(
-            count, members, _FINE * self.taps
+            count, antennas, _FINE * self.taps
         )
         roll_off = draws.uniform(count, 1, 1).clamp_min(0.02)
         edge = (torch.fft.fftfreq(_FINE * size, device=rays.device).abs() * _FINE - 0.5) / roll_off
@@ -53,4 +53,4 @@ class MadeUpChannel(Channel):
         return taps * energy(taps).clamp_min(1e-20).rsqrt()
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        return self.alike(count, 1, generator)[:, 0]
+        return self.sample_array(count, 1, generator)[:, 0]

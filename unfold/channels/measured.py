@@ -21,6 +21,7 @@ Scaling = Literal["each", "mean"]
 
 class MeasuredChannel(Channel):
     """Draws rows of `responses` [count, at most `taps`] at random, padded with zeros.
+    Responses [count, antennas, taps] serve an array.
 
     With `scaling="each"` every response gets unit energy. With `"mean"` the set does on average, so that
     strong and weak responses stay so.
@@ -30,8 +31,10 @@ class MeasuredChannel(Channel):
     def __init__(self, responses: Any, taps: Taps, scaling: Scaling = "each") -> None:
         super().__init__(taps)
         values = np.atleast_2d(np.asarray(responses)).astype(np.complex128)
-        if values.ndim != 2 or values.size == 0:
+        if values.ndim > 3 or values.size == 0:
             raise UnfoldError(f"expected responses [count, taps], got shape {list(values.shape)}")
+        self.antennas = values.shape[1] if values.ndim == 3 else 1
+        values = values.reshape(-1, values.shape[-1])
         if not np.isfinite(values).all():
             row, tap = np.argwhere(~np.isfinite(values))[0]
             raise UnfoldError(
@@ -84,3 +87,7 @@ class MeasuredChannel(Channel):
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         return self.responses[self.draws(generator).integers(len(self.pairs), count)]
+
+    def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
+        arrays = self.responses.unflatten(0, (-1, self.antennas))
+        return arrays[self.draws(generator).integers(len(arrays), count), :antennas]

@@ -72,6 +72,10 @@ def read_responses(path: Path, variable: str | None, columns: Columns, transpose
             values, names = _in_tap_order(values, names)
     if values.ndim == 3 and values.shape[2] == 2 and not np.iscomplexobj(values):
         values = values[..., 0] + 1j * values[..., 1]
+    if values.ndim > 2:
+        values = np.atleast_1d(values.squeeze())
+    if values.ndim == 3 and np.iscomplexobj(values):  # an array's antennas
+        return values.T if transpose else values
     if values.ndim not in (1, 2):
         raise UnfoldError(f"holds an array of shape {list(values.shape)}; save it as [responses, taps]")
     if values.ndim == 2 and not np.iscomplexobj(values):

@@ -127,15 +127,21 @@ class UWBChannel(Channel):
         return delay, phasor(2 * math.pi * draws.uniform(*shape)) * (mean * draws.gamma(m) / m).sqrt()
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.sample_array(count, 1, generator)[:, 0]
+
+    def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
+        """The antennas see the same rays, each with phases of its own, as when they are many wavelengths apart."""
         if count > 1024:
-            return torch.cat(
-                [self.sample(min(1024, count - done), generator) for done in range(0, count, 1024)]
-            )
-        draws = self.draws(generator)
+            counts = [min(1024, count - done) for done in range(0, count, 1024)]
+            return torch.cat([self.sample_array(each, antennas, generator) for each in counts])
+        draws, responses = self.draws(generator), []
         owner, cluster_delay, strength = self.draw_clusters(count, draws)
         ray_delay, gain = self.draw_rays(strength, draws)
         timing = self.precursor + draws.exponential(count).clamp_max(self.taps - self.precursor - 0.5)
         delay = timing[owner, None] + (cluster_delay[:, None] + ray_delay) * (self.bandwidth_mhz / 1000)
-        clusters = torch.view_as_real(sample_rays(delay, gain, self.taps, self.roll_off))
-        taps = torch.view_as_complex(clusters.new_zeros(count, self.taps, 2).index_add(0, owner, clusters))
+        for antenna in range(antennas):
+            own = gain * phasor(2 * math.pi * draws.uniform(*gain.shape)) if antenna else gain
+            clusters = torch.view_as_real(sample_rays(delay, own, self.taps, self.roll_off))
+            responses.append(clusters.new_zeros(count, self.taps, 2).index_add(0, owner, clusters))
+        taps = torch.view_as_complex(torch.stack(responses, 1))
         return taps * energy(taps).clamp_min(1e-30).rsqrt()

@@ -12,9 +12,7 @@ from unfold.core.checks import NonNegative, Positive, Probability, Taps, checked
 from unfold.core.errors import SettingError
 from unfold.core.tensors import constant, in_pieces, phasor
 from unfold.kernels.dispatch import twin
-from unfold.modulation.pulses import raised_cosine
-
-_REACH = 8  # symbols on each side of a sample that the pulse is followed for
+from unfold.modulation.pulses import PULSE_REACH, raised_cosine
 
 
 @twin("rays")
@@ -22,7 +20,7 @@ def weigh_windows(signal: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
     """Σᵢ signal[:, starts + i]·weights[:, i] over windows of 16, [rows, windows]."""
 
     def piece(rows: Tensor) -> tuple[Tensor]:
-        return ((rows.unfold(1, 2 * _REACH, 1).index_select(1, starts) * weights).sum(-1),)
+        return ((rows.unfold(1, 2 * PULSE_REACH, 1).index_select(1, starts) * weights).sum(-1),)
 
     return in_pieces(piece, weights.numel(), signal)[0]
 
@@ -36,11 +34,13 @@ class RaySampler(nn.Module):
     def __init__(self, delays: Tensor, compression: float, prefix: int, length: int, roll_off: float) -> None:
         super().__init__()
         time = (1 + compression) * torch.arange(length).double() - delays[:, None]
-        symbol = time.floor()[..., None] + torch.arange(1 - _REACH, 1 + _REACH)
+        symbol = time.floor()[..., None] + torch.arange(1 - PULSE_REACH, 1 + PULSE_REACH)
         sent = (symbol >= -prefix) & (symbol < length)
         self.weights = constant(raised_cosine(time[..., None] - symbol, roll_off) * sent)
         self.starts = constant(
-            (symbol[..., 0].long() + prefix + 2 * _REACH).clamp(0, prefix + length + 2 * _REACH).flatten()
+            (symbol[..., 0].long() + prefix + 2 * PULSE_REACH)
+            .clamp(0, prefix + length + 2 * PULSE_REACH)
+            .flatten()
         )
         lags = torch.arange(length)[:, None] - symbol.long()  # the tap that each weight acts as
         self.lags = constant(lags.flatten(1))
@@ -53,8 +53,17 @@ class RaySampler(nn.Module):
             / self.weights.shape[1]
         )
 
+    def pulses_at(self, samples: Tensor, first: int, count: int) -> Tensor:
+        """Each ray's response at these samples, over `count` lags from `first`, [rays, samples, count].
+
+        What lies beyond them is added to the outermost.
+        """
+        places = samples.round().long()
+        lags = (self.lags.view(self.weights.shape)[:, places] - first).clamp(0, count - 1)
+        return self.weights.new_zeros(*lags.shape[:2], count).scatter_add(2, lags, self.weights[:, places])
+
     def forward(self, symbols: Tensor) -> Tensor:
-        parts = nn.functional.pad(torch.cat([symbols.real, symbols.imag]), (2 * _REACH, 2 * _REACH))
+        parts = nn.functional.pad(torch.cat([symbols.real, symbols.imag]), (2 * PULSE_REACH, 2 * PULSE_REACH))
         samples = weigh_windows(parts, self.starts, self.weights.flatten(0, 1))
         return torch.complex(*samples.view(2, len(symbols), *self.weights.shape[:2]))
 
@@ -79,11 +88,11 @@ class UnderwaterChannel(Channel):
     ) -> None:
         super().__init__(taps)
         delays = [delay * symbol_rate / 1000 for delay in delays_ms]
-        if (needed := math.ceil(max(delays)) + _REACH) > taps:
+        if (needed := math.ceil(max(delays)) + PULSE_REACH) > taps:
             raise SettingError(
                 "taps", f"a ray at {max(delays_ms):g} ms needs a prefix of {needed} symbols, got {taps}"
             )
-        self.lead = min(_REACH, (taps - needed + _REACH) // 2)
+        self.lead = min(PULSE_REACH, (taps - needed + PULSE_REACH) // 2)
         self.delays = tuple(self.lead + delay for delay in delays)
         self.fading, self.spread = fading, doppler_spread_hz / symbol_rate
         self.roll_off, self.correlation = roll_off, math.exp(-2 * math.pi * doppler_spread_hz / symbol_rate)

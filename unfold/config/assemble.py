@@ -107,6 +107,8 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
     files = {
         f"link.{key}": Path(name) for key, name in config["link"].items() if key.endswith("_file") and name
     }
+    hydrophones = getattr(getattr(link, "channel", None), "files", ())
+    files |= {f"hydrophone {index}": path for index, path in enumerate(hydrophones)}
     if checkpoint is not None:
         files["checkpoint"] = Path(config["checkpoint"])
         try:

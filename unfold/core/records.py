@@ -52,11 +52,16 @@ class Record:
         return self.map(lambda *tensors: torch.cat(tensors), *others) if others else self
 
 
+def mapped(values: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    """`function` of a tensor, or of each one in a record."""
+    return values.map(function) if isinstance(values, Record) else function(values)
+
+
 @dataclass(frozen=True)
 class Observation(Record):
     """All that a receiver sees of a batch of frames.
 
-    samples: complex, [frames, blocks, samples per block].
+    samples: complex, [frames, blocks, samples per block]; from several antennas, with their axis second.
     noise_variance: per complex sample, [frames].
     """
 
@@ -84,7 +89,7 @@ class Sent(Record):
     taps: Tensor | None = None
     carrier_offset: Tensor | None = None
     drift: Tensor | None = None
-    paths: Tensor | None = None
+    paths: Any = None
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ class Equalizer(nn.Module):
     genie = False
     reads_belief = True  # whether it uses `Feedback.belief`
     early_stop = False  # whether its own loops may end before their last layer
+    combines = False  # whether it also takes samples [frames, antennas, blocks, samples]
 
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__()
@@ -45,8 +46,8 @@ class Equalizer(nn.Module):
     def checked(self, observation: Observation) -> Observation:
         """The observation in the form that `start` takes, or an error that says what is wrong with it."""
         samples, own = observation.samples, self.layout.constellation.amplitudes
-        shape = self.observation_shape
-        if not samples.is_complex() or samples.shape[1:] != shape or len(samples) == 0:
+        shape, first = self.observation_shape, 2 if self.combines and samples.ndim == 4 else 1
+        if not samples.is_complex() or samples.shape[first:] != shape or samples.numel() == 0:
             expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
             raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")
         if own.dtype not in (torch.float32, torch.float64):
@@ -118,8 +119,10 @@ def true_taps(truth: Sent | None) -> Tensor:
 
 
 def block_noise(observation: Observation) -> Tensor:
-    """The noise variance of each block, [frames·blocks, 1]."""
-    return observation.noise_variance[:, None].expand(observation.samples.shape[:2]).reshape(-1, 1)
+    """The noise variance of each block, [frames·blocks, 1]; or of each block at each antenna."""
+    return (
+        observation.noise_variance[:, None].expand(-1, observation.samples.shape[1:-1].numel()).reshape(-1, 1)
+    )
 
 
 def has_diverged(taps: Tensor, samples: Tensor) -> Tensor:

@@ -35,7 +35,9 @@ class Scores(Record):
 
 def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
     """‖x̂ − x‖²/‖x‖² of each block, averaged over those of a frame that have a channel at all, [frames]."""
-    if taps.ndim > 3:  # a grid's channel is one block
+    if taps.ndim == 4:  # a block's antennas count together
+        estimate, taps = estimate.transpose(1, 2).flatten(2), taps.transpose(1, 2).flatten(2)
+    if taps.ndim > 4:  # a grid's channel is one block
         estimate, taps = estimate.flatten(1)[:, None], taps.flatten(1)[:, None]
     size = energy(taps).flatten(1)
     ratio = energy(estimate - taps).flatten(1) / size.clamp_min(1e-30)

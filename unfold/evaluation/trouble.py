@@ -40,6 +40,8 @@ def _per_sample(taps: Tensor) -> Tensor:
     """The power that taps give a sample, [frames, blocks]. A grid's channel is one block."""
     if taps.ndim == 3:
         return energy(taps)[..., 0]
+    if taps.ndim == 4:
+        return energy(taps)[..., 0].mean(1)
     return energy(taps.flatten(1)) * (taps.shape[2] / taps[0].numel())
 
 
@@ -50,7 +52,10 @@ def find_trouble(decoded: Decoded, sent: Sent, observation: Observation) -> Trou
     diverged = misfit = never = torch.zeros_like(lost)
     if sent.taps is not None and decoded.taps is not None:
         error, size = _per_sample(decoded.taps - sent.taps), _per_sample(sent.taps)
-        diverged = (error > limit) & (2 * error > size)
+        moving = (
+            0 if sent.drift is None else _ABOVE_NOISE * sent.drift
+        )  # no mean taps are sharply defined there
+        diverged = (error > limit + moving) & (2 * error > size)
         misfit = lost & (error > limit) & ~diverged
     return Trouble(
         diverged_blocks=diverged.sum(1),

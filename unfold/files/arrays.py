@@ -39,14 +39,27 @@ def _choose(shapes: dict[str, tuple[int, ...] | None], variable: str | None, key
     return variable
 
 
+def is_matlab(path: Path) -> bool:
+    """Whether it is a binary .mat file, and not Octave's text."""
+    with path.open("rb") as file:
+        return path.suffix.lower() == ".mat" and not file.read(1).startswith((b"#", b"%"))
+
+
+def own_item(group: Any, name: str) -> Any:
+    """An HDF5 group's member; None if it is missing, or its data lie in another file."""
+    import h5py
+
+    item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+    return None if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else item
+
+
 def _read_hdf5(path: Path, choose: Callable[..., str]) -> NDArray[Any]:
     import h5py
 
     with h5py.File(path, "r") as file:
         shapes = {}
         for name in file:
-            item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-            if isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual:
+            if isinstance(item := own_item(file, name), h5py.Dataset):
                 numbers = item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
                 text = item.attrs.get("MATLAB_class") == b"char"
                 shapes[name] = item.shape if numbers and not text else None

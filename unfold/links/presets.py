@@ -5,13 +5,14 @@ from typing import Any, Literal
 
 from unfold.channels.channel import Channel
 from unfold.channels.doppler import DopplerChannel
+from unfold.channels.from_file import channel_from_file
 from unfold.channels.made_up import MadeUpChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
 from unfold.channels.sparse import SparseChannel
 from unfold.channels.underwater import UnderwaterChannel
 from unfold.coding.ldpc import LDPCCode
-from unfold.core.checks import CodeLength, FileName, Fraction, Seed, checked, within
+from unfold.core.checks import CodeLength, FileName, Fraction, Positive, Seed, checked, within
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.tensors import power
 from unfold.links.awgn import AWGNLink
@@ -35,6 +36,11 @@ def _code(code_file: FileName | None = None) -> LDPCCode | None:
     return None if code_file is None else LDPCCode.from_file(code_file)
 
 
+@checked
+def _hertz(bandwidth_mhz: Positive | None) -> float | None:
+    return bandwidth_mhz and 1e6 * bandwidth_mhz
+
+
 def _channel(model: type[Channel], keys: tuple[str, ...], options: dict[str, Any]) -> Channel:
     """The model, or the user's channel file. Takes the channel's keys out of `options`."""
     settings, taps = _take(options, keys), Channel(options.pop("taps")).taps
@@ -42,7 +48,15 @@ def _channel(model: type[Channel], keys: tuple[str, ...], options: dict[str, Any
     if path is None:
         return MadeUpChannel(taps) if settings.get("environment") == "made_up" else model(taps, **settings)
     with within("channel_format"):
-        return MeasuredChannel.from_file(str(path), taps, **file_format)
+        return channel_from_file(
+            str(path),
+            taps,
+            antennas=options.get("antennas", 1),
+            rate=settings.get("symbol_rate") or _hertz(settings.get("bandwidth_mhz")),
+            roll_off=settings.get("roll_off", 0.25),
+            moving=model is UnderwaterChannel,
+            **file_format,
+        )
 
 
 @checked
@@ -77,6 +91,8 @@ def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: 
     if precoded_symbols is None:
         return SingleCarrierLink(channel, code=code, **options)
     _take(options, ("pilots", "guard", "guard_length"))
+    if options.pop("antennas", 1) != 1:
+        raise SettingError("antennas", "precoded frames are received on one antenna")
     link = PrecodedLink(channel, code=code, precoded_symbols=precoded_symbols, **options)
     logger.warning(
         "precoded frames have one pilot, a silent guard and %.3g bits per channel use",

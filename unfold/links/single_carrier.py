@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.channels.channel import Channel
 from unfold.coding.code import Code
 from unfold.coding.ldpc import LDPCCode
-from unfold.core.checks import BlockLength, Count, Natural, Positive, Seed, checked
+from unfold.core.checks import Antennas, BlockLength, Count, Natural, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
 from unfold.core.tensors import constant, pick
@@ -78,13 +78,35 @@ def block_layout(
     )
 
 
-class CircularLink(Link):
+class BlockLink(Link):
+    """A link of single-carrier blocks, received on one antenna or more. Its SNR is that at each of them."""
+
+    antennas = 1
+
+    @property
+    def frame_size(self) -> int:
+        return self.coded_bits * self.antennas
+
+    def by_antenna(self, values: Tensor, frames: int) -> Tensor:
+        """[frames·blocks, antennas, ...] as [frames, antennas, blocks, ...], without the antennas if there is one."""
+        values = values.unflatten(0, (frames, -1))
+        return values.transpose(1, 2) if self.antennas > 1 else values[:, :, 0]
+
+    def draw_responses(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """[count, antennas, taps]."""
+        if self.antennas == 1:
+            return self.channel.sample(count, generator)[:, None]
+        return self.channel.sample_array(count, self.antennas, generator)
+
+
+class CircularLink(BlockLink):
     """A link whose guard makes each block's convolution circular."""
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
-        taps = self.draw_taps(len(sent.bits), generator)
-        spectrum = torch.fft.fft(sent.symbols) * torch.fft.fft(taps, sent.symbols.shape[-1])
-        return sent.replace(taps=taps), torch.fft.ifft(spectrum)
+        blocks, frames = sent.symbols.flatten(0, 1)[:, None], len(sent.bits)
+        taps = self.draw_responses(len(blocks), generator)
+        samples = torch.fft.ifft(torch.fft.fft(blocks) * torch.fft.fft(taps, blocks.shape[-1]))
+        return sent.replace(taps=self.by_antenna(taps, frames)), self.by_antenna(samples, frames)
 
 
 class SingleCarrierLink(CircularLink):
@@ -94,7 +116,7 @@ class SingleCarrierLink(CircularLink):
     long, by default one less than the channel. Eb counts the energy of pilots and guard, so a silent guard
     costs none.
 
-    Shapes: samples [frames, blocks, block_length], in the time domain.
+    Shapes: samples [frames, blocks, block_length], in the time domain; or [frames, antennas, blocks, block_length].
     """
 
     layout: BlockLayout
@@ -113,8 +135,10 @@ class SingleCarrierLink(CircularLink):
         blocks: Count | None = None,
         layout_seed: Seed = 0,
         code: LDPCCode | None = None,
+        antennas: Antennas = 1,
     ) -> None:
         super().__init__()
+        self.antennas = antennas
         gap = channel.taps - 1 if guard_length is None else guard_length
         if gap < channel.taps - 1:
             raise SettingError(

@@ -1,23 +1,24 @@
 """Cyclic-prefix single carrier under water."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.channels.channel import Channel
-from unfold.channels.paths import FadingRays, FixedResponse
+from unfold.channels.paths import FadingRays, FixedResponse, Paths
+from unfold.channels.replay import Replay, ReplayedChannel
 from unfold.channels.underwater import RaySampler, UnderwaterChannel
 from unfold.coding.code import Uncoded
 from unfold.coding.ldpc import LDPCCode
-from unfold.core.checks import BlockLength, Natural, Positive, Probability, Real, Seed, checked
+from unfold.core.checks import Antennas, BlockLength, Natural, Positive, Probability, Real, Seed, checked
 from unfold.core.errors import SettingError
-from unfold.core.records import Sent
+from unfold.core.records import Sent, mapped
 from unfold.core.tensors import energy, phasor
 from unfold.links.framing import fit_code
-from unfold.links.link import Link
-from unfold.links.single_carrier import BlockLayout, block_layout
+from unfold.links.single_carrier import BlockLayout, BlockLink, block_layout
 from unfold.modulation.qam import QAM, Order
 
 
@@ -30,14 +31,16 @@ def carrier_rotation(offset: Tensor, length: int) -> Tensor:
     return phasor(2 * math.pi * offset[..., None] * time)
 
 
-class UnderwaterLink(Link):
+class UnderwaterLink(BlockLink):
     """A block of data symbols and QPSK pilots at random places, behind a prefix as long as the channel.
 
     Motion at `velocity` compresses the pulses in time by β = velocity/sound_speed, and shifts the carrier by
     β·carrier_hz. The true taps are the response averaged over the block. The code is regular and of rate ½.
     As in the paper, Eb is a symbol's energy over its bits: pilots, prefix and code rate are not charged.
+    A `ReplayedChannel` brings its own carrier and motion.
 
-    Shapes: samples [frames, blocks, block_length], in the time domain, with the prefix removed.
+    Shapes: samples [frames, blocks, block_length], in the time domain, with the prefix removed; or
+    [frames, antennas, blocks, block_length]. Hydrophones share the rays' delays and the motion, and fade independently.
     """
 
     layout: BlockLayout
@@ -58,8 +61,10 @@ class UnderwaterLink(Link):
         roll_off: Probability = 0.25,
         layout_seed: Seed = 0,
         code: LDPCCode | None = None,
+        antennas: Antennas = 1,
     ) -> None:
         super().__init__()
+        self.antennas = antennas
         if block_length - pilots < 12:
             raise SettingError("pilots", f"must leave 12 or more of the {block_length} symbols, got {pilots}")
         if channel.taps > block_length:
@@ -84,6 +89,11 @@ class UnderwaterLink(Link):
         )
         self.layout = block_layout(qam, blocks, self.code, known, data_places, random)
         self.spectral_efficiency = self.code.k / (blocks * (block_length + channel.taps))
+        if isinstance(channel, ReplayedChannel):
+            self.antennas, self.carrier_hz = len(channel.knots), channel.carrier_hz
+            self.paths: Paths = (replay := Replay(channel, block_length))
+            self.carrier_offset = replay.largest_offset()
+            return
         compression = velocity / sound_speed
         self.carrier_offset = compression * carrier_hz / symbol_rate
         delays = torch.tensor(
@@ -98,28 +108,50 @@ class UnderwaterLink(Link):
     def snr_per_ebn0(self) -> float:
         return self.layout.constellation.bits
 
+    @property
+    def shapes(self) -> int:
+        """How many cosines over a block describe most of a tap's change."""
+        if isinstance(self.channel, ReplayedChannel):
+            count = 4 + 2 * self.channel.knot_rate * self.layout.length
+        else:
+            spread = self.channel.spread if isinstance(self.channel, UnderwaterChannel) else 0.0
+            slip = abs(self.carrier_offset) * self.symbol_rate / self.carrier_hz
+            count = 1 + (80 * spread + 8 * slip) * self.layout.length
+        return min(math.ceil(count), 24, self.layout.length // 4)
+
     def with_prefix(self, blocks: Tensor) -> Tensor:
         return torch.cat([blocks[..., -self.channel.taps :], blocks], -1)
 
     def cures(self) -> dict[str, str]:
         rough = isinstance(self.channel, UnderwaterChannel) and self.channel.fading == "ar1"
-        keys = ["link.fading=jakes"] * rough + ["a lower link.velocity"] * (self.carrier_offset != 0)
+        replayed = isinstance(self.channel, ReplayedChannel)
+        keys = ["receiver=ep_moving"] + ["link.fading=jakes"] * rough + ["more link.taps"] * replayed
+        keys += ["a lower link.velocity"] * (self.carrier_offset != 0 and not replayed)
         return {"drifting_blocks": ", ".join([*keys, "a lower link.qam, or a shorter link.block_length"])}
 
-    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
-        blocks, frames, length = sent.symbols.flatten(0, 1), len(sent.bits), self.layout.length
+    def _draw_paths(self, frames: int, generator: torch.Generator | None) -> tuple[Any, Tensor]:
+        """The paths with a row for each block and antenna, and each frame's carrier offset."""
+        count, offset = frames * self.layout.blocks, self.anchor.new_full((frames,), self.carrier_offset)
+        if isinstance(self.paths, Replay):
+            excerpts = self.paths.draw(frames, self.layout.blocks, generator)
+            return excerpts.map(Tensor.flatten), excerpts.offset[:, 0, 0]
         if isinstance(self.channel, UnderwaterChannel):
-            paths = self.channel.sample_gains(len(blocks), length, generator)
-        else:
-            paths = self.channel.sample(len(blocks), generator)
+            return self.channel.sample_gains(count * self.antennas, self.layout.length, generator), offset
+        return self.draw_responses(count, generator).flatten(0, 1), offset
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        frames, length = len(sent.bits), self.layout.length
+        blocks = sent.symbols.flatten(0, 1).repeat_interleave(self.antennas, 0)
+        paths, offset = self._draw_paths(frames, generator)
         samples, taps = self.paths(blocks, paths), self.paths.mean_taps(paths)
-        drift = (
-            energy(samples - torch.fft.ifft(torch.fft.fft(blocks) * torch.fft.fft(taps, length)))[:, 0]
-            / length
+        drift = energy(samples - torch.fft.ifft(torch.fft.fft(blocks) * torch.fft.fft(taps, length))) / length
+        samples, taps = (
+            self.by_antenna(each.unflatten(0, (-1, self.antennas)), frames) for each in (samples, taps)
         )
-        offset = self.anchor.new_full((frames,), self.carrier_offset)
-        truth = {"taps": taps, "drift": drift, "paths": paths}
         sent = sent.replace(
-            **{name: each.unflatten(0, (frames, -1)) for name, each in truth.items()}, carrier_offset=offset
+            taps=taps,
+            drift=drift.view(frames, -1, self.antennas).mean(2),
+            paths=mapped(paths, lambda rows: rows.unflatten(0, (frames, -1))),
+            carrier_offset=offset,
         )
-        return sent, (samples * carrier_rotation(offset[:1], length)).unflatten(0, (frames, -1))
+        return sent, samples * carrier_rotation(offset.view(-1, *[1] * (samples.ndim - 2)), length)

@@ -2,8 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy import sparse
 from torch import Tensor
+
+PULSE_REACH = 8  # symbols on each side of its peak that a pulse is followed for
 
 
 def raised_cosine(time: Tensor, roll_off: float) -> Tensor:
@@ -24,3 +29,17 @@ def root_raised_cosine(roll_off: float, oversampling: int, reach: int) -> Tensor
         : 2 * reach * oversampling + 1
     ]
     return (taps / taps.norm()).float()
+
+
+def pulse_responses(
+    paths: NDArray, step: float, roll_off: float, oversampling: int = 1
+) -> NDArray[np.complex64]:
+    """A raised cosine along `paths` [rows, count] that are `step` symbols apart, from `PULSE_REACH` symbols early."""
+    delays = np.arange(paths.shape[1])[:, None] * step + PULSE_REACH
+    places = np.floor(delays * oversampling) + np.arange(
+        1 - PULSE_REACH * oversampling, 1 + PULSE_REACH * oversampling
+    )
+    pulses = raised_cosine(torch.from_numpy(places / oversampling - delays), roll_off).float().numpy()
+    rows = np.repeat(np.arange(len(places)), places.shape[1])
+    matrix = sparse.csr_array((pulses.ravel(), (places.ravel().astype(int), rows)))
+    return np.ascontiguousarray((matrix @ paths.T.astype(np.complex64)).T)

@@ -68,3 +68,12 @@ class GaussianMixturePrior(TapPrior):
 
     def forward(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> tuple[Tensor, Tensor]:
         return mixture_posterior(estimate, variance, *self.mixture(belief))
+
+    def shared(
+        self, estimate: Tensor, variance: Tensor, belief: Tensor | None, members: int
+    ) -> tuple[Tensor, Tensor]:
+        """`forward` where each run of so many rows, such as an array's antennas, has its taps in the same states."""
+        log_weights, variances = self.mixture(belief)
+        own = log_likelihoods(power(estimate), variance, variances).unflatten(0, (-1, members))
+        others = (own.sum(1, keepdim=True) - own).flatten(0, 1)
+        return mixture_posterior(estimate, variance, log_weights + others, variances.expand(others.shape))

@@ -18,6 +18,7 @@ from unfold.equalizers.ofdm.rbp import RBPEqualizer
 from unfold.equalizers.single_carrier.dfe import DFEEqualizer
 from unfold.equalizers.single_carrier.doppler import DopplerCompensated
 from unfold.equalizers.single_carrier.ep import EPEqualizer
+from unfold.equalizers.single_carrier.moving import MovingEP
 from unfold.equalizers.single_carrier.moving_genie import MovingGenie
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer
 from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer
@@ -87,6 +88,13 @@ def ep_universal(
     return _searching(link, settings, equalizer, doppler_search_hz)
 
 
+def ep_moving(
+    link: Link, settings: ReceiverSettings, doppler_search_hz: float | None, **options: Any
+) -> Receiver:
+    equalizer = MovingEP(_blocks(link), link.channel.taps, unrolling=settings.unrolling, **options)
+    return _searching(link, settings, equalizer, doppler_search_hz)
+
+
 def rbp(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
     return _joint_ofdm(RBPEqualizer, link, settings, False, options)
 
@@ -139,7 +147,8 @@ def _searching(
             raise SettingError(
                 "doppler_search_hz", f"must be at most 50 cycles a block, got {doppler_search_hz:g}"
             )
-        equalizer = DopplerCompensated(equalizer, link.channel.taps, doppler_search_hz / link.symbol_rate)
+        reach = doppler_search_hz / link.symbol_rate
+        equalizer = DopplerCompensated(equalizer, link.channel.taps, reach, common=link.antennas > 1)
     return settings.receiver(link, equalizer)
 
 
@@ -210,6 +219,10 @@ def _dfe(
 ) -> Receiver:
     """Beside a silent guard, the paper's first estimate is LMMSE."""
     layout = _blocks(link)
+    if getattr(link, "antennas", 1) > 1:
+        raise SettingError(
+            "link.antennas", "the decision-feedback baselines have one antenna; try receiver=ep"
+        )
     silent = layout.pilots + layout.symbols < layout.length
     profile = settings.statistics(link).power_profile if silent else None
     return settings.receiver(
@@ -249,7 +262,7 @@ def known_channel(
     if equalizer == "mp_turbo":
         return mmse(link, settings)
     if equalizer == "ep" and isinstance(link, UnderwaterLink):
-        return _searching(link, settings, MovingGenie(link.layout, link.paths, _GENIE_LAYERS))
+        return _searching(link, settings, MovingGenie(link.layout, link.paths, _GENIE_LAYERS, link.shapes))
     return _searching(
         link, settings, (EPEqualizer if equalizer == "ep" else PBiGAMPEqualizer)(_blocks(link), None)
     )

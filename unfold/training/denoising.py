@@ -16,7 +16,7 @@ def _loss(
     denoiser: UniversalDenoiser, channel: MadeUpChannel, groups: int, members: int, generator: torch.Generator
 ) -> Tensor:
     """The log of each response's squared error, and the likelihood of the errors under the variances."""
-    draws, taps = channel.draws(generator), channel.alike(groups, members, generator)
+    draws, taps = channel.draws(generator), channel.sample_array(groups, members, generator)
     shape = groups, members, 1
     weak = draws.uniform(*shape) < (0.3 if members > 1 else 0.05)
     taps = taps * 10 ** torch.where(weak, -2.5 * draws.uniform(*shape), 0.15 - 0.4 * draws.uniform(*shape))

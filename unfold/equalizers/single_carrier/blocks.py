@@ -11,9 +11,11 @@ from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import scale
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, has_diverged, true_taps
 from unfold.equalizers.known_symbols import KnownSymbols, misfit, refit
+from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples, over_antennas, to_antennas
 from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.links.single_carrier import BlockLayout
 from unfold.modulation.sums import symbol_posterior
+from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
 
 _FINAL_ROUNDS, _FINAL_LAYERS = 3, 2
@@ -53,18 +55,22 @@ def block_doubt(layout: BlockLayout, variances: Tensor) -> Tensor:
 
 def decoded_blocks(layout: BlockLayout, observation: Observation, codeword: Tensor) -> KnownSymbols:
     samples, symbols = (
-        spectrum_of(each.flatten(0, 1)) for each in (observation.samples, layout.modulate(codeword))
+        spectrum_of(antenna_rows(each)) for each in (observation.samples, layout.modulate(codeword))
     )
-    return KnownSymbols(samples, block_noise(observation), symbols)
+    return KnownSymbols(samples, block_noise(observation), to_antennas(symbols, samples))
 
 
 @dataclass(frozen=True)
 class Blocks(Record):
-    """What one pass knows of its blocks, one a row."""
+    """What one pass knows. `llr` has a row for each block, and the rest one for each block and antenna."""
 
     spectrum: Tensor  # Y, [rows, M]
     noise: Tensor  # [rows, 1]
     llr: Tensor  # the data bits' priors, [rows, bits per symbol, symbols]
+
+    @property
+    def antennas(self) -> int:
+        return self.spectrum.shape[0] // self.llr.shape[0]
 
 
 @dataclass(frozen=True)
@@ -88,11 +94,22 @@ class BlockState(EqualizerState):
 
 
 def denoise_taps(
-    prior: TapPrior, estimate: Tensor, variance: Tensor, belief: Tensor | None
+    prior: TapPrior, estimate: Tensor, variance: Tensor, belief: Tensor | None, antennas: int = 1
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The taps, the sum of their variances, and the prior's next belief."""
-    taps, variances = prior(estimate, variance, belief)
+    """The taps, the sum of their variances, and the prior's next belief. Antennas share a mixture's states."""
+    if antennas > 1 and isinstance(prior, GaussianMixturePrior):
+        taps, variances = prior.shared(estimate, variance, belief, antennas)
+    else:
+        taps, variances = prior(estimate, variance, belief)
     return taps, variances.sum(-1, keepdim=True), prior.update(estimate, variance, belief)
+
+
+def _afresh(messages: Any, cold: Any, diverged: Tensor, given: Blocks) -> Any:
+    """`cold` for the blocks in which any antenna's estimate has diverged."""
+    if given.antennas == 1:
+        return messages.unless(diverged, cold)
+    new, old = (each.map(lambda rows: rows.unflatten(0, (len(given.llr), -1))) for each in (messages, cold))
+    return new.unless(over_antennas(diverged, given.llr) > 0, old).map(lambda rows: rows.flatten(0, 1))
 
 
 class BlockEqualizer(Equalizer):
@@ -103,6 +120,7 @@ class BlockEqualizer(Equalizer):
     """
 
     layout: BlockLayout
+    combines = True
 
     def __init__(
         self,
@@ -131,13 +149,13 @@ class BlockEqualizer(Equalizer):
         rows, zero = len(given.noise), torch.zeros_like(given.noise)
         if self.prior is None:
             assert state.taps is not None
-            taps, variance, belief = state.taps.flatten(0, 1), zero, None
+            taps, variance, belief = antenna_rows(state.taps), zero, None
         else:
             profile = self.prior.power_profile()
             taps, variance = given.spectrum.new_zeros(rows, len(profile)), zero + profile.sum()
             belief = self.prior.start(rows)
-        linear = given.spectrum.new_zeros(rows, self.layout.symbols)
-        return self.cold_start(given, BlockMessages(taps, variance, linear, zero, belief))
+        linear = given.spectrum.new_zeros(len(given.llr), self.layout.symbols)
+        return self.cold_start(given, BlockMessages(taps, variance, linear, zero[: len(linear)], belief))
 
     def layer_input(self, given: Blocks, messages: BlockMessages, state: BlockState) -> Blocks:
         """What the next layer is given."""
@@ -146,19 +164,18 @@ class BlockEqualizer(Equalizer):
     def final_taps(self, state: BlockState, codeword: Tensor) -> Tensor | None:
         if self.prior is None or state.taps is None:
             return None
-        given, taps = decoded_blocks(self.layout, state.observation, codeword), state.taps.flatten(0, 1)
+        given, taps = decoded_blocks(self.layout, state.observation, codeword), antenna_rows(state.taps)
         belief, least = self.prior.start(len(taps)), given.noise
         for _ in range(_FINAL_ROUNDS):
             given = given.replace(noise=torch.maximum(least, 0.8 * misfit(given, taps)))
             last = refit(given, taps, self.prior, belief, _FINAL_LAYERS)
             taps, belief = last.taps, self.prior.update(last.estimate, last.estimate_variance, belief)
-        return self.by_frame(taps)
+        return like_samples(taps, state.observation.samples)
 
     def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
         prior, belief = self.grids(feedback)
-        given = Blocks(
-            spectrum_of(state.observation.samples.flatten(0, 1)), block_noise(state.observation), belief
-        )
+        samples = state.observation.samples
+        given = Blocks(spectrum_of(antenna_rows(samples)), block_noise(state.observation), belief)
         cold = self._cold_messages(given, state)
         messages: Any = state.messages.map(lambda tensor: tensor.flatten(0, 1)) if state.messages else cold
         least, noise = given.noise, given.noise if state.noise is None else state.noise.flatten(0, 1)
@@ -169,10 +186,10 @@ class BlockEqualizer(Equalizer):
                 noise = torch.maximum(least, (noise * messages.surprise).nan_to_num(1.0).clamp_max(1.0))
         messages = messages.replace(surprise=None)
         if not self.genie:  # a block that diverged says nothing in this pass, and starts afresh in the next
-            messages = messages.unless(has_diverged(messages.taps, given.spectrum), cold)
+            messages = _afresh(messages, cold, has_diverged(messages.taps, given.spectrum), given)
         variance = 1 / messages.precision.clamp_min(1e-6)
         llr = self.layout.constellation.demap(scale(messages.linear, variance), variance, prior=prior)
-        kept = messages.map(self.by_frame) if self.warm_start else None
+        kept = messages.map(lambda rows: rows.unflatten(0, (len(samples), -1))) if self.warm_start else None
         return self.layout.from_grid(llr), state.replace(
-            taps=self.by_frame(messages.taps), messages=kept, noise=self.by_frame(noise)
+            taps=like_samples(messages.taps, samples), messages=kept, noise=noise.view(len(samples), -1, 1)
         )

@@ -9,16 +9,18 @@ from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import in_pieces, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.linear import gram_matrix, matched_filter
+from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples, over_antennas, to_antennas
 from unfold.equalizers.single_carrier.blocks import soft_block, spectrum_of
 from unfold.links.single_carrier import BlockLayout
 from unfold.links.underwater import carrier_rotation
 
 
-def doppler_search(samples: Tensor, symbols: Tensor, taps: int, reach: float) -> Tensor:
+def doppler_search(samples: Tensor, symbols: Tensor, taps: int, reach: float, antennas: int = 1) -> Tensor:
     """The carrier offset [rows], in cycles per sample, at which least-squares taps explain the samples best.
 
     This is (26) of the underwater paper, on a grid over ±`reach` with six points to the main lobe's
-    half width, refined by a parabola. `symbols` are the soft blocks, [rows or 1, M].
+    half width, refined by a parabola. `symbols` are the soft blocks, [rows or 1, M]. Each run of `antennas` rows
+    shares one offset.
     """
     length = samples.shape[-1]
     half = max(2, round(6 * reach * length))
@@ -40,6 +42,7 @@ def doppler_search(samples: Tensor, symbols: Tensor, taps: int, reach: float) ->
         return (power(whitened).sum(-2).view(len(samples), -1),)
 
     fit = in_pieces(piece, rotations.numel() + (taps**2 if shared is None else 0), samples, spectra)[0]
+    fit = to_antennas(over_antennas(fit, fit[::antennas]), fit)
     best = fit.argmax(1, keepdim=True).clamp(1, 2 * half - 1)
     left, middle, right = (fit.gather(1, best + shift)[:, 0] for shift in (-1, 0, 1))
     vertex = (right - left) / (2 * (2 * middle - left - right).clamp_min(1e-12))
@@ -56,12 +59,14 @@ class DopplerCompensated(Equalizer):
     """Searches for the carrier offset in each turbo iteration, and hands the corrected samples to `inner`.
 
     `reach` is the largest offset, in cycles per sample. Around a genie, it is told the offset instead.
+    Several antennas have a search each, unless they have one offset in `common`.
     """
 
     layout: BlockLayout
 
-    def __init__(self, inner: Equalizer, taps: int, reach: float) -> None:
+    def __init__(self, inner: Equalizer, taps: int, reach: float, common: bool = False) -> None:
         super().__init__(inner.layout)
+        self.common = common
         self.inner, self.genie, self.length, self.reach = inner, inner.genie, taps, reach
 
     def checked(self, observation: Observation) -> Observation:
@@ -69,7 +74,8 @@ class DopplerCompensated(Equalizer):
 
     def start(self, observation: Observation, truth: Sent | None) -> DopplerState:
         inner = self.inner.start(observation, truth)
-        told = None if truth is None or truth.carrier_offset is None else truth.carrier_offset[:, None]
+        told = None if truth is None else truth.carrier_offset
+        told = None if told is None else told.view(-1, *[1] * (observation.samples.ndim - 2))
         return DopplerState(observation, inner.taps, inner, told)
 
     def _corrected(self, state: DopplerState, offset: Tensor | None) -> EqualizerState:
@@ -81,10 +87,16 @@ class DopplerCompensated(Equalizer):
     def final_taps(self, state: DopplerState, codeword: Tensor) -> Tensor | None:
         return self.inner.final_taps(self._corrected(state, state.offset), codeword)
 
+    def final_estimates(self, state: DopplerState, codeword: Tensor) -> dict[str, Tensor]:
+        return self.inner.final_estimates(self._corrected(state, state.offset), codeword)
+
     def estimates(self, state: DopplerState) -> dict[str, Tensor]:
         if self.genie or state.offset is None:
-            return super().estimates(state)
-        return super().estimates(state) | {"on_edge": state.offset.abs() >= self.reach * (1 - 1e-4)}
+            return self.inner.estimates(state.inner)
+        on_edge = state.offset.abs() >= self.reach * (1 - 1e-4)
+        return self.inner.estimates(state.inner) | {
+            "on_edge": on_edge.any(1) if on_edge.ndim == 3 else on_edge
+        }
 
     def cures(self) -> dict[str, str]:
         cures = {
@@ -96,13 +108,10 @@ class DopplerCompensated(Equalizer):
     def forward(self, state: DopplerState, feedback: Feedback, turn: int) -> tuple[Tensor, DopplerState]:
         samples, offset = state.observation.samples, state.offset
         if not self.genie and self.reach > 0:
-            symbols = self.layout.pilot_symbols()[None]
-            if turn:  # each antenna, where there are several, has a search of its own
-                symbols = self.by_frame(soft_block(self.layout, self.grids(feedback)[1])[0])
-                symbols = (
-                    (symbols[:, None] if samples.ndim == 4 else symbols).expand(samples.shape).flatten(0, -2)
-                )
-            offset = doppler_search(samples.flatten(0, -2), symbols, self.length, self.reach)
-            offset = offset.unflatten(0, samples.shape[:-1])
+            rows, symbols = antenna_rows(samples), self.layout.pilot_symbols()[None]
+            if turn:
+                symbols = to_antennas(soft_block(self.layout, self.grids(feedback)[1])[0], rows)
+            antennas = samples.shape[1] if self.common and samples.ndim == 4 else 1
+            offset = like_samples(doppler_search(rows, symbols, self.length, self.reach, antennas), samples)
         llr, inner = self.inner(self._corrected(state, offset), feedback, turn)
         return llr, DopplerState(state.observation, inner.taps, inner, offset)

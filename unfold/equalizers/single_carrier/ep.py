@@ -10,6 +10,7 @@ from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
+from unfold.equalizers.single_carrier.antennas import combined, to_antennas
 from unfold.equalizers.single_carrier.blocks import (
     BlockEqualizer,
     BlockMessages,
@@ -52,6 +53,8 @@ def _detect(
     spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`linear_detector`, and the power of its weighted residual over what the model expects."""
+    if spectrum.shape[0] != symbols.shape[0]:
+        return _detect_on_array(spectrum, gain, symbols, variance, 1 / noise)
     strength = power(gain)
     weight = 1 / torch.addcmul(noise, strength, variance)
     mean = (weight * strength).mean(-1, keepdim=True).clamp_min(1e-12)
@@ -61,6 +64,23 @@ def _detect(
         block,
         (weight * noise).mean(-1, keepdim=True) / mean,
         energy(residual) / weight.sum(-1, keepdim=True),
+    )
+
+
+def _detect_on_array(
+    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, trust: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    matched, strength = combined(spectrum, gain, symbols, trust)
+    weight = 1 / (1 + strength * variance)
+    mean = (weight * strength).mean(-1, keepdim=True).clamp_min(1e-12)
+    posterior = to_antennas(symbols + matched * (weight * variance), spectrum)
+    expected = (trust * (1 - trust * power(gain) * to_antennas(weight * variance, spectrum))).sum(
+        -1, keepdim=True
+    )
+    return (
+        block_of(add_scaled(symbols, matched * weight, 1 / mean)),
+        weight.mean(-1, keepdim=True) / mean,
+        energy(torch.addcmul(spectrum, gain, posterior, value=-1) * trust) / expected.clamp_min(TINY),
     )
 
 
@@ -101,27 +121,24 @@ class EPLayer(nn.Module):
         x = blend(old.symbols, x, self.symbol_damping())
         vx = blend_positive(old.symbol_variance, vx, self.variance_damping())
 
-        taps, vh, belief, h, score, strength = (
-            old.taps,
-            old.tap_variance,
-            old.belief,
-            old.gain,
-            old.score,
-            power(x),
-        )
+        taps, vh, belief, h, score = old.taps, old.tap_variance, old.belief, old.gain, old.score
+        sent, doubt = to_antennas(x, h), to_antennas(vx, h)
+        strength = power(sent)
         for _ in range(_TAP_STEPS if prior is not None else 0):
             assert prior is not None
             cavity = add_scaled(h, score, -vh * self.onsager())
-            disturbance = (power(cavity) + vh) * (vx * self.interference()) + given.noise
+            disturbance = (power(cavity) + vh) * (doubt * self.interference()) + given.noise
             weight = 1 / torch.addcmul(disturbance, strength, vh)
-            score = x.conj() * torch.addcmul(given.spectrum, x, cavity, value=-1) * weight
+            score = sent.conj() * torch.addcmul(given.spectrum, sent, cavity, value=-1) * weight
             variance = 1 / (weight * strength).sum(-1, keepdim=True).clamp_min(TINY)
             matched = torch.fft.ifft(score, norm="forward")[:, : taps.shape[-1]]
             estimate = add_scaled(taps, matched, variance * self.tap_damping())
-            taps, vh, belief = denoise_taps(prior, estimate, variance * self.tap_variance(), belief)
+            taps, vh, belief = denoise_taps(
+                prior, estimate, variance * self.tap_variance(), belief, given.antennas
+            )
             h = torch.fft.fft(taps, layout.length)
 
-        noise = torch.addcmul(given.noise, strength + vx, vh * self.channel_error())
+        noise = torch.addcmul(given.noise, strength + doubt, vh * self.channel_error())
         block, variance, surprise = _detect(
             given.spectrum, add_scaled(h, score, -vh * self.cavity()), x, vx, noise
         )
@@ -165,5 +182,5 @@ class EPEqualizer(BlockEqualizer):
             symbols=spectrum_of(block),
             symbol_variance=variance,
             gain=gain,
-            score=zero,
+            score=torch.zeros_like(gain),
         )

@@ -11,6 +11,7 @@ from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
+from unfold.equalizers.single_carrier.antennas import over_antennas, to_antennas
 from unfold.equalizers.single_carrier.blocks import (
     BlockEqualizer,
     BlockMessages,
@@ -72,8 +73,8 @@ class PBiGAMPLayer(nn.Module):
         self, given: Blocks, old: PBiGAMPMessages, prior: TapPrior | None, layout: BlockLayout
     ) -> PBiGAMPMessages:
         block, variances = soft_block(layout, given.llr, old.linear, old.precision)
-        x, h = spectrum_of(block), torch.fft.fft(old.taps, layout.length)
-        vx, vh = block_variance(layout, variances), old.tap_variance
+        h, vh = torch.fft.fft(old.taps, layout.length), old.tap_variance
+        x, vx = to_antennas(spectrum_of(block), h), to_antennas(block_variance(layout, variances), h)
         spread = torch.addcmul(power(h) * vx, power(x), vh)
         weight = 1 / torch.addcmul(vx * vh + given.noise, spread, self.output_variance())
         score = (
@@ -94,7 +95,7 @@ class PBiGAMPLayer(nn.Module):
 
         precision = (weight * power(h)).mean(-1, keepdim=True)
         own = precision - self.symbol_onsager() * vh * total / layout.length
-        linear = layout.data_part(block_of(add_scaled(h.conj() * score, x, own)))
+        linear = layout.data_part(block_of(over_antennas(add_scaled(h.conj() * score, x, own), block)))
         taps, belief = old.taps, None
         if prior is not None:
             variance = 1 / (weight * power(x)).sum(-1, keepdim=True).clamp_min(TINY)
@@ -105,14 +106,14 @@ class PBiGAMPLayer(nn.Module):
                 :, : taps.shape[-1]
             ]
             taps, vh, belief = denoise_taps(
-                prior, scale(estimate, variance), variance * self.tap_variance(), old.belief
+                prior, scale(estimate, variance), variance * self.tap_variance(), old.belief, given.antennas
             )
         gain = self.symbol_variance()
         return PBiGAMPMessages(
             taps,
             vh,
             scale(linear, 1 / gain),
-            precision / gain,
+            over_antennas(precision, block) / gain,
             belief,
             score,
             weight,
@@ -180,14 +181,17 @@ class PBiGAMPEqualizer(BlockEqualizer):
         the damped X.
         """
         layout = self.layout
-        block, variances = soft_block(layout, given.llr)
+        block, variances = (to_antennas(each, given.spectrum) for each in soft_block(layout, given.llr))
         doubt, vx = block_doubt(layout, variances), block_variance(layout, variances)
         taps, vh = linear_taps(block_of(given.spectrum), block, doubt, given.noise, prior.power_profile())
         x, h = spectrum_of(block), torch.fft.fft(taps, layout.length)
         weight = 1 / (power(h) * vx + (power(x) + vx) * vh + given.noise)
         score = torch.addcmul(given.spectrum, x, h, value=-1) * weight
         precision = (weight * power(h)).mean(-1, keepdim=True)
-        linear = layout.data_part(block_of(add_scaled(h.conj() * score, x, precision)))
+        linear = layout.data_part(
+            block_of(over_antennas(add_scaled(h.conj() * score, x, precision), given.llr))
+        )
+        precision = over_antennas(precision, given.llr)
         return PBiGAMPMessages(
             taps, vh, linear, precision, common.belief, score, weight, x, h, torch.zeros_like(vx)
         )
@@ -197,7 +201,7 @@ class PBiGAMPEqualizer(BlockEqualizer):
             return self._from_pilots(given, common, self.prior)
         score = torch.zeros_like(given.spectrum)
         x, h = (
-            spectrum_of(soft_block(self.layout, given.llr)[0]),
+            to_antennas(spectrum_of(soft_block(self.layout, given.llr)[0]), score),
             torch.fft.fft(common.taps, self.layout.length),
         )
         return PBiGAMPMessages(

@@ -12,6 +12,13 @@ from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, energy, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
 from unfold.equalizers.linear import matched_filter
+from unfold.equalizers.single_carrier.antennas import (
+    antenna_rows,
+    combined,
+    like_samples,
+    over_antennas,
+    to_antennas,
+)
 from unfold.equalizers.single_carrier.blocks import (
     block_doubt,
     block_of,
@@ -38,9 +45,13 @@ class PursuitLayer(nn.Module):
         super().__init__()
         self.step = Gain("damping")
 
-    def forward(self, old: Pursuit, correlation: Tensor) -> Pursuit:
-        """`correlation` [rows, M] is the soft block's periodic autocorrelation, from which A = CᴴC is made."""
-        place = power(old.residual).masked_fill(old.chosen, -1).argmax(1, keepdim=True)
+    def forward(self, old: Pursuit, correlation: Tensor, antennas: int = 1) -> Pursuit:
+        """`correlation` [rows, M] is the soft block's periodic autocorrelation, from which A = CᴴC is made.
+
+        Each run of `antennas` rows picks the same tap.
+        """
+        gains = over_antennas(power(old.residual).masked_fill(old.chosen, -1), correlation[::antennas])
+        place = to_antennas(gains.argmax(1, keepdim=True), correlation)
         value = old.residual.gather(1, place) * (self.step() / correlation[:, :1].real.clamp_min(1e-12))
         lags = torch.arange(old.taps.shape[1], device=place.device) - place
         residual = old.residual - correlation.gather(1, lags % correlation.shape[1]) * value
@@ -61,10 +72,14 @@ class MMSEFilter(nn.Module):
     def forward(
         self, y: Tensor, h: Tensor, block: Tensor, variances: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        strength = power(h)
+        if y.shape[0] == block.shape[0]:
+            matched, strength = h.conj() * (y - h * spectrum_of(block)), power(h)
+        else:  # the antennas, combined by their precisions, act as one whose noise has unit variance
+            matched, strength = combined(y, h, spectrum_of(block), 1 / noise)
+            noise = torch.ones_like(strength[:, :1])
         weight = 1 / (strength + (1e-12 if self.zero_forcing else noise * self.ridge()))
         gain = (strength * weight).mean(-1, keepdim=True)
-        samples = add_scaled(block_of(h.conj() * (y - h * spectrum_of(block)) * weight), block, gain)
+        samples = add_scaled(block_of(matched * weight), block, gain)
         leakage = power(torch.fft.ifft(strength * weight - gain))
         interference = torch.fft.irfft(
             torch.fft.rfft(leakage) * torch.fft.rfft(variances), y.shape[-1]
@@ -81,6 +96,7 @@ class PursuitEqualizer(Equalizer):
     """
 
     layout: BlockLayout
+    combines = True
 
     @checked
     def __init__(
@@ -104,19 +120,21 @@ class PursuitEqualizer(Equalizer):
     def start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
         return EqualizerState(observation, true_taps(truth) if self.genie else None)
 
-    def pursue(self, y: Tensor, x: Tensor, turn: int) -> Tensor:
+    def pursue(self, y: Tensor, x: Tensor, turn: int, antennas: int = 1) -> Tensor:
         residual = matched_filter(y, x, self.length)
         correlation = torch.fft.ifft(power(x), norm="forward")
         pursuit = Pursuit(torch.zeros_like(residual), residual, torch.zeros_like(residual, dtype=torch.bool))
         for index in range(self.stack.depth):
-            pursuit = self.stack.layer(turn, index)(pursuit, correlation)
+            pursuit = self.stack.layer(turn, index)(pursuit, correlation, antennas)
         return pursuit.taps
 
     def final_taps(self, state: EqualizerState, codeword: Tensor) -> Tensor | None:
         if self.genie:
             return None
         given = decoded_blocks(self.layout, state.observation, codeword)
-        return self.by_frame(self.pursue(given.samples, given.symbols, len(self.stack.passes)))
+        antennas = len(given.samples) // (len(codeword) * self.layout.blocks)
+        taps = self.pursue(given.samples, given.symbols, len(self.stack.passes), antennas)
+        return like_samples(taps, state.observation.samples)
 
     def cure(self) -> str:
         keys = ["receiver.measure_noise=true"] * (not self.measure_noise and not self.genie)
@@ -134,14 +152,14 @@ class PursuitEqualizer(Equalizer):
 
     def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
         layout, (prior, belief) = self.layout, self.grids(feedback)
-        y, noise = spectrum_of(state.observation.samples.flatten(0, 1)), block_noise(state.observation)
+        y, noise = spectrum_of(antenna_rows(state.observation.samples)), block_noise(state.observation)
         block, doubt = soft_block(layout, prior)
         if self.genie and state.taps is not None:
-            taps = state.taps.flatten(0, 1)
+            taps = antenna_rows(state.taps)
         else:
             decided, spread = (block, doubt) if belief is prior else soft_block(layout, belief)
-            x = spectrum_of(decided)
-            taps = self.pursue(y, x, turn)
+            x, spread = to_antennas(spectrum_of(decided), y), to_antennas(spread, y)
+            taps = self.pursue(y, x, turn, y.shape[0] // block.shape[0])
             if self.measure_noise:
                 noise = torch.maximum(noise, self._unexplained(y, x, taps, spread))
         variances = block_doubt(layout, doubt)
@@ -151,4 +169,4 @@ class PursuitEqualizer(Equalizer):
         llr = layout.constellation.demap(
             layout.data_part(samples), layout.data_part(variance), gain, prior=prior
         )
-        return layout.from_grid(llr), state.replace(taps=self.by_frame(taps))
+        return layout.from_grid(llr), state.replace(taps=like_samples(taps, state.observation.samples))

@@ -6,7 +6,6 @@ antenna is scaled to unit power, and has a noise variance of its own.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -109,6 +108,7 @@ class UniversalEP(BlindEqualizer):
     """
 
     layout: BlockLayout
+    combines = True
     amplitude = 1.0  # of the sent symbols, over those of the layout
 
     @checked
@@ -129,13 +129,6 @@ class UniversalEP(BlindEqualizer):
         for knob in self.last.modules():
             knob.idle = True  # type: ignore[assignment]
 
-    def checked(self, observation: Any) -> Observation:
-        samples = observation.samples if isinstance(observation, Observation) else observation
-        if getattr(samples, "ndim", None) != 4:
-            return super().checked(samples)
-        rows = super().checked(samples.reshape(-1, *samples.shape[2:]))
-        return Observation(rows.samples.view(samples.shape), rows.noise_variance[: len(samples)])
-
     def by_antenna(self, samples: Tensor) -> Tensor:
         return samples if samples.ndim == 4 else samples[:, None]
 
@@ -152,9 +145,10 @@ class UniversalEP(BlindEqualizer):
         )
 
     def denoise(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The taps, and the sum of their variances."""
-        taps, variances = self.denoiser(estimate.flatten(0, 2)[:, None], variance.flatten(0, 2)[:, None])
-        return taps.view(estimate.shape), variances.sum(-1).view(variance.shape)
+        """The taps, and the sum of their variances. A block's antennas share where the taps lie."""
+        both = self.denoiser(*(each.transpose(1, 2).flatten(0, 1) for each in (estimate, variance)))
+        taps, variances = (each.unflatten(0, (-1, estimate.shape[2])).transpose(1, 2) for each in both)
+        return taps, variances.sum(-1, keepdim=True)
 
     def spectrum(self, state: BlindState) -> Tensor:
         return spectrum_of(self.by_antenna(state.observation.samples) / state.level)
@@ -165,7 +159,7 @@ class UniversalEP(BlindEqualizer):
 
     def _state(self, state: BlindState, channel: Taps) -> BlindState:
         taps = channel.taps * (state.level / self.amplitude)
-        return state.replace(taps=taps.view(*state.observation.samples.shape[:-1], -1), messages=channel)
+        return state.replace(taps=taps.reshape(*state.observation.samples.shape[:-1], -1), messages=channel)
 
     def start(self, observation: Observation, truth: Sent | None) -> BlindState:
         state = BlindState(observation, None, level_of(self.by_antenna(observation.samples)), None)

@@ -1,0 +1,95 @@
+"""The channel that a user's file gives a link."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from unfold.channels.channel import Channel
+from unfold.channels.measured import MeasuredChannel, Scaling
+from unfold.channels.replay import ReplayedChannel
+from unfold.channels.response_files import Columns
+from unfold.channels.soundings import Sounding, open_sounding
+from unfold.core import limits
+from unfold.core.checks import Antennas, FileName, Natural, Positive, Probability, Taps, checked
+from unfold.core.errors import SettingError, UnfoldError
+from unfold.files.access import reading
+from unfold.modulation.pulses import PULSE_REACH, pulse_responses
+
+logger = logging.getLogger(__name__)
+
+
+def _snapshots(
+    sounding: Sounding, chosen: list[int], taps: int, rate: float | None, roll_off: float
+) -> NDArray:
+    """[time, hydrophones, taps], at the link's `rate` if that can hold them."""
+    first = sounding.read(chosen[0]).taps
+    limits.check_size(first.size * len(chosen), limits.ARRAY_VALUES // 4, "taps at the chosen hydrophones")
+    values, step = (
+        np.stack([first, *(sounding.read(index).taps for index in chosen[1:])], 1),
+        (rate or 0) / sounding.delay_rate,
+    )
+    if abs(step - 1) < 1e-6:
+        return values
+    if 0 < step * values.shape[2] <= taps - 2 * PULSE_REACH:
+        return pulse_responses(values.reshape(-1, values.shape[2]), step, roll_off).reshape(
+            *values.shape[:2], -1
+        )
+    logger.warning(
+        "%s: its taps are %.3g s apart, which this link cannot hold; each is taken as one tap of the link",
+        sounding.files[0],
+        1 / sounding.delay_rate,
+    )
+    return values
+
+
+@checked
+def channel_from_file(
+    path: FileName,
+    taps: Taps,
+    *,
+    antennas: Antennas = 1,
+    rate: Positive | None = None,
+    roll_off: Probability = 0.25,
+    moving: bool = False,
+    variable: str | None = None,
+    columns: Columns = "auto",
+    transpose: bool = False,
+    scaling: Scaling = "each",
+    hydrophones: Annotated[list[Natural], Field(min_length=1, max_length=limits.ANTENNAS)] | None = None,
+) -> Channel:
+    """For a link of `rate` symbols a second. A sounding is replayed on a `moving` one, and else gives snapshots."""
+    path, chosen = Path(path), hydrophones or list(range(antennas))
+    if len(set(chosen)) != antennas or len(chosen) != antennas:
+        raise SettingError(
+            "hydrophones", f"must name {antennas} different ones, as link.antennas says; got {chosen}"
+        )
+    with reading(path, "a file of impulse responses"), open_sounding(path) as sounding:
+        if sounding and variable in (None, "h", "h_hat"):
+            if max(chosen) >= sounding.hydrophones:
+                raise UnfoldError(
+                    f"has hydrophones 0 to {sounding.hydrophones - 1}, but {max(chosen)} is asked for"
+                )
+            if moving and rate and sounding.time_rate and sounding.carrier_hz:
+                return ReplayedChannel(sounding, taps, rate, roll_off, chosen, scaling == "each")
+            if moving:
+                logger.warning(
+                    "%s: lacks its rate in time or its carrier, so each response holds still", path
+                )
+            snapshots = MeasuredChannel(_snapshots(sounding, chosen, taps, rate, roll_off), taps, scaling)
+            snapshots.path = path
+            return snapshots
+    if hydrophones:
+        raise SettingError("hydrophones", f"{path} is neither a uwa-channels nor a Watermark file")
+    channel = MeasuredChannel.from_file(
+        path, taps, variable=variable, columns=columns, transpose=transpose, scaling=scaling
+    )
+    if channel.antennas < antennas:
+        raise UnfoldError(
+            f"{path}: holds responses at {channel.antennas} antennas, but link.antennas is {antennas}; "
+            "save complex [responses, antennas, taps]"
+        )
+    return channel
