@@ -13,6 +13,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+SLOW = (
+    "docs/ cli/test_clusters launcher uwa_channels 32_hydrophones test_away_from test_learning test_devices test_claims"
+    " receivers/test_own_frames receivers/test_universal test_nr_recordings test_modem kernels/test_cuda test_export"
+    " half_the_frames aff3ct wheel"
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in SLOW.split()):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")

@@ -1,5 +1,10 @@
 # @package link
 code_file: null  # your parity-check matrix; it then sets the spectral efficiency
+code_format:
+  lifting: null  # Z, for a base matrix without a header
+  length: null  # n, for a DVB-style table of addresses
+  variable: null  # which array of an .npz or .mat file
+  transpose: null  # true if the file has its rows first
 channel_file: null  # your impulse responses, one a row
 channel_format:
   variable: null  # which array of an .npz or .mat file

@@ -193,3 +193,23 @@ def test_the_tracker_recovers_half_the_frames_before_the_pilots_do(data):
         return sum(isinstance(each, Frame) and each.crc_ok for each in receiver.receive(noisy)) / (4 * 19)
 
     assert recovered(WifiReceiver(0, 1), 6.8) < 0.5 < recovered(WifiReceiver(), 6.8)
+
+
+@pytest.mark.parametrize("offset_khz", [-390, -234, -100, -78, 78, 100, 234, 390])
+def test_the_lock_holds_near_odd_multiples_of_a_quarter_subcarrier(offset_khz):
+    frames = [transmit(psdu_of(30, seed), 48) for seed in range(4)]
+    samples = torch.from_numpy(on_the_air(frames, 30, 1e3 * offset_khz)) + 0.5
+    assert [each.crc_ok for each in WifiReceiver().receive([samples])] == [True] * 4
+
+
+def test_a_real_capture_turned_by_60_khz_keeps_its_frames(data):
+    samples = torch.cat(list(open_recording(data / "recordings/wifi_cable_48mbps.ci16").chunks()))
+    turned = samples * torch.exp(-2j * torch.pi * 60e3 / 20e6 * torch.arange(len(samples)))
+    assert sum(getattr(each, "crc_ok", 0) for each in WifiReceiver().receive([turned])) >= 17
+
+
+def test_a_frame_that_repeats_its_header_as_802_11ax_does_is_stepped_over():
+    frame = transmit(psdu_of(61), 6)
+    frame[400:480] = frame[320:400]
+    (found,) = WifiReceiver().receive([torch.from_numpy(on_the_air([frame]))])
+    assert found.reason == "not 802.11a/g"

@@ -1,5 +1,4 @@
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from unfold.config.weights import resolve
 from unfold.core.shipped import shipped
 from unfold.receivers import Checkpoint
 from unfold.training import ReceiverTraining, TrainingSettings, train
-from unfold.training.loop import load_state
+from unfold.training.state import load_state
 
 SHALLOW = (
     "receiver.layers=2",
@@ -97,29 +96,22 @@ def test_a_non_finite_loss_never_spoils_the_weights(tmp_path, monkeypatch, bad):
         )
 
 
-RANKS = """
-import sys, torch, unfold
-from lightning.pytorch import Callback
-from unfold.training import TrainingSettings, train
+def test_two_cpu_ranks_see_other_frames_and_end_with_equal_weights(tmp_path, monkeypatch):
+    class Keep(Callback):  # cannot be imported, like a class in a notebook
+        def on_train_end(self, trainer, module):
+            torch.save(
+                (module.receiver.state_dict(), module.frames(0)[0].bits),
+                tmp_path / f"{trainer.global_rank}.pt",
+            )
 
-class Keep(Callback):
-    def on_train_end(self, trainer, module):
-        kept = module.receiver.state_dict(), module.frames(0)[0].bits
-        torch.save(kept, f"{trainer.global_rank}.pt")
-
-if __name__ == "__main__":
-    system = unfold.build("device=cpu", "receiver.learn=[bp]", *sys.argv[1:])
-    train(*system, TrainingSettings((1, 3), steps=4, validate_every=2, devices=2), "out", callbacks=(Keep(),))
-"""
-
-
-def test_two_cpu_ranks_see_other_frames_and_end_with_equal_weights(tmp_path):
-    (tmp_path / "ranks.py").write_text(RANKS)
-    subprocess.run([sys.executable, "ranks.py", *AWGN], cwd=tmp_path, check=True, timeout=200)
+    for name, value in {"NTASKS": 1, "PROCID": 0, "LOCALID": 0, "JOB_ID": 5, "JOB_NAME": "job"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    monkeypatch.setattr(sys, "ps1", ">>>", raising=False)
+    best = train(*min_sum(), settings(4, devices=2), tmp_path / "out", callbacks=(Keep(),))
     (weights, bits), (other_weights, other_bits) = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(weights, other_weights, atol=0, rtol=0)
     assert weights["decoder.layers.0.scale.raw"] < 0 and not torch.equal(bits, other_bits)
-    assert Checkpoint.load(tmp_path / "out/receiver.pt").record["step"] > 0
+    assert best.record["step"] > 0
 
 
 def test_the_command_trains_on_a_channel_file_and_the_checkpoint_brings_its_settings(command, refused):

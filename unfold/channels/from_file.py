@@ -4,46 +4,19 @@ import logging
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from unfold.channels.channel import Channel
 from unfold.channels.measured import MeasuredChannel, Scaling
 from unfold.channels.replay import ReplayedChannel
 from unfold.channels.response_files import Columns
-from unfold.channels.soundings import Sounding, open_sounding
+from unfold.channels.soundings import open_sounding, snapshots
 from unfold.core import limits
 from unfold.core.checks import Antennas, FileName, Natural, Positive, Probability, Taps, checked
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.files.access import reading
-from unfold.modulation.pulses import PULSE_REACH, pulse_responses
 
 logger = logging.getLogger(__name__)
-
-
-def _snapshots(
-    sounding: Sounding, chosen: list[int], taps: int, rate: float | None, roll_off: float
-) -> NDArray:
-    """[time, hydrophones, taps], at the link's `rate` if that can hold them."""
-    first = sounding.read(chosen[0]).taps
-    limits.check_size(first.size * len(chosen), limits.ARRAY_VALUES // 4, "taps at the chosen hydrophones")
-    values, step = (
-        np.stack([first, *(sounding.read(index).taps for index in chosen[1:])], 1),
-        (rate or 0) / sounding.delay_rate,
-    )
-    if abs(step - 1) < 1e-6:
-        return values
-    if 0 < step * values.shape[2] <= taps - 2 * PULSE_REACH:
-        return pulse_responses(values.reshape(-1, values.shape[2]), step, roll_off).reshape(
-            *values.shape[:2], -1
-        )
-    logger.warning(
-        "%s: its taps are %.3g s apart, which this link cannot hold; each is taken as one tap of the link",
-        sounding.files[0],
-        1 / sounding.delay_rate,
-    )
-    return values
 
 
 @checked
@@ -79,13 +52,13 @@ def channel_from_file(
                 logger.warning(
                     "%s: lacks its rate in time or its carrier, so each response holds still", path
                 )
-            snapshots = MeasuredChannel(_snapshots(sounding, chosen, taps, rate, roll_off), taps, scaling)
-            snapshots.path = path
-            return snapshots
+            still = MeasuredChannel(snapshots(sounding, chosen, taps, rate, roll_off), taps, scaling)
+            still.path = path
+            return still
     if hydrophones:
         raise SettingError("hydrophones", f"{path} is neither a uwa-channels nor a Watermark file")
     channel = MeasuredChannel.from_file(
-        path, taps, variable=variable, columns=columns, transpose=transpose, scaling=scaling
+        path, taps, variable=variable, columns=columns, transpose=transpose, scaling=scaling, rate=rate
     )
     if channel.antennas < antennas:
         raise UnfoldError(

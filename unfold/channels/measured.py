@@ -10,8 +10,9 @@ from torch import Tensor
 
 from unfold.channels.channel import Channel
 from unfold.channels.response_files import Columns, read_responses
+from unfold.channels.soundings import open_sounding, snapshots
 from unfold.core import limits
-from unfold.core.checks import FileName, Taps, checked
+from unfold.core.checks import FileName, Positive, Taps, checked
 from unfold.core.errors import UnfoldError
 from unfold.core.tensors import constant
 from unfold.files.access import reading
@@ -68,13 +69,24 @@ class MeasuredChannel(Channel):
         columns: Columns = "auto",
         transpose: bool = False,
         scaling: Scaling = "each",
+        rate: Positive | None = None,
     ) -> "MeasuredChannel":
-        """Read an .npy, .npz, .mat or CSV file with one response a row, or a column if `transpose`.
+        """Read an .npy, .npz, .mat or CSV file with one response a row.
 
-        `variable` chooses among several arrays. `columns` says how real columns pair into complex taps.
+        Args:
+            path: the file.
+            taps: the channel's span; shorter responses are padded with zeros.
+            variable: which array, if the file holds several.
+            columns: how real columns pair into complex taps: `interleaved`, `split`, or not at all (`real`).
+            transpose: whether each column is a response.
+            scaling: unit energy for `each` response, or in the `mean`.
+            rate: the link's, in symbols a second. A file that gives its own is resampled, or gets a warning.
         """
-        with reading(Path(path), "a file of impulse responses"):
-            channel = cls(read_responses(Path(path), variable, columns, transpose), taps, scaling)
+        with reading(Path(path), "a file of impulse responses"), open_sounding(Path(path)) as sounding:
+            if sounding and variable in (None, "h", "h_hat"):
+                channel = cls(snapshots(sounding, [0], taps, rate, 0.25), taps, scaling)
+            else:
+                channel = cls(read_responses(Path(path), variable, columns, transpose, rate), taps, scaling)
         channel.path = Path(path)
         return channel
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from unfold.channels.response_tables import is_counter, is_part_of_a_tap, named_responses, without_counter
 from unfold.core.errors import UnfoldError
 from unfold.files import arrays
 from unfold.files.tables import parse_table
@@ -15,42 +16,17 @@ from unfold.files.text import read_text
 
 logger = logging.getLogger(__name__)
 Columns = Literal["auto", "real", "interleaved", "split"]
-_PARTS = {"re": 0, "real": 0, "i": 0, "im": 1, "imag": 1, "imaginary": 1, "q": 1}
 
 
-def _part(name: str) -> int | None:
-    """0 if a column's name says that it is a real part, and 1 if an imaginary part."""
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return next((_PARTS[word] for word in words if word in _PARTS), None)
-
-
-def _in_tap_order(values: NDArray, names: list[str]) -> tuple[NDArray, list[str]]:
-    """Sort the columns if each one's name holds a tap's number, as in h0 or re_12."""
-    found = [re.fullmatch(r"[^\d-]*(\d{1,6})\D*", name) for name in names]
-    lags = [int(match[1]) for match in found if match]
-    if len(lags) < len(names):
-        return values, names
-    order = np.argsort(lags, kind="stable")
-    return values[:, order], [names[index] for index in order]
-
-
-def _pair_columns(values: NDArray, names: list[str] | None, columns: Columns, path: Path) -> NDArray:
+def _pair_columns(values: NDArray, columns: Columns, path: Path) -> NDArray:
     """Complex responses from a table of real numbers."""
     width = values.shape[1]
-    parts = np.array([_part(name) for name in names or []])
-    if columns == "auto" and (parts == 0).any() | (parts == 1).any():
-        if (parts == 0).sum() != (parts == 1).sum():
-            raise UnfoldError("its header names unequal numbers of real and imaginary columns")
-        pairs = values[:, parts == 0] + 1j * values[:, parts == 1]
-        if pairs.shape[1] == 1 and width > 2:
-            raise UnfoldError("has other columns beside one real and one imaginary; save one response a row")
-        return pairs
     advice = (
         "set link.channel_format.columns to interleaved (re, im, re, ...), split (all re, all im) or real"
     )
     if columns == "auto" and width == 2:
         raise UnfoldError(f"two unnamed columns may be two taps, or real and imaginary parts; {advice}")
-    if columns == "auto" and width % 2 == 0 and path.suffix.lower() not in arrays.SUFFIXES:
+    if columns == "auto" and width % 2 == 0 and not arrays.holds_arrays(path):
         logger.warning("%s: read as %d real taps; to say otherwise or to confirm, %s", path, width, advice)
     if columns in ("auto", "real"):
         return values
@@ -60,16 +36,33 @@ def _pair_columns(values: NDArray, names: list[str] | None, columns: Columns, pa
     return real + 1j * imaginary
 
 
-def read_responses(path: Path, variable: str | None, columns: Columns, transpose: bool) -> NDArray:
+def _read_table(path: Path, columns: Columns, rate: float | None) -> NDArray:
+    text = read_text(path, any_code_page=True)
+    option_line = re.search(r"^\s*#\s*[kmg]?hz\s+[syzhg]\s+(ri|ma|db)\b", text, re.IGNORECASE | re.MULTILINE)
+    if option_line or re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()):
+        raise UnfoldError(
+            "is a Touchstone file, which holds a frequency response; save the inverse FFT of its S21, "
+            "sampled at the link's rate"
+        )
+    table = parse_table(text)
+    if empty := next(filter(is_part_of_a_tap, table.unfilled), None):
+        raise UnfoldError(f"its column {empty:.30} holds no numbers; fill or remove it")
+    if table.names is None:
+        paired = columns in ("interleaved", "split") and table.values.shape[1] % 2 == 0
+        return table.values if paired or columns == "real" else without_counter(table.values, path)
+    if columns == "auto":
+        return named_responses(table.values, table.names, rate, path)
+    return table.values[:, [not is_counter(name) for name in table.names]]
+
+
+def read_responses(
+    path: Path, variable: str | None, columns: Columns, transpose: bool, rate: float | None = None
+) -> NDArray:
     """One response a row; a single column is one response. Call it inside `reading`."""
-    names = None
-    if path.suffix.lower() in arrays.SUFFIXES:
+    if arrays.holds_arrays(path):
         values = arrays.read_array(path, variable, "choose one with link.channel_format.variable=NAME")
     else:
-        table = parse_table(read_text(path, any_code_page=True))
-        values, names = table.values, table.names
-        if names and columns == "auto":
-            values, names = _in_tap_order(values, names)
+        values = _read_table(path, columns, rate)
     if values.ndim == 3 and values.shape[2] == 2 and not np.iscomplexobj(values):
         values = values[..., 0] + 1j * values[..., 1]
     if values.ndim > 2:
@@ -79,7 +72,7 @@ def read_responses(path: Path, variable: str | None, columns: Columns, transpose
     if values.ndim not in (1, 2):
         raise UnfoldError(f"holds an array of shape {list(values.shape)}; save it as [responses, taps]")
     if values.ndim == 2 and not np.iscomplexobj(values):
-        values = _pair_columns(values.astype(np.float64), names, columns, path)
+        values = _pair_columns(values.astype(np.float64), columns, path)
     if values.ndim == 1 or values.shape[1] == 1:
         return values.reshape(1, -1)
     return values.T if transpose else values

@@ -1,5 +1,6 @@
 """Measured channels that move, in the files of the uwa-channels library and of the Watermark benchmark."""
 
+import logging
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,9 @@ from numpy.typing import NDArray
 from unfold.core import limits
 from unfold.core.errors import UnfoldError
 from unfold.files import arrays
+from unfold.modulation.pulses import PULSE_REACH, pulse_responses
 
+logger = logging.getLogger(__name__)
 _SOUND_SPEED = 1500.0  # as Watermark takes it
 _UWA_NUMBERS = ("fs_delay", "fs_time", "fc")
 _WATERMARK_NUMBERS = {"fs_tau": "fs_delay", "fs_t": "fs_time", "fc": "fc", "V0": "V0"}
@@ -162,3 +165,27 @@ def open_sounding(path: Path) -> Iterator[Sounding | None]:
             yield _watermark(path, found)
     else:
         yield None
+
+
+def snapshots(
+    sounding: Sounding, chosen: list[int], taps: int, rate: float | None, roll_off: float
+) -> NDArray:
+    """[time, hydrophones, taps], at the link's `rate` if that can hold them."""
+    first = sounding.read(chosen[0]).taps
+    limits.check_size(first.size * len(chosen), limits.ARRAY_VALUES // 4, "taps at the chosen hydrophones")
+    values, step = (
+        np.stack([first, *(sounding.read(index).taps for index in chosen[1:])], 1),
+        (rate or 0) / sounding.delay_rate,
+    )
+    if abs(step - 1) < 1e-6:
+        return values
+    if 0 < step * values.shape[2] <= taps - 2 * PULSE_REACH:
+        return pulse_responses(values.reshape(-1, values.shape[2]), step, roll_off).reshape(
+            *values.shape[:2], -1
+        )
+    logger.warning(
+        "%s: its taps are %.3g s apart, which this link cannot hold; each is taken as one tap of the link",
+        sounding.files[0],
+        1 / sounding.delay_rate,
+    )
+    return values

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,6 +50,14 @@ COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UnfoldError(f"{message}; see `{self.prog} --help`")
+
+
+class _Terminated(BaseException):
+    """SIGTERM, which unwinds like Ctrl-C so that the point at hand is saved."""
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
 
 
 class _Notes(logging.Handler):
@@ -114,6 +123,9 @@ def run(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         print("interrupted; the same command continues from here", file=sys.stderr)
         return 130
+    except _Terminated:
+        print("terminated; the same command continues from here", file=sys.stderr)
+        return 143
     finally:
         logger.removeHandler(notes)
     return 0
@@ -124,4 +136,5 @@ def main() -> NoReturn:
     # the core from the thread that it waits for, and a run is ten times slower. PyTorch reads this on import.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    signal.signal(signal.SIGTERM, _terminate)
     sys.exit(run(sys.argv[1:]))

@@ -8,6 +8,7 @@ from unfold.config.overrides import expand
 from unfold.config.weights import resolve
 from unfold.jobs.launch import raise_failures, run_all, split_launcher
 from unfold.jobs.training import TrainingJob, stored_config
+from unfold.training.state import STATE_FILE
 
 
 def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
@@ -20,7 +21,7 @@ def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
         name = re.sub(r"[^\w=,.+-]", "_", own)
         clash = name != own or len(name) > 100
         out = Path(config["out"] or "runs/train") / (f"{index}_{name[:100]}" if clash else name)
-        if saved := stored_config(out):
+        if (out / STATE_FILE).exists() and (saved := stored_config(out)):
             config = resolve(overrides, options.config_dir, training=True, continuing=saved)
         jobs.append(TrainingJob(config, out))
     return jobs

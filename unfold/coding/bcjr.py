@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.coding.convolutional import ConvolutionalCode
-from unfold.coding.decoder import Decoder
+from unfold.coding.decoder import Decoder, any_frames
 from unfold.core.checks import checked
 from unfold.core.records import Decoded
 from unfold.kernels.dispatch import Backend, twin, use_backend
@@ -61,9 +61,9 @@ class BCJRDecoder(Decoder):
         super().__init__()
         self.code, self.n, self.rule, self.backend = code, code.n, rule, backend
 
+    @any_frames
     def decode(self, llr: Tensor, prior: Tensor | None = None) -> Decoded:
         """`prior` holds LLRs of the information bits, [frames, k]."""
-        self.check(llr)
         code = self.code
         prior = llr.new_zeros(len(llr), code.k) if prior is None else prior
         joint = torch.cat(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.coding import check_rules
-from unfold.coding.decoder import Decoder
+from unfold.coding.decoder import Decoder, any_frames
 from unfold.coding.ldpc import LDPCCode
 from unfold.coding.tanner import TannerGraph
 from unfold.core.checks import Fraction, Iterations, NonNegative, Positive, checked
@@ -150,11 +150,12 @@ class BPDecoder(Decoder):
             (lambda _, new: graph.satisfied(new.total)) if self._stops_early() else None,
         )
 
+    @any_frames
     def decode(self, llr: Tensor) -> Decoded:
         return self.decode_within(llr, self.iterations)
 
+    @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        self.check(llr)
         llr = llr.to(torch.promote_types(llr.dtype, torch.float32))
         with use_backend(self.backend):
             fast = use_kernel(llr, *self.parameters())

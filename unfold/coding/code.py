@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from unfold.core.arrays import as_tensor
 from unfold.core.checks import CodeLength, checked
 from unfold.core.errors import UnfoldError
 from unfold.core.tensors import constant, on_host
@@ -22,7 +23,7 @@ class Code(nn.Module):
 
     def encode(self, bits: Tensor) -> Tensor:
         """Codewords [..., n] for bits [..., k], in the same type."""
-        bits = torch.as_tensor(bits)
+        bits = as_tensor("bits", bits)
         if bits.shape[-1:] != (self.k,):
             raise UnfoldError(f"expected bits [..., {self.k}], got {list(bits.shape)}")
         if on_host(bits) and bits.numel() and bits.dtype != torch.bool:

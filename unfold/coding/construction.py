@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from unfold.coding.matrix_files import from_edges
+from unfold.coding.matrices import from_edges
 from unfold.core.errors import UnfoldError
 from unfold.kernels.dispatch import load_kernel
 

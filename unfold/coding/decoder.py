@@ -1,12 +1,47 @@
 """What the turbo loop asks of a decoder."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from unfold.core.arrays import as_tensor, takes_arrays
 from unfold.core.errors import UnfoldError
 from unfold.core.records import Decoded
+
+Method = TypeVar("Method", bound=Callable[..., Decoded])
+
+
+def any_frames(decode: Method) -> Method:
+    """Lets a method that takes [frames, n] take [..., n], in NumPy too. The result's fields get those dimensions."""
+
+    @functools.wraps(decode)
+    def wrapper(self: "Decoder", llr: Any, *arguments: Any, **options: Any) -> Decoded:
+        self.check(llr := _as_llrs(llr))
+        if llr.ndim == 2:
+            return takes_arrays(decode)(self, llr, *arguments, **options)
+
+        def rows(value: Any) -> Any:
+            return (
+                value
+                if value is None or isinstance(value, int)
+                else _as_llrs(value).reshape(llr.numel() // self.n, -1)
+            )
+
+        result = decode(
+            self, rows(llr), *map(rows, arguments), **{key: rows(each) for key, each in options.items()}
+        )
+        shown = result.replace(memory=None)
+        return shown.map(lambda tensor: tensor.reshape((*llr.shape[:-1], *tensor.shape[1:])))
+
+    return wrapper  # type: ignore[return-value]
+
+
+def _as_llrs(values: Any) -> Tensor:
+    llr = as_tensor("llr", values)
+    return llr.float() if llr.dtype == torch.int64 and not isinstance(values, Tensor) else llr
 
 
 class Decoder(nn.Module):
@@ -15,12 +50,12 @@ class Decoder(nn.Module):
     n: int
 
     def decode(self, llr: Tensor) -> Decoded:
-        """The full result for LLRs [frames, n]."""
+        """The full result for LLRs [frames, n]. The built-in decoders take [..., n], in NumPy too."""
         raise NotImplementedError
 
     def forward(self, llr: Tensor) -> Tensor:
         """Posterior LLRs of the coded bits: [..., n] to [..., n]."""
-        self.check(llr)
+        self.check(llr := _as_llrs(llr))
         return self.decode(llr.reshape(-1, self.n)).codeword_llr.view(llr.shape)
 
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
@@ -43,6 +78,7 @@ class NoDecoder(Decoder):
         super().__init__()
         self.n = n
 
+    @any_frames
     def decode(self, llr: Tensor) -> Decoded:
         none = llr.new_zeros(len(llr), dtype=torch.int64)
         return Decoded(llr, llr, none.bool(), none)

@@ -1,7 +1,7 @@
 """Binary linear codes given by a parity-check matrix."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ from torch import Tensor
 from unfold.coding import construction
 from unfold.coding.code import Code
 from unfold.coding.encoders import DenseEncoder, StaircaseEncoder
-from unfold.coding.matrix_files import as_binary, read_matrix, write_alist
+from unfold.coding.matrices import as_binary
+from unfold.coding.matrix_files import read_matrix, write_alist
 from unfold.core.arrays import as_indices
-from unfold.core.checks import CodeLength, Count, Seed, checked
+from unfold.core.checks import CodeLength, Count, FileName, Seed, checked
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.tensors import constant, pick
 from unfold.files.access import reading
@@ -87,10 +88,28 @@ class LDPCCode(Code):
         return np.concatenate([given, np.setdiff1d(np.arange(self.n), given)])
 
     @classmethod
-    def from_file(cls, path: str | Path) -> Self:
-        """Read an alist, a .qc file, dense text, or a NumPy, SciPy or MATLAB file."""
+    @checked
+    def from_file(
+        cls,
+        path: FileName,
+        *,
+        lifting: Count | None = None,
+        length: CodeLength | None = None,
+        variable: str | None = None,
+        transpose: bool | None = None,
+    ) -> "LDPCCode":
+        """Read an alist, .qc, Matrix Market, pchk, text, NumPy, SciPy, MATLAB or Octave file.
+
+        Args:
+            path: the file. Its content decides the format where its suffix does not.
+            lifting: Z, for a base matrix of shifts without a header; or the bits that a row of addresses serves.
+            length: n, for a DVB-style table of addresses.
+            variable: which array, if the file holds several.
+            transpose: whether the file has bits where checks are expected. None decides, with a warning, if it
+                has more checks than bits.
+        """
         with reading(Path(path), "a parity-check matrix"):
-            return cls(*read_matrix(Path(path)))
+            return cls(*read_matrix(Path(path), lifting, length, variable, transpose))
 
     @classmethod
     @checked
@@ -119,7 +138,7 @@ class LDPCCode(Code):
 
     def to_alist(self, path: str | Path) -> None:
         """Write the matrix. The format has no place for puncturing."""
-        write_alist(self.matrix, Path(path))
+        write_alist(self.matrix, Path(path).expanduser())
 
     def encode_rows(self, bits: Tensor) -> Tensor:
         word = torch.cat([bits, self.encoder(bits)], 1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder
+from unfold.coding.decoder import Decoder, any_frames
 from unfold.core.records import Decoded
 from unfold.core.tensors import constant
 
@@ -38,8 +38,10 @@ class WordsDecoder(Decoder):
             decoder_iterations=each.decoder_iterations.to(llr.dtype).mean(1),
         )
 
+    @any_frames
     def decode(self, llr: Tensor) -> Decoded:
         return self._joined(self.decoder.decode(llr.reshape(-1, self.decoder.n)), llr)
 
+    @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
         return self._joined(self.decoder.decode_within(llr.reshape(-1, self.decoder.n), iterations), llr)

@@ -67,6 +67,8 @@ def _factory(node: Config) -> tuple[Callable[..., Any], Config]:
 def build_link(config: Config) -> Link:
     with within("link"):
         factory, options = _factory(config["link"])
+        if isinstance(form := options.get("code_format"), dict) and set(form.values()) == {None}:
+            del options["code_format"]  # a user's own link need not know the key
         return factory(**options)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfold.config import catalog, overrides
 from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
+from unfold.core.ranges import levels_of, typed_range
 from unfold.core.shipped import shipped
 
 Config = dict[str, Any]
@@ -26,11 +28,35 @@ GROUPS = ("link", "receiver", "trainer", "experiment")
 _OWN_EXPERIMENT = "_from_file"
 
 
+def _as_people_mean(text: str) -> str:
+    """YAML 1.1 reads 1:5 as 65, in base sixty, and 010 as 8."""
+    for token in reversed(list(yaml.scan(text))):
+        if isinstance(token, yaml.ScalarToken) and token.plain:
+            value = re.sub(r"^([+-]?)0+(?=\d+$)", r"\1", token.value)
+            value = f'"{value}"' if re.fullmatch(r"[+-]?[\d_]+(:[\d_.]+)+", value) else value
+            if value != token.value:
+                text = text[: token.start_mark.index] + value + text[token.end_mark.index :]
+    return text
+
+
+def _spell_out(node: Any, prefix: str = "") -> None:
+    """Ranges of levels, and the ~ in file names."""
+    for key, value in (
+        node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
+    ):
+        if key in overrides.LEVEL_KEYS:
+            node[key] = levels_of(prefix + key, value)
+        elif isinstance(value, str) and overrides.names_a_file(str(key)):
+            node[key] = os.path.expanduser(value)
+        else:
+            _spell_out(value, f"{prefix}{key}.")
+
+
 def _clean_copy(source: Path, target: Path, whole_config: bool) -> None:
     """Check a user's config and save it as UTF-8, which is all that Hydra reads."""
     text = catalog.read_config(source).replace("\xa0", " ")
     try:
-        content = yaml.safe_load(text)
+        content = yaml.safe_load(text := _as_people_mean(text))
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or first_line(error)
@@ -103,7 +129,8 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
         if overrides.names_a_file(key, value):
             files[key] = overrides.file_name(value)
         elif (parsed := overrides.parse(argument)).is_sweep_override():
-            raise SettingError(key, f"to sweep over {value}, add -m; for a list, write [{value}]")
+            listed = ",".join(map(str, typed_range(key, value) or ())) or value
+            raise SettingError(key, f"to sweep over {value}, add -m; for a list, write [{listed:.200}]")
         elif key in GROUPS:
             if value not in (names := catalog.options(key, folders)) and (key, value) != (
                 "experiment",
@@ -141,6 +168,7 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
             raise SettingError(key, f"cannot be {result[key]!r}; see --cfg for its form")
         for inner in result[key] if isinstance(result[key], dict) else ():
             _check_key(base, f"{key}.{inner}")
+    _spell_out(result)
     for key, name in files.items():
         *path, last = key.split(".")
         lookup(result, path)[last] = name

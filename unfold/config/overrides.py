@@ -9,8 +9,10 @@ from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from unfold.core.errors import SettingError, UnfoldError
+from unfold.core.ranges import typed_range
 
 _MOST_JOBS = 100_000
+LEVEL_KEYS = ("ebn0_db", "snr_db", "validation_ebn0_db")
 
 
 def split(argument: str) -> tuple[str, str]:
@@ -34,10 +36,12 @@ def file_name(value: str) -> str | None:
 
 
 def parse(argument: str) -> Override:
+    key, value = split(argument)
+    if key.rpartition(".")[2] in LEVEL_KEYS and (levels := typed_range(key, value)):
+        argument = f"{argument.partition('=')[0]}={levels}"
     try:
         return OverridesParser.create().parse_override(argument)
     except HydraException:
-        key, value = split(argument)
         raise SettingError(
             key, f"cannot read {value!r}; write a number, a name, or a list such as [1,2]"
         ) from None
@@ -64,6 +68,8 @@ def expand(arguments: Sequence[str]) -> list[list[str]]:
             axes.append([argument])
         elif names_a_file(key, value):
             axes.append([f"{prefix}={choice}" for choice in _file_choices(value)])
+        elif values := typed_range(key, value):
+            axes.append([f"{prefix}={each}" for each in values])
         elif (override := parse(argument)).is_sweep_override():
             if not override.is_discrete_sweep():
                 raise SettingError(key, "sweep over a list such as 1,2,3 or over range(1,4)")

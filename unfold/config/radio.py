@@ -1,12 +1,13 @@
 """Building what `transmit` and `receive` need from a config."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from unfold.config.assemble import System, build_link, build_system
 from unfold.config.compose import Config
 from unfold.config.weights import resolve
-from unfold.core.checks import Natural, Positive, checked, within
+from unfold.core.checks import Natural, Positive, Real, checked, within
 from unfold.core.errors import SettingError
 from unfold.core.limits import ANTENNAS, check_size
 from unfold.equalizers.single_carrier.pbigamp import default_damping
@@ -17,6 +18,7 @@ from unfold.links.single_carrier import BlockLayout
 from unfold.recordings.bursts import Burst
 from unfold.recordings.modem import any_channel
 from unfold.recordings.reading import Recording, open_recording
+from unfold.recordings.tuning import tuned, what_was_seen
 from unfold.recordings.wifi.receiver import WifiReceiver
 from unfold.recordings.writing import Subtype
 
@@ -66,8 +68,15 @@ def radio_config(arguments: Sequence[str], folders: Sequence[Path], needs_output
 
 
 @checked
-def _recording_keys(sample_rate: Positive | None, channel: Natural, subtype: Subtype) -> Config:
-    return {"sample_rate": sample_rate, "channel": channel, "subtype": subtype}
+def _recording_keys(
+    sample_rate: Positive | None,
+    channel: Natural,
+    format: str | None,
+    offset_hz: Real,
+    swap_iq: bool,
+    subtype: Subtype,
+) -> Config:
+    return dict(locals())
 
 
 def check_link(config: Config) -> None:
@@ -100,23 +109,36 @@ def make_burst(config: Config, link: Link) -> Burst:
     return Burst(link, rate, float(node["roll_off"]), node.get("carrier_hz"), lead)
 
 
-def open_input(config: Config) -> Recording:
+def _open(config: Config, channel: int) -> Recording:
     keys, iq = config["recording"], config["link"]["name"] != "sc_underwater"
     return open_recording(
-        config["input"], sample_rate=keys["sample_rate"], channel=keys["channel"] or 0, iq=iq
+        config["input"], sample_rate=keys["sample_rate"], channel=channel, iq=iq, format=keys["format"]
     )
 
 
-def open_channels(config: Config) -> list[Recording]:
-    """Every channel of the input, unless the user chose one."""
-    first = open_input(config)
-    if config["recording"]["channel"] is not None:
-        return [first]
-    check_size(first.channels, ANTENNAS, f"channels in {first.path}")
+def open_channels(config: Config, usual_rate: float | None) -> list[Recording]:
+    """Every channel of the input, unless the user chose one. `usual_rate` serves a file that gives none."""
+    keys = config["recording"]
+    first = _open(config, keys["channel"] or 0)
+    if (rate := first.sample_rate or usual_rate) is None:
+        raise SettingError("recording.sample_rate", f"{first.path} does not give its own; set it")
+    count = first.channels if keys["channel"] is None else 1
+    check_size(count, ANTENNAS, f"channels in {first.path}")
     return [
-        open_input(config | {"recording": config["recording"] | {"channel": each}})
-        for each in range(first.channels)
+        tuned(replace(each, sample_rate=rate), rate, keys["offset_hz"], keys["swap_iq"])
+        for each in (first, *(_open(config, index) for index in range(1, count)))
     ]
+
+
+def explain_silence(
+    config: Config, rate: float, width: float, finds: Callable[[Recording], bool] | None
+) -> str:
+    """What the input holds, where no signal `width` Hz wide was found in it."""
+    keys, first = config["recording"], _open(config, 0)
+    count = min(first.channels, max(ANTENNAS, 1 + (keys["channel"] or 0)))
+    return what_was_seen(
+        [_open(config, index) for index in range(count)], keys["channel"], rate, width, finds
+    )
 
 
 def wifi_receiver(config: Config) -> WifiReceiver:

@@ -1,12 +1,17 @@
 """Taking a user's NumPy or PyTorch arrays, with errors that name the argument."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from unfold.core.errors import SettingError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def as_numbers(name: str, values: Any) -> NDArray[Any]:
@@ -35,3 +40,28 @@ def as_indices(name: str, values: Any) -> NDArray[np.int64]:
     if (distinct := len(np.unique(whole))) < len(whole):
         raise SettingError(name, f"has {len(whole)} entries, but only {distinct} different ones")
     return whole
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """A tensor as it is; anything else copied, in any byte order and with any strides."""
+    if isinstance(values, Tensor):
+        return values
+    array = (
+        values
+        if isinstance(values, np.ndarray) and values.dtype.kind in "biufc"
+        else as_numbers(name, values)
+    )
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+
+
+def takes_arrays(method: Function) -> Function:
+    """Lets a method take NumPy arrays and lists in place of tensors."""
+
+    def converted(value: Any) -> Any:
+        return as_tensor(method.__name__, value) if isinstance(value, np.ndarray | list) else value
+
+    @functools.wraps(method)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        return method(*map(converted, arguments), **{key: converted(value) for key, value in options.items()})
+
+    return wrapper  # type: ignore[return-value]

@@ -7,13 +7,26 @@ from typing import Any
 import torch
 
 
-def _matmul_settings() -> list[Any]:
-    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+def _settings() -> list[Any]:
+    """Parents first: a setting that only inherits is then left alone, and goes on inheriting."""
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    return [
+        backends,
+        cudnn,
+        mkldnn,
+        backends.cuda.matmul,
+        cudnn.conv,
+        cudnn.rnn,
+        mkldnn.matmul,
+        mkldnn.conv,
+        mkldnn.rnn,
+    ]
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Turn off autocast, TF32 and bfloat16 matrix products inside the block, and restore them after it.
+    """Turn off autocast, TF32 and bfloat16 products and convolutions inside the block, and restore them after it.
 
     These keep three digits or fewer, while the residuals that a receiver works on are often smaller.
     """
@@ -21,7 +34,7 @@ def full_precision() -> Iterator[None]:
         for device_type in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
-        for setting in _matmul_settings():
+        for setting in _settings():
             if (chosen := setting.fp32_precision) in ("tf32", "bf16"):
                 setting.fp32_precision = "ieee"
                 stack.callback(setattr, setting, "fp32_precision", chosen)

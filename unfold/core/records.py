@@ -5,9 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.core.arrays import as_tensor
+from unfold.core.errors import UnfoldError
 from unfold.core.tensors import on_host
 
 
@@ -36,8 +39,19 @@ class Record:
             return self.map(lambda tensor: tensor[index])
         return self.map(lambda tensor: tensor.index_select(0, index))
 
-    def to(self, device: torch.device | str) -> Self:
-        return self.map(lambda tensor: tensor.to(device))
+    def to(self, device: torch.device | str | torch.dtype, dtype: torch.dtype | None = None) -> Self:
+        """On another device, or in another precision. Complex values stay complex, and whole numbers whole."""
+        place, precision = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
+        if precision not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise UnfoldError(f"a record is kept in float32 or float64, got {precision}")
+
+        def moved(tensor: Tensor) -> Tensor:
+            if precision is None or not (tensor.is_complex() or tensor.is_floating_point()):
+                return tensor.to(device=place)
+            real = precision.to_real()
+            return tensor.to(device=place, dtype=real.to_complex() if tensor.is_complex() else real)
+
+        return self.map(moved)
 
     def unless(self, keep: Tensor, old: Self) -> Self:
         """This record, except for the frames where `keep` is true: those come from `old`."""
@@ -67,6 +81,11 @@ class Observation(Record):
 
     samples: Tensor
     noise_variance: Tensor
+
+    def __post_init__(self) -> None:
+        for name in ("samples", "noise_variance"):
+            if isinstance(value := getattr(self, name), np.ndarray | list):
+                object.__setattr__(self, name, as_tensor(name, value))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,13 @@ class Equalizer(nn.Module):
 
     def checked(self, observation: Observation) -> Observation:
         """The observation in the form that `start` takes, or an error that says what is wrong with it."""
+        if not isinstance(observation, Observation):
+            raise UnfoldError(
+                "this receiver must be told the noise: pass Observation(samples, noise_variance)"
+            )
         samples, own = observation.samples, self.layout.constellation.amplitudes
+        if samples.dtype == torch.complex128 and own.dtype == torch.float32:  # NumPy's usual precision
+            samples = samples.to(torch.complex64)
         shape, first = self.observation_shape, 2 if self.combines and samples.ndim == 4 else 1
         if not samples.is_complex() or samples.shape[first:] != shape or samples.numel() == 0:
             expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"

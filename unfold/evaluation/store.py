@@ -4,12 +4,10 @@ import dataclasses
 import json
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock
 
 from unfold.core.errors import UnfoldError, first_line
 from unfold.core.version import __version__
@@ -17,6 +15,7 @@ from unfold.evaluation.tables import Row, label_rows, write_rows
 from unfold.evaluation.tally import Tally
 from unfold.evaluation.trouble import KINDS
 from unfold.files.access import reading, write_bytes
+from unfold.files.locks import locked
 from unfold.files.stored import check_format
 
 VERSION = 2  # 1 has no release and no counts of trouble
@@ -116,19 +115,20 @@ class ResultFolder:
 
     @contextmanager
     def locked(self, point: Point | None = None) -> Iterator[None]:
-        """Hold a point, or the tables. The lock dies with its process."""
-        lock = FileLock(self.path / "points" / "locks" / (self._file(point).stem if point else "tables"))
-        try:
-            Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except OSError as error:
-            raise UnfoldError(
-                f"{self.path}: cannot hold results ({first_line(error)}); choose another out"
-            ) from None
-        try:
+        """Hold a point, or the tables."""
+        name, what = (
+            (self._file(point).stem, f"the point at {point.ebn0_db:g} dB")
+            if point
+            else ("tables", "the tables")
+        )
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locked(self.path / "points" / "locks" / name, what))
+            except OSError as error:
+                raise UnfoldError(
+                    f"{self.path}: cannot hold results ({first_line(error)}); choose another out"
+                ) from None
             yield
-        finally:
-            lock.release()
 
     @staticmethod
     def _read(path: Path) -> Point:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfold.core.errors import UnfoldError
-from unfold.files.text import Line, content_lines
+from unfold.files.text import Line, content_lines, pasted_rows
 
 _SPACED_SIGN = re.compile(r"(?<=[\d.])\s*([+-])\s+(?=[\d.,eE+-]+\s?[ijIJ]\b)")  # MATLAB prints 1 + 2i
 
@@ -18,6 +18,7 @@ class Table:
 
     values: NDArray
     names: list[str] | None
+    unfilled: tuple[str, ...] = ()  # further names, of columns that hold no numbers
 
 
 def _number(cell: str, decimal_comma: bool) -> complex | float | None:
@@ -68,7 +69,9 @@ def _header(above: list[list[str]], width: int, spaced: bool) -> list[str] | Non
 
 def parse_table(text: str) -> Table:
     """Read rows of numbers. Titles and a header may precede them, labels may lead, and remarks may follow."""
-    lines = [Line(line.number, _SPACED_SIGN.sub(r"\1", line.text)) for line in content_lines(text)]
+    lines = [
+        Line(line.number, _SPACED_SIGN.sub(r"\1", line.text)) for line in pasted_rows(content_lines(text))
+    ]
     delimiter = _delimiter(lines)
     cells = [line.cells(delimiter) for line in lines]
     commas = any("," in cell and _number(cell, True) is not None for row in cells for cell in row)
@@ -101,4 +104,5 @@ def parse_table(text: str) -> Table:
             cell = texts[row.index(None, labelled)]
             raise UnfoldError(f"line {line.number}: {cell!r:.40} is not a number; correct or remove that row")
     values = np.array([row[labelled:] for row in rows[first:]])
-    return Table(values, names[labelled:] if names else None)
+    unfilled = next((row[width:] for row in cells[:first] if row[:width] == names), [])
+    return Table(values, names[labelled:] if names else None, tuple(unfilled))

@@ -26,7 +26,10 @@ def read_text(path: Path, *, any_code_page: bool = False) -> str:
     A legacy code page cannot be told from the bytes, so it is refused, unless the caller reads only ASCII.
     """
     limits.check_size(path.stat().st_size, limits.TEXT_BYTES, "bytes of text")
-    data = path.read_bytes()
+    return decode_text(path.read_bytes(), any_code_page=any_code_page)
+
+
+def decode_text(data: bytes, *, any_code_page: bool = False) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
@@ -72,3 +75,23 @@ def content_lines(text: str) -> list[Line]:
         if line.strip(" \t,;\"'|") and not line.lower().startswith(("sep=", "```")):
             lines.append(Line(number, line.rstrip()))
     return lines
+
+
+def pasted_rows(lines: list[Line]) -> list[Line]:
+    """The rows of a matrix pasted from MATLAB or Python, as in `H = [1, 0; 0, 1];`. Other lines stay as they are."""
+    text = "\n".join(line.text for line in lines)
+    opening = re.search(r"^\s*\"?([\w.]+ *= *)?([\w.]+ *\( *)*\[(?=[\s\[(.]*[+-]?\.?\d)", text, re.MULTILINE)
+    end = text.rfind("]")
+    if not opening or end < opening.end() or re.search(r"\n[\s\"']*[+-]?\d", text[end:]):
+        return lines
+    body, index = text[opening.end() : end], text.count("\n", 0, opening.end())
+    if re.search(r"(?<!\d)\.\.\.(?! *\n)", body):
+        raise UnfoldError("is a printout with ... in place of entries; save the whole matrix")
+    body = re.sub(r"(?<=[\d.]) +(?=[+-][\d.]+(e[+-]?\d+)? *j)| +(?=j)", "", body)  # NumPy prints 1. +0.5j
+    # In a list of lists only a bracket ends a row, because NumPy wraps long ones.
+    pieces, rows = re.split(r"(\])" if "[" in body else r"(;|(?<!\.\.\.)\n)", body), []
+    for piece in pieces:
+        if cells := re.sub(r"\.\.\.|[\[\];\n]", " ", piece).strip(" \t,"):
+            rows.append(Line(lines[index].number, re.sub(r"\s*,\s*", " ", cells)))
+        index += piece.count("\n")
+    return rows

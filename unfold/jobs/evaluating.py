@@ -107,6 +107,13 @@ class Job:
     def folder(self) -> ResultFolder:
         return ResultFolder(Path(self.config["out"] or "runs/evaluate"))
 
+    @property
+    def device(self) -> str:
+        return str(self.config["device"])
+
+    def on(self, device: str) -> "Job":
+        return dataclasses.replace(self, config=self.config | {"device": device})
+
     def levels(self) -> tuple[str, list[float]]:
         """Which of `ebn0_db` and `snr_db` is given, and its values."""
         config = self.config

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfold.config.assemble import build_system, choose_device
 from unfold.config.compose import Config
-from unfold.config.radio import open_channels
+from unfold.config.radio import explain_silence, open_channels
 from unfold.core.checks import within
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.limits import check_size
@@ -89,12 +89,11 @@ def _why_not(slot: Slot, snr_db: float | None) -> str:
 
 
 def receive_nr(config: Config) -> None:
-    slot, channels, out = _slot(config), open_channels(config), Path(config["out"] or "runs/receive")
+    slot, channels, out = _slot(config), open_channels(config, None), Path(config["out"] or "runs/receive")
     path, rate, device = channels[0].path, channels[0].sample_rate, choose_device(config["device"])
     if not channels[0].is_complex:
         raise UnfoldError(f"{path}: holds real samples, but 5G NR needs complex ones")
-    if rate is None:
-        raise SettingError("recording.sample_rate", f"{path} does not give its own; set it")
+    assert rate is not None
     _check_rate(slot, rate)
     size = dft_size(slot, rate) or slot.grid.fft_size
     ratio = nearest_ratio(rate, size * slot.spacing_hz)
@@ -119,7 +118,9 @@ def receive_nr(config: Config) -> None:
     if best is not None:
         _plot(best, slot, out / "channel.png")
     if not good:
-        raise UnfoldError(f"{path}: {_why_not(slot, None if best is None else max(best.snr_db))}")
+        width = len(slot.grid.bins) * slot.spacing_hz
+        seen = "" if best else f"; {explain_silence(config, rate, width, None)}"
+        raise UnfoldError(f"{path}: {_why_not(slot, None if best is None else max(best.snr_db))}{seen}")
     print(f"Saved in {out}: frames.jsonl, channel.png ({good} of {blocks} transport blocks good)")
 
 

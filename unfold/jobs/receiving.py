@@ -1,7 +1,9 @@
 """Decoding a recording into files."""
 
+import itertools
 import math
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from torch import Tensor
@@ -10,9 +12,9 @@ from unfold.config.assemble import choose_device
 from unfold.config.compose import Config
 from unfold.config.radio import (
     check_link,
+    explain_silence,
     make_burst,
     open_channels,
-    open_input,
     receiving_system,
     wifi_receiver,
 )
@@ -21,11 +23,13 @@ from unfold.core.tensors import power
 from unfold.evaluation import plots
 from unfold.evaluation.tables import Row, write_rows
 from unfold.files.access import make_folder, replacing, write_bytes
-from unfold.recordings.modem import Reception, combine, demodulate
+from unfold.recordings.bursts import OVERSAMPLING
+from unfold.recordings.modem import Reception, combine, demodulate, holds_a_burst
 from unfold.recordings.payload import Assembly, PacketFormat
+from unfold.recordings.recording import Recording
 from unfold.recordings.streams import nearest_ratio, resampled
 from unfold.recordings.wifi.capture_files import PCAP_HEADER, json_line, pcap_record
-from unfold.recordings.wifi.receiver import Skipped
+from unfold.recordings.wifi.receiver import Frame, Skipped
 from unfold.standards.wifi.format import SAMPLE_RATE
 
 
@@ -67,10 +71,9 @@ def _row(reception: Reception) -> Row:
 
 def receive_file(config: Config) -> None:
     check_link(config)
-    channels, output = open_channels(config), Path(config["output"])
-    recording = channels[0]
-    system = receiving_system(config)
+    system, output = receiving_system(config), Path(config["output"])
     burst, receiver = make_burst(config, system.link), system.receiver.to(choose_device(config["device"]))
+    recording, *_ = channels = open_channels(config, OVERSAMPLING * burst.symbol_rate)
     make_folder(output.parent)
     packet_format, plot, rows = PacketFormat(system.link.information_bits), _ChannelPlot(), []
     files: dict[tuple[int, int], Assembly] = {}
@@ -85,6 +88,12 @@ def receive_file(config: Config) -> None:
             file = files.setdefault((packet.length, packet.checksum), Assembly(packet_format, packet))
             file.pieces[packet.sequence] = packet.piece
             plot.add(reception.taps)
+    if not rows:
+        assert recording.sample_rate is not None
+        seen = explain_silence(
+            config, recording.sample_rate, burst.symbol_rate, lambda own: holds_a_burst(own, burst)
+        )
+        raise UnfoldError(f"{recording.path}: no packet found with these link settings; {seen}")
     try:
         _save_files(list(files.values()), output, recording.path, len(rows))
     finally:
@@ -96,9 +105,9 @@ def receive_file(config: Config) -> None:
 def _save_files(files: list[Assembly], output: Path, source: Path, bursts: int) -> None:
     """Only a whole file gets the output's name. Further files in the recording get a number after it."""
     if not files:
-        found = f"none of its {bursts} packets passed its CRC" if bursts else "no packet found"
         raise UnfoldError(
-            f"{source}: {found}; check the signal, and that the link's settings are the transmitter's"
+            f"{source}: none of its {bursts} packets passed its CRC; "
+            "check the signal, and that the link's settings are the transmitter's"
         )
     problems = []
     for number, file in enumerate(files, 1):
@@ -123,14 +132,25 @@ def _save_files(files: list[Assembly], output: Path, source: Path, bursts: int) 
 def receive_wifi(config: Config) -> None:
     receiver, recording, out = (
         wifi_receiver(config),
-        open_input(config),
+        open_channels(config, SAMPLE_RATE)[0],
         Path(config["out"] or "runs/receive"),
     )
     rate = recording.sample_rate or SAMPLE_RATE
-    if not recording.is_complex or rate < 0.85 * SAMPLE_RATE:
+    if not recording.is_complex:
+        raise UnfoldError(f"{recording.path}: holds real samples, but 802.11a/g needs complex ones")
+    if rate < 0.85 * SAMPLE_RATE:
+        slower = f"{rate * (2 if rate >= 0.425 * SAMPLE_RATE else 4):.10g}"
         raise UnfoldError(
-            f"{recording.path}: 802.11a/g needs complex samples, 17 million a second or more; got {rate:g}"
+            f"{recording.path}: 802.11a/g needs 17 million samples a second or more, and it has {rate:.10g}; "
+            f"for a half- or quarter-clocked signal, such as 802.11p, set recording.sample_rate={slower}"
         )
+
+    def frames(own: Recording) -> Iterator[Frame | Skipped]:
+        return receiver.receive(resampled(own.chunks(), nearest_ratio(own.sample_rate or rate, SAMPLE_RATE)))
+
+    def finds(own: Recording) -> bool:
+        return any(isinstance(each, Frame) and each.crc_ok for each in itertools.islice(frames(own), 20))
+
     tally, plot = Counter[str](), _ChannelPlot()
     with (
         replacing(out / "frames.jsonl") as lines,
@@ -139,7 +159,7 @@ def receive_wifi(config: Config) -> None:
         pcap.open("wb") as capture,
     ):
         capture.write(PCAP_HEADER)
-        for found in receiver.receive(resampled(recording.chunks(), nearest_ratio(rate, SAMPLE_RATE))):
+        for found in frames(recording):
             status = found.reason if isinstance(found, Skipped) else "good" if found.crc_ok else "CRC failed"
             tally[status] += 1
             details = ""
@@ -153,5 +173,6 @@ def receive_wifi(config: Config) -> None:
     plot.save(out / "channel.png", SAMPLE_RATE)
     summary = ", ".join(f"{count} {status}" for status, count in tally.items()) or "no preamble found"
     if not tally["good"]:
-        raise UnfoldError(f"{recording.path}: no good 802.11a/g frame ({summary})")
+        seen = explain_silence(config, rate, 53 / 64 * SAMPLE_RATE, finds)
+        raise UnfoldError(f"{recording.path}: no good 802.11a/g frame ({summary}); {seen}")
     print(f"Saved in {out}: frames.jsonl, frames.pcap, channel.png ({summary})")

@@ -8,6 +8,7 @@ shows the channel. A figure with no `y` is not drawn: it gives more frames to po
 A paper's `receiver_overrides` go to the curves that keep the link's own receiver.
 """
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -41,6 +42,13 @@ class Run:
 
     def __str__(self) -> str:
         return " ".join(word for word in self.overrides if not word.startswith(("out=", "stop.")))
+
+    @property
+    def device(self) -> str:
+        return next((word[7:] for word in reversed(self.overrides) if word.startswith("device=")), "auto")
+
+    def on(self, device: str) -> "Run":
+        return dataclasses.replace(self, overrides=(*self.overrides, f"device={device}"))
 
     def run(self, *progress: Progress) -> list[str]:
         return _job(self.overrides).run(*progress)

@@ -1,6 +1,7 @@
 """One training job: a config, trained into a folder."""
 
 import copy
+import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.training import TrainingSettings, train
 from unfold.training.lessons import Lesson
-from unfold.training.loop import STATE_FILE, load_state
 from unfold.training.settings import Decibels
+from unfold.training.state import STATE_FILE, load_state
 
 _USUAL = ["damping", "onsager", "variance", "llr", "feedback"]
 
@@ -79,6 +80,17 @@ class TrainingJob:
 
     def __str__(self) -> str:
         return str(self.out)
+
+    @property
+    def device(self) -> str:
+        return str(self.config["device"])
+
+    def on(self, device: str) -> "TrainingJob":
+        return dataclasses.replace(self, config=self.config | {"device": device})
+
+    @property
+    def devices(self) -> int:
+        return self.config["trainer"]["devices"]
 
     def _refuse_other_run(self, config: Config) -> None:
         """Only the number of steps may change when a run continues."""

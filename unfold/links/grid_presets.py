@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from unfold.channels.from_file import channel_from_file
 from unfold.channels.grid_channel import Geometry, MeasuredGridChannel, TDLChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.radio import Radio
@@ -31,6 +32,7 @@ from unfold.files import arrays
 from unfold.files.access import reading
 from unfold.links.grid import ResourceGrid
 from unfold.links.grid_link import GridLink, grid_geometry
+from unfold.links.presets import users_code
 from unfold.modulation.qam import QAM, Order
 
 RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
@@ -102,13 +104,14 @@ def measured_channel(
 ) -> MeasuredGridChannel:
     """The user's responses, whose taps are one sample of the FFT apart."""
     with within("channel_format"):
-        responses = MeasuredChannel.from_file(str(path), min(fft_size, limits.TAPS), **form)
+        responses = channel_from_file(
+            str(path), min(fft_size, limits.TAPS), rate=spacing_hz * fft_size, **form
+        )
+    assert isinstance(responses, MeasuredChannel)
     return MeasuredGridChannel(geometry, responses, spacing_hz * fft_size)
 
 
-def _code(bits: int, rate: float, code_file: Path | None, seed: int) -> Code:
-    if code_file is not None:
-        return LDPCCode.from_file(code_file)
+def _code(bits: int, rate: float, seed: int) -> Code:
     if not 0 < (k := round(rate * bits)) <= bits or bits < 2:
         raise SettingError("rate", f"{rate:g} leaves {k} information bits of {bits}")
     return Uncoded(bits) if k == bits else LDPCCode.irregular(bits, k, seed)
@@ -125,6 +128,7 @@ def ofdm_grid(
     channel_file: FileName | None,
     channel_format: dict[str, Any],
     layout_seed: Seed,
+    code_format: dict[str, Any] | None = None,
     **options: Any,
 ) -> GridLink:
     radio = {key: options.pop(key) for key in RADIO_KEYS}
@@ -135,7 +139,7 @@ def ofdm_grid(
     grid = (
         regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
     )
-    code = _code(grid.coded_bits, rate, code_file, layout_seed)  # type: ignore[arg-type]
+    code = users_code(code_file, code_format) or _code(grid.coded_bits, rate, layout_seed)
     layout, geometry = grid.layout(code), grid_geometry(grid, 1e3 * scs_khz, antennas)
     if channel_file is None:
         channel: Any = TDLChannel(geometry, **fading)

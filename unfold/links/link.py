@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.channels.channel import Channel, Random
 from unfold.coding.code import Code
+from unfold.core.arrays import takes_arrays
 from unfold.core.errors import SettingError
 from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
@@ -71,6 +72,7 @@ class Link(Random):
         """The config keys to try, for the kinds of trouble that the link causes."""
         return {}
 
+    @takes_arrays
     def transmit(self, bits: Tensor) -> Sent:
         """Encode and modulate information bits [frames, k]."""
         codeword = self.code.encode(bits)
@@ -84,6 +86,7 @@ class Link(Random):
         """An independent response for each block, [frames, blocks, taps]."""
         return self.channel.sample(frames * self.layout.blocks, generator).unflatten(0, (frames, -1))
 
+    @takes_arrays
     def simulate(
         self,
         frames: int,

@@ -32,8 +32,14 @@ def _take(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 
 @checked
-def _code(code_file: FileName | None = None) -> LDPCCode | None:
-    return None if code_file is None else LDPCCode.from_file(code_file)
+def users_code(code_file: FileName | None, code_format: dict[str, Any] | None = None) -> LDPCCode | None:
+    with within("code_format"):
+        return None if code_file is None else LDPCCode.from_file(code_file, **(code_format or {}))
+
+
+def _code(code_file: FileName | None, options: dict[str, Any]) -> LDPCCode | None:
+    """Takes the file's format out of `options`."""
+    return users_code(code_file, options.pop("code_format", None))
 
 
 @checked
@@ -68,7 +74,7 @@ def awgn(
     layout_seed: Seed,
     **frame: Any,
 ) -> AWGNLink:
-    code, k = _code(code_file), round(rate * code_length)
+    code, k = _code(code_file, frame), round(rate * code_length)
     if code is None:
         if not 0 < k < code_length:
             raise SettingError("rate", f"{rate:g} leaves {k} information bits of {code_length}")
@@ -77,17 +83,19 @@ def awgn(
 
 
 def ofdm_uwb(code_file: FileName | None, **options: Any) -> OFDMLink:
-    return OFDMLink(_channel(UWBChannel, _UWB_KEYS, options), code=_code(code_file), **options)
+    return OFDMLink(_channel(UWBChannel, _UWB_KEYS, options), code=_code(code_file, options), **options)
 
 
 def ofdm_sparse(code_file: FileName | None, **options: Any) -> OFDMLink:
     return OFDMLink(
-        _channel(SparseChannel, ("sparsity", "half_power_delay"), options), code=_code(code_file), **options
+        _channel(SparseChannel, ("sparsity", "half_power_delay"), options),
+        code=_code(code_file, options),
+        **options,
     )
 
 
 def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: Any) -> Link:
-    channel, code = _channel(UWBChannel, _UWB_KEYS, options), _code(code_file)
+    channel, code = _channel(UWBChannel, _UWB_KEYS, options), _code(code_file, options)
     if precoded_symbols is None:
         return SingleCarrierLink(channel, code=code, **options)
     _take(options, ("pilots", "guard", "guard_length"))
@@ -104,7 +112,7 @@ def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: 
 def sc_underwater(code_file: FileName | None, **options: Any) -> UnderwaterLink:
     shared = {key: options[key] for key in ("symbol_rate", "roll_off")}
     channel = _channel(UnderwaterChannel, (*shared, "delays_ms", "doppler_spread_hz", "fading"), options)
-    return UnderwaterLink(channel, code=_code(code_file), **shared, **options)
+    return UnderwaterLink(channel, code=_code(code_file, options), **shared, **options)
 
 
 def _octal(key: str, value: Any) -> Any:
@@ -126,7 +134,7 @@ def ofdm_doppler(
         model["profile"] = power(source.responses).mean(0)
     channel = DopplerChannel(source.taps, ofdm_symbols=ofdm_symbols, **model)
     polynomials = {"generators": _octal("generators", generators), "feedback": _octal("feedback", feedback)}
-    return PacketLink(channel, code=_code(code_file), **polynomials, **options)
+    return PacketLink(channel, code=_code(code_file, options), **polynomials, **options)
 
 
 def wifi() -> Link:

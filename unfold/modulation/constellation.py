@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from unfold.core.arrays import as_numbers
+from unfold.core.arrays import as_numbers, takes_arrays
 from unfold.core.errors import SettingError
 from unfold.core.tensors import constant, in_pieces
 from unfold.kernels.dispatch import twin
@@ -97,6 +97,7 @@ class Constellation(nn.Module):
     def points(self) -> Tensor:
         return torch.view_as_complex(self.pairs)
 
+    @takes_arrays
     def map(self, bits: Tensor) -> Tensor:
         """Symbols [..., symbols] for bits [..., bits per symbol, symbols]."""
         label = torch.zeros_like(bits[..., 0, :], dtype=torch.int32)
@@ -104,12 +105,14 @@ class Constellation(nn.Module):
             label = torch.add(plane.int(), label, alpha=2)
         return self.points.index_select(0, label.flatten()).view(label.shape)
 
+    @takes_arrays
     def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """The symbols' means and variances [..., symbols] under their bits' LLRs."""
         mean, variance = point_moments(llr.flatten(0, -3), self.places, self.axes)
         shape = (*llr.shape[:-2], llr.shape[-1])
         return mean.view(shape), variance.view(shape)
 
+    @takes_arrays
     def llrs(self, linear: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
         """Extrinsic LLRs for the log-likelihood 2·Re(s*·linear) − precision·|s|²; both are [..., symbols]."""
         rows = linear.flatten(0, -2), precision.flatten(0, -2), prior.flatten(0, -3)

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from unfold.core.arrays import takes_arrays
 from unfold.core.checks import checked
 from unfold.core.tensors import constant
 from unfold.modulation import sums
@@ -43,6 +44,7 @@ class QAM(nn.Module):
         """One axis's levels, in the order of their labels."""
         return self.amplitudes * self.unit
 
+    @takes_arrays
     def map(self, bits: Tensor) -> Tensor:
         """Symbols [..., symbols] for bits [..., bits per symbol, symbols]."""
         signs = 1 - 2 * bits.to(torch.int8)
@@ -59,6 +61,7 @@ class QAM(nn.Module):
         labels = torch.arange(self.order) >> torch.arange(self.bits).flip(0)[:, None] & 1
         return QAM(self.order).double().map(labels).numpy()
 
+    @takes_arrays
     def nearest(self, values: Tensor) -> Tensor:
         """The point nearest to each complex value."""
         top = len(self.amplitudes) - 1
@@ -67,6 +70,7 @@ class QAM(nn.Module):
         ) * self.unit
         return torch.view_as_complex(pairs) if self.bits > 1 else pairs[..., 0].to(values.dtype)
 
+    @takes_arrays
     def demap(
         self,
         samples: Tensor,

@@ -66,12 +66,12 @@ class ChannelStatistics:
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        content = stored.load(Path(path), "prior", VERSION)
-        with reading(Path(path), "an unfold prior"):
+        content = stored.load(Path(path).expanduser(), "prior", VERSION)
+        with reading(Path(path).expanduser(), "an unfold prior"):
             return cls(**{name: content[name] for name in (*_TENSORS, "channel", "config")})
 
     def save(self, path: str | Path) -> None:
-        stored.save(Path(path), "prior", VERSION, dict(vars(self)))
+        stored.save(Path(path).expanduser(), "prior", VERSION, dict(vars(self)))
 
     @classmethod
     def bernoulli_gaussian(cls, activity: float, variances: Tensor) -> Self:

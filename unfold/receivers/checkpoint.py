@@ -40,14 +40,17 @@ class Checkpoint:
         weights = {name: values.detach().cpu().clone() for name, values in self.weights.items()}
         statistics = self.statistics and dict(vars(self.statistics))
         stored.save(
-            Path(path), "checkpoint", VERSION, vars(self) | {"weights": weights, "statistics": statistics}
+            Path(path).expanduser(),
+            "checkpoint",
+            VERSION,
+            vars(self) | {"weights": weights, "statistics": statistics},
         )
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Read a file, without running any code from it."""
-        content = stored.load(Path(path), "checkpoint", VERSION)
-        with reading(Path(path), "an unfold checkpoint"):
+        content = stored.load(Path(path).expanduser(), "checkpoint", VERSION)
+        with reading(Path(path).expanduser(), "an unfold checkpoint"):
             for name, values in content["weights"].items():
                 if not values.isfinite().all():
                     raise UnfoldError(f"{name} holds NaN or infinity")

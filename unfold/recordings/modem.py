@@ -98,6 +98,10 @@ def _arrivals(recording: Recording, burst: Burst) -> Iterator[list[Arrival]]:
     return filter(None, find_bursts(streams.filtered(samples, burst.pulse()), burst))
 
 
+def holds_a_burst(recording: Recording, burst: Burst) -> bool:
+    return any(_arrivals(recording, burst))
+
+
 def _together(channels: Sequence[Recording], burst: Burst) -> Iterator[list[Arrival]]:
     """Each burst as the channels that found it heard it, the best first."""
     found = heapq.merge(

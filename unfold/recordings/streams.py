@@ -69,18 +69,46 @@ def filtered(chunks: Iterable[Tensor], taps: Tensor) -> Iterator[Tensor]:
         yield _on_parts(lambda parts: convolve(parts, taps[None], "valid"), window)[:real]
 
 
+def _simple(ratio: Fraction) -> Fraction:
+    """In small whole numbers, since the resampler's table grows with their product."""
+    return ratio.limit_denominator(2000) if ratio < 1 else 1 / (1 / ratio).limit_denominator(2000)
+
+
 def nearest_ratio(old_rate: float, new_rate: float) -> Fraction:
-    """new/old in small whole numbers, since the resampler's table grows with their product."""
+    """new/old, to a part in 10¹²."""
     ratio = Fraction(new_rate / old_rate)
     if not 1 / 1000 <= ratio <= 1000:
         raise SettingError(
             "recording.sample_rate", f"{old_rate:g} and {new_rate:g} a second differ by more than 1000 times"
         )
-    return ratio.limit_denominator(2000) if ratio < 1 else 1 / (1 / ratio).limit_denominator(2000)
+    return _simple(ratio) if abs(_simple(ratio) / ratio - 1) < 1e-12 else ratio
+
+
+def _stretched(chunks: Iterable[Tensor], ratio: Fraction) -> Iterator[Tensor]:
+    """Resampling by a ratio close to one: a windowed sinc at each time, between 256 tabulated phases."""
+    size, reach, step = 1 << 14, _ZERO_CROSSINGS, float(1 / ratio)
+    gaps = torch.linspace(0, 1, 257)[:, None] - torch.arange(1 - reach, reach + 1)
+    table = (
+        gaps.sinc()
+        * torch.i0(8 * (1 - (gaps / reach).square()).clamp_min(0).sqrt())
+        / torch.i0(torch.tensor(8.0))
+    )
+    for start, window, real in windows(chunks, size, reach - 1, reach + 1):
+        first, end = math.ceil(start * ratio), math.ceil((start + min(size, real)) * ratio)
+        times = float(first / ratio - start) + step * torch.arange(end - first, dtype=torch.float64)
+        phases = times.frac() * 256
+        weights = torch.lerp(table[phases.long()], table[phases.long() + 1], phases.frac().float()[:, None])
+        yield (window.unfold(0, 2 * reach, 1)[times.long()] * weights).sum(1)
 
 
 def resampled(chunks: Iterable[Tensor], ratio: Fraction, passband: float = 0.99) -> Iterator[Tensor]:
     """The stream at `ratio` times its rate, cut off at `passband` of the lower rate's Nyquist frequency."""
+    if (simple := _simple(ratio)) != ratio:  # the rest is made up at the higher rate
+        if simple < 1:
+            yield from resampled(_stretched(chunks, ratio / simple), simple, passband)
+        else:
+            yield from _stretched(resampled(chunks, simple, passband), ratio / simple)
+        return
     if ratio == 1:
         yield from chunks
         return

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from unfold.core.errors import UnfoldError, first_line
 from unfold.files.access import replacing, write_bytes
-from unfold.recordings.reading import RAW_TYPES, SIGMF_SUFFIXES
+from unfold.recordings.sigmf_files import PAIR as SIGMF_SUFFIXES
 
+RAW_TYPES = {".ci16": "<i2", ".cf32": "<f4", ".cfile": "<f4"}
 Subtype = Literal["PCM_16", "PCM_24", "FLOAT"]
 _WAV_BYTES = (1 << 32) - 1024
 

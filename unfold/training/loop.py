@@ -1,62 +1,83 @@
-"""Running a training: the trainer, its files, and resuming."""
+"""Running a training: the trainer, its signals and ranks, and resuming."""
 
 import dataclasses
 import logging
 import os
+import signal
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint as Saver
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.strategies import DDPStrategy
 
 from unfold.core.errors import SettingError, UnfoldError
-from unfold.files import stored
 from unfold.files.access import make_folder
+from unfold.files.locks import locked
 from unfold.links.link import Link
 from unfold.priors.universal import UniversalDenoiser
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
 from unfold.training.denoising import teach_denoiser
+from unfold.training.identity import claim
 from unfold.training.lessons import Lesson
 from unfold.training.module import MOST_BAD_STEPS, ReceiverTraining
+from unfold.training.ranks import run_ranks
 from unfold.training.settings import TrainingSettings
-
-VERSION = 1
-STATE_FILE = "last.ckpt"
+from unfold.training.state import STATE_FILE, StateFiles, load_state
 
 
-def load_state(path: Path) -> dict[str, Any]:
-    """Lightning's checkpoint of an unfinished or finished run."""
-    return stored.load(path, "training-state", VERSION)["lightning"]
+class _Progress(Callback):
+    """After each validation, the state to resume from and a line of text."""
 
+    def __init__(self, state: Path) -> None:
+        self.state = state
 
-class _StateFiles(TorchCheckpointIO):
-    """Lightning's checkpoints, written whole or not at all, and read without running code."""
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if trainer.global_step == 0:
+            self._report(trainer, module)
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        stored.save(Path(path), "training-state", VERSION, {"lightning": checkpoint})
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if module.validate_if_due():
+            trainer.save_checkpoint(self.state)
+            self._report(trainer, module)
 
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return load_state(Path(path))
-
-
-class _Report(Callback):
-    """A line for each validation."""
-
-    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.on_train_end(trainer, module)
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.is_global_zero and module.validation:
+    def _report(self, trainer: Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
             rates = ", ".join(f"{name} {value:.3g}" for name, value in module.validation.items())
             print(f"step {trainer.global_step} of {trainer.max_steps}: validation {rates}", flush=True)
+
+
+class _OwnSignals(Callback):
+    """Lightning would end with code 0 on SIGTERM, and with 1 on Ctrl-C. The caller's handlers decide instead."""
+
+    def __init__(self) -> None:
+        in_charge = threading.current_thread() is threading.main_thread()
+        self.handlers = {
+            each: signal.getsignal(each) for each in (signal.SIGTERM, signal.SIGINT) if in_charge
+        }
+
+    def restore(self) -> None:
+        for number, handler in self.handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.restore()
+        if trainer.received_sigterm:  # in the moment before this one
+            signal.raise_signal(signal.SIGTERM)
 
 
 @contextmanager
@@ -76,13 +97,54 @@ def _quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def _strategy(settings: TrainingSettings) -> Any:
-    if settings.devices * settings.num_nodes == 1:
-        return "auto"
-    launched = (
-        settings.num_nodes > 1 or "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
-    )
-    return DDPStrategy(start_method="popen" if launched else "spawn", broadcast_buffers=False)
+def _outside_launcher(settings: TrainingSettings) -> ClusterEnvironment | None:
+    """What has started this process as one rank of several, if anything has. Slurm's variables alone do not say so."""
+    ranks, tasks = settings.devices * settings.num_nodes, int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+    if ranks == 1:
+        return None
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment()
+    if "LOCAL_RANK" in os.environ or (tasks == 1 and settings.num_nodes > 1):
+        if "MASTER_ADDR" not in os.environ:
+            raise SettingError("trainer.num_nodes", "start the command on every node, with srun or torchrun")
+        return LightningEnvironment()
+    if tasks not in (1, ranks):
+        raise SettingError(
+            "trainer.devices", f"asks for {ranks} ranks in all, but srun has started {tasks} tasks"
+        )
+    return SLURMEnvironment(auto_requeue=False) if tasks > 1 else None
+
+
+def _fit(module: ReceiverTraining, device: torch.device, out: Path, callbacks: tuple[Callback, ...]) -> None:
+    settings, state, signals = module.settings, out / STATE_FILE, _OwnSignals()
+    cluster = _outside_launcher(settings)
+    with _quiet():
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=[device.index] if device.index and settings.devices == 1 else settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy=DDPStrategy(broadcast_buffers=False) if cluster else "auto",
+            max_steps=settings.steps,
+            max_epochs=-1,
+            default_root_dir=out
+            / "tensorboard",  # under Slurm, Lightning resumes from any hpc_ckpt_* that it finds here
+            logger=TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False),
+            log_every_n_steps=1,
+            callbacks=[signals, *callbacks, _Progress(state)],
+            plugins=[StateFiles(), cluster or LightningEnvironment()],
+            enable_checkpointing=any(isinstance(each, Saver) for each in callbacks),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+        )
+        try:
+            trainer.fit(module, ckpt_path=state if state.exists() else None)
+        except SystemExit as error:
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise error.__context__ from None
+            raise
+        finally:
+            signals.restore()
 
 
 def train(
@@ -97,41 +159,41 @@ def train(
 ) -> Checkpoint:
     """Train on the link's device, or continue the run in `out`. The receiver ends with the best weights.
 
-    `out` gets `receiver.pt` (the best weights), `last.ckpt` (to resume from) and `tensorboard/`.
+    Args:
+        link: simulates the frames.
+        receiver: its unfrozen parameters learn; see `Receiver.learn`.
+        settings: levels, steps and the rest.
+        out: gets `receiver.pt` (the best weights), `last.ckpt` and `run.json` (to resume from) and `tensorboard/`.
+            A folder that holds another run is refused; only the number of steps may change.
+        template: what to store beside the weights.
+        callbacks: Lightning's.
+        variants: other links whose receivers share the weights.
+
+    Returns:
+        The best weights, with their step and validation result in `record`.
     """
-    out, device = Path(out), link.anchor.device
+    out, device = Path(out).expanduser(), link.anchor.device
     if device.type == "cuda" and settings.devices > torch.cuda.device_count():
         raise SettingError("devices", f"PyTorch sees only {torch.cuda.device_count()} CUDA devices")
     channel = link.channel.describe() if hasattr(link, "channel") else {}
     template = dataclasses.replace(template or Checkpoint({}), channel=channel)
     module = ReceiverTraining(link, receiver, settings, out / "receiver.pt", template, variants)
-    state = out / STATE_FILE
+    state, launched = out / STATE_FILE, _outside_launcher(settings) is not None
     make_folder(out)
-    for part in receiver.modules() if settings.denoiser_steps and not state.exists() else ():
-        if isinstance(part, UniversalDenoiser):
-            teach_denoiser(part, settings.denoiser_steps, settings.seed)
-    if not state.exists() or load_state(state)["global_step"] < settings.steps:
-        saver = ModelCheckpoint(out, state.stem, save_on_train_epoch_end=True, enable_version_counter=False)
-        with _quiet():
-            trainer = Trainer(
-                accelerator=device.type,
-                devices=[device.index] if device.index and settings.devices == 1 else settings.devices,
-                num_nodes=settings.num_nodes,
-                strategy=_strategy(settings),
-                max_steps=settings.steps,
-                max_epochs=-1,
-                logger=TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False),
-                log_every_n_steps=1,
-                callbacks=[saver, _Report(), *callbacks],
-                plugins=[_StateFiles()],
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
-            )
-            trainer.fit(module, ckpt_path=state if state.exists() else None)
-        module.to(device)
-        if not trainer.is_global_zero:  # another node may not see the files
-            return dataclasses.replace(template, weights=receiver.state_dict())
+    with nullcontext() if launched else locked(out / "tensorboard" / ".lock", "this training"):
+        claim(out, module.lessons, "run" in template.config)
+        for part in receiver.modules() if settings.denoiser_steps and not state.exists() else ():
+            if isinstance(part, UniversalDenoiser):
+                teach_denoiser(part, settings.denoiser_steps, settings.seed)
+        if not state.exists() or load_state(state)["global_step"] < settings.steps:
+            fit = partial(_fit, module, device, out, callbacks)
+            if launched or settings.devices == 1:
+                fit()
+            else:
+                run_ranks(fit, settings.devices)
+            module.to(device)
+            if module.global_rank:  # another node may not see the files
+                return dataclasses.replace(template, weights=receiver.state_dict())
     if load_state(state)["unfold"]["bad_steps"] >= MOST_BAD_STEPS:
         raise UnfoldError(
             f"{out}: stopped after {MOST_BAD_STEPS} steps that were not finite; receiver.pt has the best weights"

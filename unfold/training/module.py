@@ -57,7 +57,7 @@ class ReceiverTraining(LightningModule):
         for lesson in variants:
             lesson.share(receiver)
         self.best: list[float] | None = None
-        self.bad_steps = 0
+        self.bad_steps, self.validated_at = 0, -1
         self.validation: dict[str, float] = {}
 
     def learned(self) -> list[Tensor]:
@@ -121,6 +121,7 @@ class ReceiverTraining(LightningModule):
 
     def validate(self) -> None:
         self.validation = rates = self.measure()
+        self.validated_at = self.global_step
         rank = [rates["fer"], rates["ber"]] if self.settings.select == "fer" else [rates["ber"], rates["fer"]]
         finite = math.isfinite(rank[0]) and all(each.isfinite().all() for each in self.learned())
         if finite and (self.best is None or rank <= self.best):
@@ -149,8 +150,17 @@ class ReceiverTraining(LightningModule):
         if self.global_step == 0:
             self.validate()
 
-    def on_train_epoch_end(self) -> None:
-        self.validate()
+    def validate_if_due(self) -> bool:
+        """By the step's number, which a resumed run shares with an unbroken one. Says whether it validated."""
+        step, trainer = self.global_step, self.trainer
+        last = step == trainer.max_steps or trainer.should_stop
+        due = step != self.validated_at and (last or step % self.settings.validate_every == 0)
+        if due:
+            self.validate()
+        return due
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.validate_if_due()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["unfold"] = {
@@ -161,3 +171,4 @@ class ReceiverTraining(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint["unfold"]["best"]
+        self.bad_steps = checkpoint["unfold"]["bad_steps"] % MOST_BAD_STEPS

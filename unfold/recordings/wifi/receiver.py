@@ -100,20 +100,22 @@ def _preambles(window: Tensor) -> Iterator[tuple[int, float]]:
     spectrum[wifi.CARRIERS] = torch.from_numpy(wifi.LONG_TRAINING).to(torch.complex128)
     symbol = torch.fft.ifft(spectrum, norm="ortho") / math.sqrt(52)
     training = torch.cat([symbol[32:], symbol, symbol]) / math.sqrt(2.5)
+    times = torch.arange(160, dtype=torch.float64) / 64
+    shifted = training * phasor(2 * math.pi * torch.arange(-1, 2)[:, None] * times)  # by whole subcarriers
     quality, product = repetition(window, 64, 88)
     for near in find_peaks(quality[100:-500].numpy(), _REPEATS, distance=100)[0].tolist():
-        offsets = (product[near + 100].angle() / (2 * math.pi) + torch.arange(-1, 2)) / 64
+        # Each place has its own offset: at a wrong one, the field matches better a symbol early than where it is.
         rows = window[near : near + 600].to(torch.complex128).unfold(0, 160, 1)
-        match = power(rows @ (training * phasor(2 * math.pi * offsets[:, None] * torch.arange(160))).mH)
-        best, whole = divmod(int(match.argmax()), len(offsets))
+        turns = product[near + 8 : near + 8 + len(rows)].angle()
+        match = power((rows * phasor(-turns[:, None] * times)) @ shifted.mH)
+        best, whole = divmod(int(match.argmax()), len(shifted))
         first, second = rows[best, 32:].view(2, 64)
         repeats = (second * first.conj()).sum().abs() > _REPEATS * first.norm() * second.norm()
         # Noise alone matches to 0.006, and one path to all but 1. 802.11n's single training symbols match
         # too, but do not repeat.
         # The field also half matches a symbol early, so the last places serve only to outdo that.
         if best <= 360 and repeats and match[best, whole] > 0.12 * power(rows[best]).sum():
-            turn = (product[near + best + 8] * product[near + 100].conj()).angle()
-            yield near + best + 32, float(offsets[whole] + turn / (2 * math.pi * 64))
+            yield near + best + 32, (float(turns[best]) / (2 * math.pi) + whole - 1) / 64
 
 
 class WifiReceiver:
@@ -191,6 +193,11 @@ class WifiReceiver:
         decoded = self._decode(
             spectra, known, rate, symbols, tail, lambda bits: wifi.crc_holds(wifi.payload(bits, length))
         )
+        # 802.11ax and later repeat the header's symbol.
+        first, again = head[2:4, wifi.DATA_CARRIERS]
+        repeated = abs(torch.vdot(first, again)) > 0.75 * signal / received * first.norm() * again.norm()
+        if rate.mbps == 6 and repeated and not decoded.success:
+            return Skipped(origin + start, "not 802.11a/g")
         assert decoded.taps is not None and decoded.turbo_iterations is not None
         return Frame(
             origin + start,
@@ -209,8 +216,12 @@ class WifiReceiver:
         """What a stream at 20 MS/s holds, in order."""
         size, before, busy_until = 1 << 18, 1024, -1
         for first, window, real in windows(chunks, size, before, _LONGEST + 1024):
-            searched = window[: before + min(size, real) + 1024]
-            for start, offset in _preambles(searched - searched.mean()):  # a constant repeats too
+            window = window.clone()
+            present = window[max(0, before - first) : before + real]
+            present -= (
+                present.mean()
+            )  # a radio's constant repeats too, and an offset moves it onto a subcarrier
+            for start, offset in _preambles(window[: before + min(size, real) + 1024]):
                 if before <= start < before + size and first + start - before > busy_until:
                     found = self._frame(window, start, offset, before + real, first - before)
                     busy_until = found.start + 128

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from unfold.coding.bp import BPDecoder
 from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder
+from unfold.coding.decoder import Decoder, any_frames
 from unfold.coding.ldpc import LDPCCode
-from unfold.coding.matrix_files import from_edges
+from unfold.coding.matrices import from_edges
 from unfold.core.checks import CodeLength, Count, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Decoded
@@ -168,11 +168,12 @@ class RateMatchedDecoder(Decoder):
         super().__init__()
         self.code, self.inner, self.n = code, inner, code.n
 
+    @any_frames
     def decode(self, llr: Tensor) -> Decoded:
         return self.decode_within(llr, self.inner.iterations)
 
+    @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        self.check(llr)
         sources = self.code.sources.to(llr.device)
         whole = llr.new_zeros(len(llr), self.inner.n).scatter_add(1, sources.expand(llr.shape), llr)
         decoded = self.inner.decode_within(whole, iterations)

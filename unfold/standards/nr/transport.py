@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.coding.bp import BPDecoder
 from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder
+from unfold.coding.decoder import Decoder, any_frames
 from unfold.core.depth import current_depth
 from unfold.core.records import Decoded, Record
 from unfold.core.tensors import constant, on_host, pick
@@ -95,9 +95,11 @@ class TransportDecoder(Decoder):
         self.code, self.inner, self.n = code, inner, code.users * code.coded_bits
         self.signs: Tensor = constant(1.0 - 2 * code.masks)
 
+    @any_frames
     def decode(self, llr: Tensor) -> Decoded:
         return self.decode_again(llr, None, None)
 
+    @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
         return self.decode_again(llr, None, iterations)
 
@@ -133,7 +135,6 @@ class TransportDecoder(Decoder):
         return tuple(old.index_copy(0, open_rows, each) for old, each in zip(results, new, strict=True))
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
-        self.check(llr)
         code, frames, iterations = self.code, len(llr), iterations or self.inner.iterations
         index, earlier = (0, None) if memory is None else (memory.transmission, memory.earlier)
         sources, seen = code.sources[index], llr.view(frames, code.users, -1) * self.signs
