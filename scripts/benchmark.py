@@ -11,13 +11,17 @@ import platform
 from pathlib import Path
 
 import torch
-from benchmarks import decoding, grids, receivers, resources
+from benchmarks import codewords, decoding, grids, receivers, resources
 
 SECTIONS = {
     section.__name__: section
     for section in (
         decoding.bp,
         decoding.bp_threads,
+        codewords.bp_5g,
+        codewords.one_codeword,
+        codewords.fixed_point,
+        codewords.rbp,
         decoding.code_length,
         receivers.gamp,
         receivers.single_carrier,

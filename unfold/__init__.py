@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from unfold.core.spinning import limit_before_pytorch as _limit_before_pytorch
 from unfold.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from unfold.links import BlockFormat, ResourceGrid
     from unfold.receivers import TurboReceiver, receiver_for
     from unfold.standards.nr import NRCode
+
+_limit_before_pytorch()
 
 __all__ = [
     "BPDecoder",

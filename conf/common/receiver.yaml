@@ -16,5 +16,6 @@ decoder:
   scale: 1.0
   offset: 0.0  # min-sum only
   damping: 1.0  # the weight of a new message
+  bits: null  # 8 or 16 runs layered min-sum in fixed point
   weights: shared  # or layer, or edge
   early_stop: ${receiver.early_stop}

@@ -36,7 +36,7 @@ def fastest_sionna(code: unfold.LDPCCode, llr: Tensor) -> tuple[Any, int, str]:
     except ImportError:
         sys.exit("This section needs Sionna: run `scripts/setup benchmark`")
     trials, device = [], "cpu" if llr.is_cpu else f"cuda:{llr.device.index}"
-    sizes = [(1 << bits) // code.n for bits in ((15, 17, 19) if llr.is_cpu else (19, 21, 22))]
+    sizes = [max(1, (1 << bits) // code.n) for bits in ((15, 17, 19) if llr.is_cpu else (19, 21, 22))]
     for rule in ("boxplus", "boxplus-phi"):
         matrix = sparse.csr_matrix(code.matrix)
         decoder = LDPCBPDecoder(matrix, cn_update=rule, num_iter=ITERATIONS, hard_out=False, device=device)

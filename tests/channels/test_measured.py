@@ -76,7 +76,7 @@ def test_units_remarks_and_the_order_of_named_columns(tmp_path, text):
     [
         ("1.5,(2.5),3\n", "not a number"),
         ("1+2j,3+4j,5+6k\n", "not a number"),
-        ("re0,im0,re1,im1\n1,2,3,\n", "unequal numbers"),
+        ("re0,im0,re1,im1\n1,2,3,\n", "im1 holds no numbers"),
     ],
 )
 def test_what_would_be_misread_is_refused(tmp_path, text, message):

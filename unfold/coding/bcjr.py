@@ -15,7 +15,7 @@ _IMPOSSIBLE = -1e12
 _LIMIT = 1e6
 
 
-@twin("trellis")
+@twin("trellis", "trellis", variant=lambda _, labels, *rest: len(labels) // 2)
 def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor:
     """Posterior LLRs of each step's labels from their prior ones, [frames, steps, labels]."""
     states, combine = len(labels) // 2, torch.maximum if max_log else torch.logaddexp

@@ -1,12 +1,13 @@
 """Belief propagation as a stack of layers."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from unfold.coding import check_rules
+from unfold.coding.bp_knobs import FIXED_POINT, SCALE_STEPS, KnobTable, rounded
 from unfold.coding.decoder import Decoder, any_frames
 from unfold.coding.ldpc import LDPCCode
 from unfold.coding.tanner import TannerGraph
@@ -16,8 +17,8 @@ from unfold.core.depth import current_depth
 from unfold.core.errors import SettingError
 from unfold.core.knobs import Damping, Gain, Knob
 from unfold.core.records import Decoded, Record
-from unfold.core.tensors import pick
-from unfold.kernels.dispatch import Backend, load_kernel, use_backend, use_kernel
+from unfold.core.tensors import in_rows, pick
+from unfold.kernels.dispatch import Backend, cuda_kernel, load_kernel, use_backend, use_kernel
 
 Rule = Literal["sum-product", "min-sum"]
 _CERTAIN = 1e30
@@ -40,25 +41,45 @@ class BPState(Record):
 class BPLayer(nn.Module):
     """One iteration: m ← m + damping·(scale·rule(total − m) − m), for each group of checks in turn."""
 
-    def __init__(self, rule: Rule, scale: Gain, offset: float, damping: float) -> None:
+    def __init__(
+        self, rule: Rule, scale: Gain, offset: float, damping: float, bits: int | None = None
+    ) -> None:
         super().__init__()
-        self.rule, self.limit = rule, check_rules.LIMITS[rule]
+        self.rule, self.limit, self.bits, self.unit = rule, check_rules.LIMITS[rule], bits, 0.0
+        if bits:
+            self.unit, self.limit = FIXED_POINT[bits][0], FIXED_POINT[bits][1] / FIXED_POINT[bits][0]
         self.scale = scale
         self.offset = Knob("bp", offset)
         self.offset.idle = rule != "min-sum"
         self.damping = Damping(damping, "bp")
+        self.damping.idle = bool(bits)
+
+    def values(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The scale, the offset and the damping, as the number format holds them."""
+        if not self.unit:
+            return self.scale(), self.offset(), self.damping()
+        scale, offset = rounded(self.scale().clamp_max(1), SCALE_STEPS), self.offset().clamp(0, self.limit)
+        return scale, rounded(offset, self.unit), torch.ones_like(offset)
 
     def forward(self, state: BPState, graph: TannerGraph) -> BPState:
         total, pieces = state.total, []
-        scale, damping = self.scale().to(total.dtype), self.damping().to(total.dtype)
+        scale, offset, damping = (each.to(total.dtype) for each in self.values())
         for first, end in graph.groups:
             old, bits = state.messages[..., first:end], graph.bits[:, first:end].flatten()
             incoming = pick(total, bits).view(old.shape) - old
-            if self.rule == "min-sum":
-                new = check_rules.min_sum(incoming, self.offset())
-            else:
+            if self.rule == "sum-product":
                 new = check_rules.sum_product(incoming)
-            new = torch.lerp(old, new * (scale[:, first:end] if scale.ndim else scale), damping)
+            else:
+                new = check_rules.min_sum(
+                    incoming.clamp(-self.limit, self.limit) if self.unit else incoming, offset
+                )
+            new = new * (scale[:, first:end] if scale.ndim else scale)
+            # Fixed point rounds halves away from zero.
+            new = (
+                rounded(new + new.sign() / (128 * self.unit), self.unit)
+                if self.unit
+                else torch.lerp(old, new, damping)
+            )
             if graph.layered:
                 # The total saturates, as it must in a kernel that keeps likelihood ratios. The message keeps
                 # only what the total took: taking out more in the next iteration would flip sure bits.
@@ -106,22 +127,31 @@ class BPDecoder(Decoder):
         weights: Literal["shared", "layer", "edge"] = "shared",
         learnable: bool = False,
         backend: Backend = "auto",
+        bits: Literal[8, 16] | None = None,
     ) -> None:
         super().__init__()
         if offset and rule != "min-sum":
             raise SettingError("offset", "applies only to rule=min-sum")
+        if bits and (
+            (rule, schedule, damping) != ("min-sum", "layered", 1) or scale > 1 or weights == "edge"
+        ):
+            raise SettingError(
+                "bits",
+                "needs rule=min-sum and schedule=layered, with a scale of at most 1, no damping and no edge weights",
+            )
         self.code, self.n, self.iterations = code, code.n, iterations
         self.schedule, self.rule, self.early_stop, self.backend = schedule, rule, early_stop, backend
-        self.limit = check_rules.LIMITS[rule]
-        self.graph = TannerGraph(code.matrix, schedule == "layered")
-        self.flooding_graph = (
-            TannerGraph(code.matrix, False) if schedule == "layered" and weights != "edge" else self.graph
-        )
+        self.graph = TannerGraph(code.matrix, schedule == "layered", code.circulants)
+        floods = schedule == "layered" and weights != "edge" and not bits
+        self.flooding_graph = TannerGraph(code.matrix, False, code.circulants) if floods else self.graph
         shape = tuple(self.graph.bits.shape) if weights == "edge" else ()
         count = 1 if weights == "shared" else iterations
         self.layers = nn.ModuleList(
-            BPLayer(rule, Gain("bp", scale, shape), offset, damping) for _ in range(count)
+            BPLayer(rule, Gain("bp", scale, shape), offset, damping, bits) for _ in range(count)
         )
+        first: Any = self.layers[0]
+        self.limit, self.unit = first.limit, first.unit
+        self._knobs: tuple[list[float], KnobTable] | None = None
         for knob in self.modules():
             if isinstance(knob, Knob):
                 knob.requires_grad_(learnable and not knob.idle)
@@ -135,9 +165,12 @@ class BPDecoder(Decoder):
 
     def start(self, llr: Tensor) -> BPState:
         """The state before the first layer, for LLRs [frames, n]."""
-        channel = nn.functional.pad(llr.clamp(-1.5 * self.limit, 1.5 * self.limit), (0, 1), value=_CERTAIN)
-        messages = llr.new_zeros(len(llr), *self.graph.bits.shape)
-        return BPState(channel, channel, messages, llr.new_zeros(len(llr), dtype=torch.int64))
+        counted = llr.clamp(-1.5 * self.limit, 1.5 * self.limit)
+        channel = nn.functional.pad(
+            rounded(counted, self.unit) if self.unit else counted, (0, 1), value=_CERTAIN
+        )
+        messages = llr.new_zeros(llr.shape[0], *self.graph.bits.shape)
+        return BPState(channel, channel, messages, llr.new_zeros(llr.shape[0], dtype=torch.int64))
 
     def run(self, state: BPState, iterations: int | None = None) -> BPState:
         """Apply the layers in PyTorch. A state can be passed in again to continue."""
@@ -150,23 +183,58 @@ class BPDecoder(Decoder):
             (lambda _, new: graph.satisfied(new.total)) if self._stops_early() else None,
         )
 
-    @any_frames
     def decode(self, llr: Tensor) -> Decoded:
         return self.decode_within(llr, self.iterations)
 
     @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        llr = llr.to(torch.promote_types(llr.dtype, torch.float32))
-        with use_backend(self.backend):
-            fast = use_kernel(llr, *self.parameters())
-        decode = self._decode_numba if fast else self._decode_torch
-        most = current_depth().decoder(self.iterations, len(self.layers))
-        posterior, success, used = decode(llr, min(iterations, most))
+        llr = llr if llr.element_size() >= 4 else llr.float()
+        layers: Any = self._modules[
+            "layers"
+        ]  # for one short frame, nn.Module's own look-ups would be most of the time
+        raw = [
+            knob._parameters["raw"] for layer in layers._modules.values() for knob in layer._modules.values()
+        ]
+        iterations = min(iterations, current_depth().decoder(self.iterations, len(layers)))
+        if use_kernel(llr, *raw, backend=self.backend):
+            found = load_kernel("bp", "decode")(
+                llr, self._graph(), self._knob_table(raw), iterations, self._stops_early()
+            )
+        else:
+            with use_backend(self.backend):
+                found = self._decode_elsewhere(llr, raw, iterations)
+        posterior, success, used = found
         return Decoded(self.code.information_part(posterior), posterior, success, used)
+
+    def _knob_table(self, raw: list[Tensor]) -> KnobTable:
+        """Made anew only when a value has changed."""
+        if raw[0].ndim:
+            return KnobTable.of(self.layers, self.graph.edge_places)
+        values, known = [each.item() for each in raw], self._knobs
+        if known is None or known[0] != values:
+            self._knobs = known = values, KnobTable.of(self.layers, self.graph.edge_places)
+        return known[1]
+
+    def _decode_elsewhere(
+        self, llr: Tensor, raw: list[Tensor], iterations: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        kernel = (
+            None
+            if self.unit
+            else cuda_kernel(
+                "bp", "decode", llr, self.graph.bits, *raw, variant=(self.rule, self._graph().layered)
+            )
+        )
+        if kernel is None:
+            return self._decode_torch(llr, iterations)
+        knobs = [torch.stack(each) for each in zip(*(layer.values() for layer in self.layers), strict=True)]  # type: ignore[operator]
+        return kernel(
+            llr, self._graph(), *knobs, self.rule == "min-sum", self.limit, iterations, self._stops_early()
+        )
 
     def _decode_torch(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
         # Frames go in pieces of about 4 million messages, which bounds the memory.
-        pieces = llr.split(max(1, (1 << (22 if llr.is_cpu else 26)) // self.graph.bits.numel()))
+        pieces = in_rows(llr, (1 << (22 if llr.is_cpu else 26)) // self.graph.bits.numel())
         results = []
         for piece in pieces:
             state = self.run(self.start(piece), iterations)
@@ -176,21 +244,3 @@ class BPDecoder(Decoder):
             results.append((posterior, self.graph.satisfied(state.total), state.iterations))
         posterior, success, used = (torch.cat(column) for column in zip(*results, strict=True))
         return posterior, success, used
-
-    def _decode_numba(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
-        graph = self._graph()
-        knobs = {
-            name: torch.stack([layer.get_submodule(name)() for layer in self.layers])
-            for name in ("scale", "offset", "damping")
-        }
-        scale = knobs.pop("scale")
-        return load_kernel("bp", "decode")(
-            llr,
-            graph.lists,
-            scale=scale.flatten(1)[:, graph.edge_places] if scale.ndim > 1 else scale[:, None],
-            **knobs,
-            iterations=iterations,
-            early_stop=self._stops_early(),
-            min_sum=self.rule == "min-sum",
-            layered=graph.layered,
-        )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.kernels.compiling import compilable
+from unfold.kernels.dispatch import twin
 
 SUM_PRODUCT_LIMIT = 20.0
 MIN_SUM_LIMIT = 1e4
@@ -17,6 +18,7 @@ def _signs(incoming: Tensor) -> Tensor:
     return torch.ones_like(incoming).copysign(incoming.detach())
 
 
+@twin(cuda="check_rules", gradients=True)
 @compilable
 def sum_product(incoming: Tensor) -> Tensor:
     """2·atanh ∏ tanh(L/2) over the other slots, limited to ±20.
@@ -38,6 +40,7 @@ def sum_product(incoming: Tensor) -> Tensor:
     return torch.log((1 - wrong) / wrong) * (signs * signs.prod(1, keepdim=True))
 
 
+@twin(cuda="check_rules", gradients=True)
 @compilable
 def min_sum(incoming: Tensor, offset: Tensor) -> Tensor:
     """∏ sign(L) · max(min |L| − offset, 0) over the other slots."""

@@ -17,11 +17,13 @@ Method = TypeVar("Method", bound=Callable[..., Decoded])
 def any_frames(decode: Method) -> Method:
     """Lets a method that takes [frames, n] take [..., n], in NumPy too. The result's fields get those dimensions."""
 
+    converting = takes_arrays(decode)
+
     @functools.wraps(decode)
     def wrapper(self: "Decoder", llr: Any, *arguments: Any, **options: Any) -> Decoded:
         self.check(llr := _as_llrs(llr))
         if llr.ndim == 2:
-            return takes_arrays(decode)(self, llr, *arguments, **options)
+            return converting(self, llr, *arguments, **options)
 
         def rows(value: Any) -> Any:
             return (

@@ -1,5 +1,6 @@
 """Binary linear codes given by a parity-check matrix."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from unfold.coding import construction
 from unfold.coding.code import Code
 from unfold.coding.encoders import DenseEncoder, StaircaseEncoder
+from unfold.coding.lifting import Lifting, find_lifting
 from unfold.coding.matrices import as_binary
 from unfold.coding.matrix_files import read_matrix, write_alist
 from unfold.core.arrays import as_indices
@@ -129,6 +131,11 @@ class LDPCCode(Code):
             if code.k == k:
                 return code
         raise SettingError("column_weight", f"{column_weight} gives no ({n}, {k}) code; it must be odd")
+
+    @functools.cached_property
+    def circulants(self) -> Lifting | None:
+        """The matrix's quasi-cyclic structure, if it has one that the CPU's decoder can use."""
+        return find_lifting(self.matrix)
 
     def repeated(self, count: int) -> "LDPCCode":
         """The code whose codewords are `count` of this one's, side by side."""

@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from unfold.coding.encoders import padded_rows
+from unfold.coding.lifting import Lifting
 from unfold.core.tensors import constant, pick
 
 
@@ -42,11 +43,12 @@ class TannerGraph(nn.Module):
     """Edges in a table [slots, checks]. Unused slots point at a spare bit n, which is a certain zero.
 
     `groups` are the ranges of checks that one step updates: all of them at once when flooding.
-    `lists` and `edge_places` describe the same graph, check by check, for the kernel.
+    `lists` and `edge_places` describe the same graph, check by check, and the other tables by bit, for the kernels.
     """
 
-    def __init__(self, matrix: sparse.csr_array, layered: bool) -> None:
+    def __init__(self, matrix: sparse.csr_array, layered: bool, lifting: Lifting | None = None) -> None:
         super().__init__()
+        self.lifting = lifting
         self.n = matrix.shape[1]
         matrix = matrix[np.flatnonzero(np.diff(matrix.indptr))]
         groups = _groups(matrix) if layered else np.zeros(matrix.shape[0], np.int64)
@@ -58,6 +60,12 @@ class TannerGraph(nn.Module):
         self.edge_places = constant(slot * table.shape[1] + check)
         bit_start = np.concatenate([[0], np.bincount(matrix.indices, minlength=self.n).cumsum()])
         lists = (matrix.indptr, matrix.indices, bit_start, np.argsort(matrix.indices, kind="stable"))
+        self.degrees, self.bit_starts = (
+            constant(np.diff(matrix.indptr), torch.int32),
+            constant(bit_start, torch.int32),
+        )
+        self.bit_places = constant(self.edge_places[lists[3]], torch.int32)
+        self.group_starts = constant([0, *(end for _, end in self.groups)], torch.int32)
         self.lists = tuple(np.ascontiguousarray(values, np.uint32) for values in lists)
 
     def satisfied(self, llr: Tensor) -> Tensor:

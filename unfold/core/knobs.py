@@ -28,8 +28,12 @@ class Knob(nn.Module):
     def inverse(value: float) -> float:
         return float(value)
 
+    @staticmethod
+    def value_of(raw: Tensor) -> Tensor:
+        return raw
+
     def forward(self) -> Tensor:
-        return self.raw
+        return self.value_of(self.raw)
 
 
 class Gain(Knob):
@@ -42,8 +46,9 @@ class Gain(Knob):
     def inverse(value: float) -> float:
         return math.log(value)
 
-    def forward(self) -> Tensor:
-        return self.raw.exp()
+    @staticmethod
+    def value_of(raw: Tensor) -> Tensor:
+        return raw.exp()
 
 
 class Damping(Knob):
@@ -60,8 +65,9 @@ class Damping(Knob):
     def inverse(value: float) -> float:
         return math.log(value / (2 - value))
 
-    def forward(self) -> Tensor:
-        return 2 * self.raw.sigmoid()
+    @staticmethod
+    def value_of(raw: Tensor) -> Tensor:
+        return 2 * raw.sigmoid()
 
 
 def is_fixed_at(value: Tensor, number: float) -> bool:
@@ -73,7 +79,7 @@ def blend(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
     """old + weight·(new − old) for a scalar weight; exactly `new` at weight 1."""
     if is_fixed_at(weight, 1):
         return new
-    if new.is_complex():
+    if isinstance(new, Tensor) and new.is_complex():
         return torch.view_as_complex(torch.lerp(torch.view_as_real(old), torch.view_as_real(new), weight))
     return torch.lerp(old, new, weight)
 

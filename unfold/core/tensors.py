@@ -1,4 +1,4 @@
-"""Small tensor helpers."""
+"""Small tensor helpers. Some also serve the stand-ins from which a fused kernel is written, which have no views."""
 
 import itertools
 from collections.abc import Callable
@@ -18,16 +18,20 @@ def _reals(x: Tensor) -> Tensor:
 
 def energy(x: Tensor) -> Tensor:
     """Σ|x|² over the last dimension, which is kept with size one."""
-    return _reals(x).square().sum(-1, keepdim=True)
+    return (_reals(x).square() if isinstance(x, Tensor) else power(x)).sum(-1, keepdim=True)
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
     """A complex tensor times a real one that is constant along the last dimension."""
+    if not isinstance(x, Tensor):
+        return x * factor
     return torch.view_as_complex((_reals(x) * factor).unflatten(-1, (-1, 2)))
 
 
 def add_scaled(base: Tensor, x: Tensor, factor: Tensor) -> Tensor:
     """base + scale(x, factor), in one pass."""
+    if not isinstance(x, Tensor):
+        return base + x * factor
     return torch.view_as_complex(torch.addcmul(_reals(base), _reals(x), factor).unflatten(-1, (-1, 2)))
 
 
@@ -76,3 +80,8 @@ def in_pieces(function: Callable[..., tuple[Tensor, ...]], size: int, *tensors: 
     pieces = [tensor.split(step) if len(tensor) == rows else itertools.repeat(tensor) for tensor in tensors]
     results = [function(*piece) for piece in zip(*pieces, strict=False)]
     return tuple(torch.cat(column) for column in zip(*results, strict=True))
+
+
+def in_rows(values: Tensor, rows: int) -> tuple[Tensor, ...]:
+    """Pieces of at most so many rows. A traced program, whose batch has no fixed size, takes them all at once."""
+    return (values,) if torch.compiler.is_compiling() else values.split(max(1, rows))

@@ -32,7 +32,7 @@ def _moments(llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor, Tenso
     return means.sum(1), (weight * torch.addcmul(gaps[0] * gaps[0], gaps[1], gaps[1])).sum((1, 2))
 
 
-@twin("points")
+@twin("points", "points", variant=lambda *arguments: arguments[-2].shape[1])
 def point_moments(llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """The means and variances [rows, N] of symbols whose bits have the LLRs [rows, bits, N].
 
@@ -49,7 +49,7 @@ def _llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points
     return (posterior.view(llr.shape).index_select(1, places.flatten().argsort()) - llr,)
 
 
-@twin("points")
+@twin("points", "points", variant=lambda *arguments: arguments[-2].shape[1])
 def point_llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor) -> Tensor:
     """Extrinsic LLRs of symbols seen as q = s + CN(0, 1/precision), where linear = precision·q; both [rows, N]."""
     pairs, size = torch.view_as_real(linear.resolve_conj()), llr.shape[-1] * points.numel()

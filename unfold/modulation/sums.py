@@ -17,6 +17,10 @@ from unfold.kernels.dispatch import twin
 CERTAIN = 1e30  # the LLR of a known bit
 
 
+def _bits(*arguments: Tensor) -> int:
+    return arguments[-2].shape[1]
+
+
 def label_priors(llr: Tensor) -> Tensor:
     """Log-probabilities [rows, levels, N] of one axis's levels, up to a constant.
 
@@ -105,7 +109,7 @@ def _over_points(
     return in_pieces(partial(step, levels=levels), size, *pairs, *tensors, llr)
 
 
-@twin("constellation")
+@twin("constellation", "constellation", gradients=True, variant=_bits)
 def demap(
     samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
 ) -> Tensor:
@@ -113,7 +117,7 @@ def demap(
     return _over_points(demap_step, samples, gain, gain_variance, noise, llr, levels)[0]
 
 
-@twin("constellation")
+@twin("constellation", "constellation", gradients=True, variant=_bits)
 def gain_score(
     samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -140,7 +144,7 @@ def symbol_posterior_step(
     return torch.stack(means, -1), variances[0] + variances[1]
 
 
-@twin("constellation")
+@twin("constellation", "constellation", gradients=True, variant=_bits)
 def symbol_posterior(linear: Tensor, precision: Tensor, llr: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of symbols seen as q = s + CN(0, 1/precision), where linear = precision·q.
 

@@ -21,7 +21,7 @@ def _running_products(matrices: Tensor) -> Tensor:
     return matrices
 
 
-@twin("priors")
+@twin("priors", "priors")
 def chain_odds(evidence: Tensor, start: Tensor, rise: Tensor, fall: Tensor) -> Tensor:
     """The odds that each tap is big, given the likelihood ratios [blocks, taps] of all the others.
 

@@ -28,7 +28,7 @@ def _shrinkage(
     return mean, mean * variance + powers * (weight * (shrink - mean[:, None]).square()).sum(1)
 
 
-@twin("priors")
+@twin("priors", "priors")
 def mixture_posterior(
     estimate: Tensor, variance: Tensor, log_weights: Tensor, variances: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self, get_args
 
+import torch
 from torch import Tensor, nn
 
 from unfold.core.depth import Depth, at_depth
@@ -12,6 +13,7 @@ from unfold.core.errors import SettingError, suggest
 from unfold.core.knobs import Kind, Knob
 from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
+from unfold.core.spinning import limit_spinning
 from unfold.kernels.compiling import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
 from unfold.priors.prior import Denoiser
@@ -41,6 +43,8 @@ class Receiver(nn.Module):
     @contextmanager
     def computing(self) -> Iterator[None]:
         """The backend and precision in which a receiver computes."""
+        if torch.get_num_threads() > 1:
+            limit_spinning()
         with use_backend(self.backend), compiled_steps(self.compile_steps), full_precision():
             yield
 

@@ -24,6 +24,7 @@ def _limit_gradient(limit: float, values: Tensor) -> Tensor:
     if not values.requires_grad or values.ndim < 2:
         return values
     size = values.detach().abs()
+    size = size.bfloat16() if size.shape[1:].numel() > 1 << 17 else size  # relaxed BP's messages
 
     def limited(gradient: Tensor | None) -> Tensor | None:
         if gradient is None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.tensors import in_pieces, power
-from unfold.kernels.dispatch import twin
+from unfold.kernels.dispatch import fused, twin
 from unfold.modulation.sums import label_llrs, label_priors
 
 Gram = dict[tuple[int, int], Tensor]  # the entries on and above the diagonal
@@ -35,6 +35,7 @@ def _entry(gram: Gram, i: int, j: int) -> Tensor:
 
 
 @twin("grid")
+@fused()
 def soft_cancellation(
     samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, mean: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor]:

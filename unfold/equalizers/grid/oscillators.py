@@ -11,13 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.tensors import constant, phasor, power
-from unfold.kernels.dispatch import twin
+from unfold.kernels.dispatch import fused, twin
 from unfold.links.grid import ResourceGrid
 
 _STEPS = 6  # of a search, within the half width of its main lobe
 
 
 @twin("grid")
+@fused()
 def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -> Tensor:
     """[frames, streams, N], from a channel [frames, antennas, streams, N], the symbols' `mean` [frames, streams, N],
     the `residual` [frames, antennas, N] and each antenna's `trust` [frames, antennas]."""

@@ -1,8 +1,9 @@
 """GAMP for joint channel estimation and detection in OFDM."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -24,9 +25,10 @@ from unfold.equalizers.known_symbols import (
 )
 from unfold.equalizers.ofdm.misfit import unexplained_noise
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
-from unfold.kernels.dispatch import load_kernel, use_kernel
+from unfold.kernels.dispatch import cuda_kernel, load_kernel, use_kernel
 from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
+from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
 
 Guard = Literal["clip", "floor"]
@@ -50,7 +52,7 @@ class GAMPState(EqualizerState):
     origin: GAMPMessages | None = None  # what the pilots alone gave, likewise
 
 
-def _floor(layout: FrameLayout) -> float:
+def guard_floor(layout: FrameLayout) -> float:
     """Half the number of subcarriers that an OFDM symbol's known bits would fill."""
     return 0.5 * max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits)
 
@@ -60,7 +62,7 @@ def guard_precision(
 ) -> tuple[Tensor, Tensor]:
     """The output step's precisions [rows, N] and their sum [rows, 1], kept from going negative."""
     if guard == "floor":
-        return precision, precision.sum(-1, keepdim=True).clamp_min(_floor(layout) / (variance + noise))
+        return precision, precision.sum(-1, keepdim=True).clamp_min(guard_floor(layout) / (variance + noise))
     precision = precision.clamp_min(0.01 / variance)
     return precision, precision.sum(-1, keepdim=True)
 
@@ -243,25 +245,32 @@ class GAMPEqualizer(Equalizer):
         def settled(old: GAMPMessages, new: GAMPMessages) -> Tensor:
             return taps_settled(old.taps, new.taps, new.variance, self.tolerance)
 
-        if self._can_fuse() and use_kernel(given.samples, given.llr, messages.taps, *self.parameters()):
-            return self._run_layers_numba(given, messages, turn)
+        if kernel := self._round_kernel(given, messages):
+            return self._run_kernel(kernel, given, messages, turn)
         return iterate(layer, given, messages, self.stack.depth, settled if self.stops_early() else None)
 
-    def _can_fuse(self) -> bool:
-        """One kernel runs a whole round of our own layers and prior. Otherwise each step uses its own twin."""
-        ours = self.stack.is_plain(GAMPLayer) and self.prior_update == "round"
-        return ours and has_fused_kernel(self.prior, self.layout.symbols)
+    def _round_kernel(self, given: Subcarriers, messages: GAMPMessages) -> Callable[..., Any] | None:
+        """Kernels run a whole round of our own layers and prior. Otherwise each step uses its own twin."""
+        ours = self.stack.is_plain(GAMPLayer) and type(self.prior).forward is GaussianMixturePrior.forward
+        if not ours or self.prior_update != "round":
+            return None
+        tensors = given.samples, given.llr, messages.taps, *self.parameters()
+        if has_fused_kernel(self.prior, self.layout.symbols) and use_kernel(*tensors):
+            return load_kernel("gamp", "run_layers")
+        return cuda_kernel("gamp", "run_layers", *tensors, variant=given.llr.shape[1])
 
-    def _run_layers_numba(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
+    def _run_kernel(
+        self, kernel: Callable[..., Any], given: Subcarriers, messages: GAMPMessages, turn: int
+    ) -> GAMPMessages:
         log_weights, variances = self.prior.mixture(messages.belief)  # type: ignore[operator]
-        changes = load_kernel("gamp", "run_layers")(
+        changes = kernel(
             vars(given),
             vars(messages),
             self.stack.knob_values(turn),
             log_weights=log_weights,
             variances=variances,
             levels=self.layout.constellation.levels,
-            floor=_floor(self.layout) if self.stack.layer(turn, 0).guard == "floor" else 0.0,
+            floor=guard_floor(self.layout) if self.stack.layer(turn, 0).guard == "floor" else 0.0,
             tolerance=self.tolerance if self.stops_early() else -1.0,
         )
         return messages.replace(**changes)

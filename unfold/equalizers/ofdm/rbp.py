@@ -1,11 +1,13 @@
 """Relaxed belief propagation for joint channel estimation and detection in OFDM."""
 
+import contextvars
 import math
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from unfold.core import limits
 from unfold.core.checks import Fraction, Iterations, NonNegative, checked
@@ -20,15 +22,17 @@ from unfold.equalizers.ofdm.gamp import (
     Start,
     Subcarriers,
     decoded_taps,
+    guard_floor,
     guard_precision,
     ofdm_cure,
     pilot_start,
 )
 from unfold.equalizers.ofdm.misfit import unexplained_noise
 from unfold.equalizers.stack import LayerStack, Unrolling
-from unfold.kernels.dispatch import twin
+from unfold.kernels.dispatch import load_kernel, use_kernel
 from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
+from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
 
 
@@ -47,7 +51,6 @@ class RBPState(EqualizerState):
     origin: GAMPMessages  # where each turbo iteration starts, with rows as [frames, blocks]
 
 
-@twin("rbp")
 def update_edges(
     edges: Tensor,
     dft: Tensor,
@@ -186,22 +189,51 @@ class RBPEqualizer(Equalizer):
         start = self._first_messages(origin or zero_start(self.prior, given.samples, None), dft)
         return iterate(layer, given, start, self.stack.depth, settled if self.stops_early() else None)
 
+    def _run_kernel(self, given: Subcarriers, origin: GAMPMessages, turn: int) -> tuple[Tensor, ...]:
+        log_weights, variances = self.prior.mixture(None)  # type: ignore[operator]
+        return load_kernel("rbp_layers", "run_layers")(
+            vars(given),
+            vars(origin),
+            self.stack.knob_values(turn),
+            tap_variances=self.prior(origin.estimate, origin.estimate_variance, None)[1],
+            log_weights=log_weights,
+            variances=variances,
+            levels=self.layout.constellation.levels,
+            floor=guard_floor(self.layout) if self.stack.layer(turn, 0).guard == "floor" else 0.0,
+            tolerance=self.tolerance if self.stops_early() else -1.0,
+        )
+
+    def _run_in_pieces(self, given: Subcarriers, origin: GAMPMessages, turn: int) -> tuple[Tensor, ...]:
+        """The backward pass makes each piece's messages again, since all of them would take gigabytes."""
+        dft, context = self._dft(given.noise), contextvars.copy_context()
+        recomputes = torch.is_grad_enabled() and any(
+            each.requires_grad for each in (given.llr, *self.parameters())
+        )
+
+        def run(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            messages = context.copy().run(self.estimate, given.select(rows), dft, turn, origin.select(rows))
+            return messages.gain, messages.variance, messages.taps
+
+        rows = torch.arange(len(given.noise), device=dft.device)
+        if not recomputes:
+            return in_pieces(run, dft.numel() // 2, rows)
+        return in_pieces(
+            partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False), 2 * dft.numel(), rows
+        )
+
     def forward(self, state: RBPState, feedback: Feedback, turn: int) -> tuple[Tensor, RBPState]:
         samples, noise = (
             state.observation.samples.flatten(0, 1),
             block_noise(state.observation).clamp_min(self.least_noise),
         )
-        dft, (prior, belief) = self._dft(noise), self.grids(feedback)
-
-        given, origin = Subcarriers(samples, noise, belief), state.origin.map(lambda each: each.flatten(0, 1))
-
-        def piece(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            messages = self.estimate(given.select(rows), dft, turn, origin.select(rows))
-            return messages.gain, messages.variance, messages.taps
-
-        gain, variance, taps = in_pieces(
-            piece, dft.numel() // 2, torch.arange(len(noise), device=noise.device)
+        (prior, belief), origin = self.grids(feedback), state.origin.map(lambda each: each.flatten(0, 1))
+        ours = self.stack.is_plain(RBPLayer) and type(self.prior).forward is GaussianMixturePrior.forward
+        run = (
+            self._run_kernel
+            if ours and use_kernel(samples, belief, *self.parameters())
+            else self._run_in_pieces
         )
+        gain, variance, taps = run(Subcarriers(samples, noise, belief), origin, turn)
         noise = noise + unexplained_noise(
             self.layout.constellation, samples, gain, variance, block_noise(state.observation)
         )

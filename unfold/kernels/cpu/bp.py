@@ -1,7 +1,8 @@
 """Twin of `BPDecoder`'s stack of layers.
 
 Each thread decodes 16 frames at once. When a frame finishes, the next one of a common queue takes over its lane,
-so that neither hard frames nor a slow core leave the other threads idle.
+so that neither hard frames nor a slow core leave the other threads idle. Quasi-cyclic codes and fixed point have
+kernels of their own.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.kernels.cpu import bp_fixed, bp_lifted
 from unfold.kernels.cpu.bp_sweeps import (
     MIN_SUM_LIMIT,
     SUM_PRODUCT_LIMIT,
@@ -17,7 +19,7 @@ from unfold.kernels.cpu.bp_sweeps import (
     llr_sweep,
     ratio_sweep,
 )
-from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory, take_ticket
+from unfold.kernels.cpu.runtime import Array, inner, kernel, launch, scratch_memory, take_ticket
 from unfold.kernels.cpu.simd import (
     LANES,
     clamp,
@@ -145,27 +147,44 @@ def _decode(first: int, end: int, data: Any, graph: Any, knobs: Any, settings: A
 
 
 def decode(
-    llr: Tensor,
-    graph: tuple[Array, Array, Array, Array],
-    *,
-    scale: Tensor,
-    offset: Tensor,
-    damping: Tensor,
-    iterations: int,
-    early_stop: bool,
-    min_sum: bool,
-    layered: bool,
+    llr: Tensor, graph: Any, knobs: Any, iterations: int, early_stop: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Posterior LLRs, success flags and iteration counts for `llr`, [frames, n].
-
-    `scale` is [layers, 1 or edges], and `offset` and `damping` are [layers]; one layer serves all.
-    """
-    frames, n = llr.shape
-    knobs = tuple(knob.detach().contiguous().numpy() for knob in (scale, offset, damping))
-    plain = not (min_sum or (scale != 1).any() or (damping != 1).any())
-    out = empty(frames, n)
-    success, used = empty(frames, dtype=torch.bool), empty(frames, dtype=torch.int64)
-    data = (*map(flat, (llr, out, success, used)), np.zeros(1, np.int64))
-    settings = (iterations, early_stop, min_sum, layered, int(np.diff(graph[0]).max()))
-    launch(_decode, frames, data, graph, None if plain else knobs, settings, grain=LANES)
-    return out, success & ~llr.amax(1).isnan(), used
+    """Posterior LLRs, success flags and iteration counts for `llr` [frames, n], a `TannerGraph` and `KnobTable`."""
+    given = np.ascontiguousarray(llr.detach().numpy())
+    frames = len(given)
+    results = np.empty_like(given), np.empty(frames, bool), np.empty(frames, np.int64)
+    data, layered = (given, *results, np.zeros(1, np.int64)), graph.layered
+    settings = (iterations, early_stop, knobs.min_sum, layered, knobs.plain, knobs.limit, knobs.unit)
+    if graph.lifting is not None and knobs.edge_scales is None:
+        tables = graph.lifting.tables(64 // knobs.rows.itemsize, layered)
+        launch(
+            bp_lifted.decode,
+            frames,
+            data,
+            tables,
+            settings,
+            knobs.rows,
+            *((None, 1) if knobs.unit else (1, None)),
+        )
+    elif knobs.unit:
+        launch(
+            bp_fixed.decode,
+            frames,
+            data,
+            *graph.lists[:2],
+            settings,
+            knobs.rows,
+            grain=64 // knobs.rows.itemsize,
+        )
+    else:
+        scale, offset, damping = map(np.ascontiguousarray, knobs.rows.T)
+        own = (
+            None
+            if knobs.plain
+            else (scale[:, None].copy() if knobs.edge_scales is None else knobs.edge_scales, offset, damping)
+        )
+        flattened = tuple(each.reshape(-1) for each in data)
+        launch(_decode, frames, flattened, graph.lists, own, (*settings[:4], len(graph.bits)), grain=LANES)
+        results[1][np.isnan(given.max(1))] = False
+    posterior, success, used = map(torch.from_numpy, results)
+    return posterior, success, used

@@ -35,9 +35,9 @@ from unfold.kernels.cpu.simd import (
 
 SUM_PRODUCT_LIMIT = 20.0
 MIN_SUM_LIMIT = 1e4
-_LEAST_ERROR = 1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
+LEAST_ERROR = 1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
 _LARGEST_EXTRINSIC = math.exp(4 * SUM_PRODUCT_LIMIT)
-_LARGEST_TOTAL = math.exp(3 * SUM_PRODUCT_LIMIT)
+LARGEST_TOTAL = math.exp(3 * SUM_PRODUCT_LIMIT)
 _AHEAD = 24  # edges
 
 
@@ -48,7 +48,7 @@ def _look_ahead(values: Array, places: Array, index: int) -> None:
 
 
 @inner
-def _odd(a: Vector, b: Vector) -> Vector:
+def odd(a: Vector, b: Vector) -> Vector:
     """The probability of exactly one of two independent events."""
     return a * (1.0 - 2.0 * b) + b
 
@@ -75,13 +75,13 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
             sign, error = belief - old, minimum(belief, old) / (belief + old)
             store(scratch, slot, flip(error, sign))
             store(scratch, slot + LANES, before)
-            before, parity = _odd(before, error), flip(parity, sign)
+            before, parity = odd(before, error), flip(parity, sign)
             slot += 2 * LANES
         after = splat(0.0)
         while slot > 0:
             slot -= 2 * LANES
             signed = load(scratch, slot)
-            wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
+            wrong = maximum(odd(load(scratch, slot + LANES), after), LEAST_ERROR)
             right, sign = 1.0 - wrong, flip(signed, parity)
             upper, lower = if_negative(sign, wrong, right), if_negative(sign, right, wrong)
             place = first + (slot >> 5)
@@ -89,12 +89,12 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
                 old = if_negative(fresh, 1.0, load(message, place * LANES))
                 at = edge_bit[np.uint64(place)] * LANES
                 belief = load(total, at)
-                updated = clamp(belief * (upper / (lower * old)), 1 / _LARGEST_TOTAL, _LARGEST_TOTAL)
+                updated = clamp(belief * (upper / (lower * old)), 1 / LARGEST_TOTAL, LARGEST_TOTAL)
                 store(total, at, updated)
                 store(message, place * LANES, old * (updated / belief))  # only what the total took
             else:
                 store(message, place * LANES, upper / lower)
-            after = _odd(after, absolute(signed))
+            after = odd(after, absolute(signed))
     if layered:
         for bit in range(len(signs) if want_signs else 0):
             signs[bit] = _sign_bits(load(total, bit * LANES), 1.0)
@@ -118,7 +118,7 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
                     carried += whole
             product *= power_of_two(clamp(carried, -120.0, 120.0))
             product = clamp(product, 1 / _LARGEST_EXTRINSIC, _LARGEST_EXTRINSIC)
-        belief = clamp(product * load(channel, bit * LANES), 1 / _LARGEST_TOTAL, _LARGEST_TOTAL)
+        belief = clamp(product * load(channel, bit * LANES), 1 / LARGEST_TOTAL, LARGEST_TOTAL)
         store(total, bit * LANES, belief)
         if want_signs:
             store(extrinsic, bit * LANES, product)
@@ -126,7 +126,7 @@ def ratio_sweep(graph: Any, memory: Any, fresh: Any, want_signs: bool, layered: 
 
 
 @inner
-def _sum_product_sizes(scratch: Array, end: int) -> None:
+def sum_product_sizes(scratch: Array, end: int) -> None:
     """From each slot's incoming LLR (vector 0), the size of its outgoing one (vector 1)."""
     before = splat(0.0)
     for slot in range(0, end, 3 * LANES):
@@ -134,12 +134,12 @@ def _sum_product_sizes(scratch: Array, end: int) -> None:
         error = odds / (1.0 + odds)
         store(scratch, slot + LANES, before)
         store(scratch, slot + 2 * LANES, error)
-        before = _odd(before, error)
+        before = odd(before, error)
     after = splat(0.0)
     for slot in range(end - 3 * LANES, -1, -3 * LANES):
-        wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
+        wrong = maximum(odd(load(scratch, slot + LANES), after), LEAST_ERROR)
         store(scratch, slot + LANES, log((1.0 - wrong) / wrong))
-        after = _odd(after, load(scratch, slot + 2 * LANES))
+        after = odd(after, load(scratch, slot + 2 * LANES))
 
 
 @inner
@@ -172,7 +172,7 @@ def llr_sweep(
             least = minimum(least, absolute(incoming))
             slot += 3 * LANES
         if not min_sum:
-            _sum_product_sizes(scratch, slot)
+            sum_product_sizes(scratch, slot)
         usual, rare, slot = maximum(least - offset, 0.0), maximum(second - offset, 0.0), 0
         for edge in range(first, last):
             incoming = load(scratch, slot)

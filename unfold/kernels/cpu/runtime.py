@@ -2,7 +2,9 @@
 
 import contextlib
 import ctypes
+import functools
 import os
+import re
 import threading
 import zlib
 from collections.abc import Callable
@@ -15,6 +17,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unfold.core.spinning import limit_spinning
+
 Array = NDArray[Any]
 
 # Reassociation stays off: the kernels rely on the order of their sums, and on seeing NaN.
@@ -24,12 +28,19 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
 }
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+@functools.cache
+def _sources(module: str) -> int:
+    """A checksum of a kernel module, and of those that it takes pieces from."""
+    text = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    used = re.findall(r"^from unfold\.kernels\.cpu(?:\.| import )(\w+)", text, re.MULTILINE)
+    return zlib.crc32(f"{text}{[_sources(each) for each in used]}".encode())
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Numba renews its cache when a kernel's own file changes, but not when a piece from another file does.
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{_sources(function.__module__.rpartition('.')[2])}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no cache folder can be written
@@ -62,6 +73,13 @@ def scratch_memory(size: int) -> Array:
     return memory[skip : skip + size]
 
 
+def aligned(size: int, like: Array) -> Array:
+    """The same in the type of `like`."""
+    memory = np.zeros(size + 64, like.dtype)
+    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // like.itemsize
+    return memory[skip : skip + size]
+
+
 @numba.extending.intrinsic
 def take_ticket(_: Any, counter: Any) -> Any:
     """Add one to `counter[0]`, an int64 that threads share, and give its old value."""
@@ -78,7 +96,7 @@ def _fan_out(parts: int, call: Callable[[int], None]) -> None:
         call(part)
 
 
-scratch_memory = numba.njit(scratch_memory)
+scratch_memory, aligned = numba.njit(scratch_memory), numba.njit(aligned)
 _fan_out = _compile(_fan_out, parallel=True)
 _PartFunction = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 _pool_lock = threading.Lock()
@@ -92,6 +110,9 @@ def launch(function: Any, tasks: int, *arguments: Any, grain: int = 1) -> None:
     OpenMP team; a pool of ours would compete with that team's waiting. Only this one small function is
     compiled as parallel code, which takes several times longer than serial code.
     """
+    if tasks <= grain:
+        function(0, tasks, *arguments)
+        return
     threads, pieces = torch.get_num_threads(), -(-tasks // grain)
     parts = min(pieces, threads, numba.config.NUMBA_NUM_THREADS)
     # The pool survives neither a fork nor, on some systems, two callers at once.
@@ -99,6 +120,7 @@ def launch(function: Any, tasks: int, *arguments: Any, grain: int = 1) -> None:
         function(0, tasks, *arguments)
         return
     failures: list[BaseException] = []
+    limit_spinning()
 
     def run_part(part: int) -> None:
         try:

@@ -12,6 +12,7 @@ from unfold.coding.bp import BPDecoder
 from unfold.coding.code import Code
 from unfold.coding.decoder import Decoder, any_frames
 from unfold.coding.ldpc import LDPCCode
+from unfold.coding.lifting import LEAST_SIZE, Lifting
 from unfold.coding.matrices import from_edges
 from unfold.core.checks import CodeLength, Count, checked
 from unfold.core.errors import SettingError
@@ -88,6 +89,9 @@ class LiftedCode(LDPCCode):
             checks[kept], np.where(bits < k, bits, bits - fillers)[kept], (rows * lifting, self.n)
         )
         self.matrix.sort_indices()
+        empty, blocks = fillers // lifting, entries[:, kept.any(1), 0]  # whole columns of fillers are dropped
+        blocks[1] -= empty * (blocks[1] >= columns)
+        self.circulants = Lifting(lifting, blocks, k, fillers % lifting) if lifting >= LEAST_SIZE else None
         self.encoder = LiftedEncoder(table, columns, lifting)  # type: ignore[assignment]
         self.information, self.transmitted = constant(np.arange(k)), constant(np.arange(self.n))
 

@@ -1,0 +1,166 @@
+"""Twin of `BPDecoder` for quasi-cyclic codes: one frame at a time, with the lifting size as the vector axis.
+
+A block column's totals lie turned as the last block row wrote them, so that all stores are aligned. Behind each block
+lies a copy of its first vector, so that a turned load never wraps. `Lifting.tables` gives the places.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from unfold.kernels.cpu.bp_ends import copy, enter, leave
+from unfold.kernels.cpu.bp_sweeps import LARGEST_TOTAL
+from unfold.kernels.cpu.check_vectors import llr_checks, ratio_checks, source_of, whole_checks
+from unfold.kernels.cpu.runtime import Array, aligned, inner, kernel, scratch_memory, take_ticket
+from unfold.kernels.cpu.simd import LANES, clamp, exponent, load, negate, power_of_two, splat, store, to_bits
+from unfold.kernels.cpu.wholes import BYTES, filled, get, negative_lanes, put, zero_lanes
+
+
+@inner
+def _close(totals: Array, start: int, turn: int, fillers: int, size: int, sure: float) -> None:
+    """Restore a block's last `fillers` bits, which are known, and the copy behind it."""
+    for bit in range(size - fillers, size):
+        totals[np.uint64(start + bit - turn + (size if bit < turn else 0))] = sure
+    put(totals, start + size, get(totals, start))
+
+
+@inner
+def _gather(messages: Array, route: Any, first: int, last: int, at: int, size: int, ratios: bool) -> Any:
+    """All that the checks tell a vector of bits."""
+    result, carried = splat(1.0 if ratios else 0.0), splat(0.0)
+    for edge in range(first, last):
+        message = load(messages, source_of(route, edge, at, size))
+        result = result * message if ratios else result + message
+        if ratios and last - first > 4 and (last - edge) & 3 == 1:  # five ratios can overflow float32
+            whole = exponent(result)
+            result, carried = result * power_of_two(negate(whole)), carried + whole
+    if ratios and last - first > 4:
+        result = clamp(result * power_of_two(clamp(carried, -120.0, 120.0)), 1e-35, 1e35)
+    return result
+
+
+@inner
+def _signs(totals: Array, at: int, neutral: float, floats: Any, steps: Any) -> tuple[int, int]:
+    """The lanes that favour a one, and those that favour neither value."""
+    ones = neither = 0
+    if floats is not None:
+        ones = to_bits(load(totals, at) < neutral)
+        neither = ~(ones | to_bits(load(totals, at) > neutral))
+    if steps is not None:
+        ones, neither = negative_lanes(get(totals, at)), zero_lanes(get(totals, at))
+    return ones, neither
+
+
+@inner
+def _satisfied(
+    totals: Array, starts: Array, route: Any, size: int, neutral: float, floats: Any, steps: Any
+) -> bool:
+    lanes = BYTES // totals.itemsize
+    for row in range(len(starts) - 1):
+        for at in range(0, size, lanes):
+            parity = undecided = 0
+            for edge in range(starts[row], starts[row + 1]):
+                ones, neither = _signs(totals, source_of(route, edge, at, size), neutral, floats, steps)
+                parity, undecided = parity ^ ones, undecided | neither
+            if (parity | undecided) << (64 - min(lanes, size - at)):
+                return False
+    return True
+
+
+@kernel
+def decode(
+    first: int, end: int, data: Any, tables: Any, settings: Any, like: Array, floats: Any, steps: Any
+) -> None:
+    """Decode frames from the queue. `like` holds each layer's knobs, in the messages' type.
+
+    One of `floats` and `steps` is None, which keeps Numba from compiling the parts for that type.
+    """
+    llr, out, success, used, queue = data
+    starts, column_starts, edges, turns, sizes = tables
+    iterations, early_stop, min_sum, layered, ratios, limit, unit = settings
+    size, pitch, degree, gap_start, gap = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]
+    route, settled, inward = (edges[0], edges[1], edges[2]), (edges[3], edges[4]), (edges[5], edges[6])
+    columns, n, form = len(turns), llr.shape[1], (ratios, np.float32(limit), np.float32(unit))
+    lanes, neutral = BYTES // like.itemsize, 1.0 if ratios else 0.0
+    sure, short = LARGEST_TOTAL if ratios else 3 * limit * (unit or 1.0), gap_start // size
+    totals, messages = aligned(3 * columns * pitch, like), aligned(edges.shape[1] * pitch, like)
+    memory, line = (totals, messages, aligned(3 * degree * lanes, like)), scratch_memory(n + LANES)
+    while first < end:
+        frame = take_ticket(queue)
+        if frame >= len(llr):
+            break
+        sound = enter(llr[frame], line, form)
+        messages[:] = neutral
+        for column in range(columns):
+            fillers, turn, at = gap * (column == short), turns[column], column * pitch
+            start, count = column * size - gap * (column > short), size - fillers
+            copy(totals, at + size - turn, line, start, min(turn, count))
+            copy(totals, at, line, start + turn, count - turn)
+            _close(totals, at, turn, fillers, size, sure)
+            copy(
+                totals, at + columns * pitch, totals, at, 0 if layered else pitch
+            )  # flooding keeps the inputs there
+        iteration, passing = 0, False
+        while iteration < iterations and not passing:
+            knobs = like[iteration % len(like)]
+            iteration += 1
+            for row in range(len(starts) - 1):
+                for at in range(0, size, lanes):
+                    place = (starts[row], starts[row + 1], at, size, pitch)
+                    if floats is not None:
+                        if not ratios:
+                            llr_checks(route, place, memory, layered, min_sum, knobs)
+                        elif layered:
+                            ratio_checks(route, place, memory, True)
+                        else:
+                            ratio_checks(route, place, memory, False)
+                    if steps is not None:
+                        whole_checks(
+                            route,
+                            place,
+                            memory,
+                            filled(get(totals, 0), -1),
+                            int(limit * unit),
+                            knobs[0],
+                            knobs[1],
+                        )
+                for edge in range(starts[row], starts[row + 1]):
+                    if layered:
+                        _close(
+                            totals,
+                            edges[2, edge],
+                            edges[7, edge],
+                            gap * (edges[3, edge] == short * pitch),
+                            size,
+                            sure,
+                        )
+                    else:
+                        put(messages, edge * pitch + size, get(messages, edge * pitch))
+            if floats is not None:
+                for column in range(0 if layered else columns):
+                    for at in range(0, size, LANES):
+                        told = _gather(
+                            messages,
+                            inward,
+                            column_starts[column],
+                            column_starts[column + 1],
+                            at,
+                            size,
+                            ratios,
+                        )
+                        given = load(totals, (columns + column) * pitch + at)
+                        store(totals, (2 * columns + column) * pitch + at, told)
+                        told = (
+                            clamp(told * given, 1 / LARGEST_TOTAL, LARGEST_TOTAL) if ratios else told + given
+                        )
+                        store(totals, column * pitch + at, told)
+                    _close(totals, column * pitch, 0, gap * (column == short), size, sure)
+            if early_stop or iteration == iterations:
+                passing = _satisfied(totals, starts, settled, size, neutral, floats, steps)
+        for column in range(columns):
+            turn, at = turns[column], (column if layered else 2 * columns + column) * pitch
+            start, count = column * size - gap * (column > short), size - gap * (column == short)
+            copy(line, start, totals, at + size - turn, min(turn, count))
+            copy(line, start + turn, totals, at, count - turn)
+        leave(llr[frame], line, out[frame], form, layered)
+        success[frame], used[frame] = passing and sound, iteration

@@ -1,0 +1,251 @@
+"""Twin of `BPDecoder`'s stack of layers, in one launch. A program decodes a frame, and ends when its checks hold.
+
+Its threads share the frame's totals through global memory, so a barrier ends each group of checks.
+"""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from unfold.kernels.cuda.check_rules import error_of, odd, sign_of, size_of
+from unfold.kernels.cuda.runtime import dense, kernel, launch
+
+_BLOCK = 256
+
+
+@triton.jit
+def _bounded(value: Any, limit: Any) -> Any:
+    return tl.minimum(tl.maximum(value, -limit), limit)
+
+
+@triton.jit
+def _update_checks(
+    total: Any,
+    messages: Any,
+    scratch: Any,
+    bits: Any,
+    scales: Any,
+    check: Any,
+    degree: Any,
+    checks: Any,
+    per_edge: Any,
+    offset: Any,
+    damping: Any,
+    limit: Any,
+    MIN_SUM: tl.constexpr,
+    LAYERED: tl.constexpr,
+) -> None:
+    before = degree.to(tl.float32) * 0
+    after, parity, least, second, slots = (
+        before,
+        before + 1,
+        before + limit,
+        before + limit,
+        tl.max(degree, 0),
+    )
+    for slot in range(slots):
+        edge, live = slot * checks + check, slot < degree
+        value = tl.load(total + tl.load(bits + edge, live, 0), live, 1e30) - tl.load(
+            messages + edge, live, 0.0
+        )
+        parity *= sign_of(value)
+        if MIN_SUM:
+            second, least = (
+                tl.minimum(second, tl.maximum(least, tl.abs(value))),
+                tl.minimum(least, tl.abs(value)),
+            )
+        else:
+            tl.store(scratch + edge, before, live)
+            before = odd(before, error_of(value))
+    tl.debug_barrier()
+    for step in range(slots):
+        edge, live = (slots - 1 - step) * checks + check, slots - 1 - step < degree
+        bit, old = tl.load(bits + edge, live, 0), tl.load(messages + edge, live, 0.0)
+        value = tl.load(total + bit, live, 1e30) - old
+        if MIN_SUM:
+            size = tl.maximum(tl.where(tl.abs(value) > least, least, second) - offset, 0.0)
+        else:
+            size, after = size_of(odd(tl.load(scratch + edge, live, 0.0), after)), odd(after, error_of(value))
+        new = size * parity * sign_of(value) * tl.load(scales + edge * per_edge, live, 1.0)
+        new += (old - new) * (1 - damping)
+        if LAYERED:
+            updated = _bounded(value + new, 3 * limit)
+            tl.store(total + bit, updated, live)
+            new = updated - value
+        tl.store(messages + edge, new, live)
+
+
+@triton.jit
+def _add_messages(
+    llr: Any, total: Any, messages: Any, starts: Any, places: Any, n: Any, limit: Any, BLOCK: tl.constexpr
+) -> None:
+    for first in range(0, n, BLOCK):
+        bit = first + tl.arange(0, BLOCK)
+        start = tl.load(starts + bit, bit < n, 0)
+        degree, belief = (
+            tl.load(starts + bit + 1, bit < n, 0) - start,
+            _bounded(tl.load(llr + bit, bit < n, 0.0), 1.5 * limit),
+        )
+        for slot in range(tl.max(degree, 0)):
+            belief += tl.load(messages + tl.load(places + start + slot, slot < degree, 0), slot < degree, 0.0)
+        tl.store(total + bit, belief, bit < n)
+
+
+@triton.jit
+def _faults(total: Any, bits: Any, degrees: Any, n: Any, checks: Any, BLOCK: tl.constexpr) -> Any:
+    """1 if a check fails or a bit is undecided."""
+    found = tl.zeros([BLOCK], tl.int32)
+    for first in range(0, checks, BLOCK):
+        check = first + tl.arange(0, BLOCK)
+        degree, parity = tl.load(degrees + check, check < checks, 0), tl.zeros([BLOCK], tl.int32)
+        for slot in range(tl.max(degree, 0)):
+            value = tl.load(
+                total + tl.load(bits + slot * checks + check, slot < degree, 0), slot < degree, 1.0
+            )
+            parity ^= (value < 0).to(tl.int32)
+        found |= parity
+    for first in range(0, n, BLOCK):
+        bit = first + tl.arange(0, BLOCK)
+        found |= (tl.load(total + bit, bit < n, 1.0) == 0).to(tl.int32)
+    return tl.max(found, 0)
+
+
+@kernel
+def _decode(
+    llr: Any,
+    total: Any,
+    messages: Any,
+    scratch: Any,
+    success: Any,
+    used: Any,
+    bits: Any,
+    degrees: Any,
+    starts: Any,
+    places: Any,
+    group_starts: Any,
+    scales: Any,
+    offsets: Any,
+    dampings: Any,
+    n: Any,
+    checks: Any,
+    edges: Any,
+    groups: Any,
+    layers: Any,
+    per_edge: Any,
+    iterations: Any,
+    early_stop: Any,
+    limit: Any,
+    MIN_SUM: tl.constexpr,
+    LAYERED: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    frame = tl.program_id(0).to(tl.int64)
+    llr, total, messages, scratch = (
+        llr + frame * n,
+        total + frame * n,
+        messages + frame * edges,
+        scratch + frame * edges,
+    )
+    _add_messages(llr, total, messages, starts, places, n, limit, BLOCK)
+    tl.debug_barrier()
+    iteration, faults = iterations * 0, iterations * 0 + 1
+    while (iteration < iterations) & (faults > 0):
+        layer = iteration % layers
+        own, offset, damping = (
+            scales + layer * (1 + per_edge * (edges - 1)),
+            tl.load(offsets + layer),
+            tl.load(dampings + layer),
+        )
+        for group in range(groups):
+            end = tl.load(group_starts + group + 1)
+            for first in range(tl.load(group_starts + group), end, BLOCK):
+                check = first + tl.arange(0, BLOCK)
+                degree = tl.load(degrees + check, check < end, 0)
+                _update_checks(
+                    total,
+                    messages,
+                    scratch,
+                    bits,
+                    own,
+                    check,
+                    degree,
+                    checks,
+                    per_edge,
+                    offset,
+                    damping,
+                    limit,
+                    MIN_SUM,
+                    LAYERED,
+                )
+            tl.debug_barrier()
+        if not LAYERED:
+            _add_messages(llr, total, messages, starts, places, n, limit, BLOCK)
+            tl.debug_barrier()
+        iteration += 1
+        if (early_stop > 0) | (iteration == iterations):
+            faults = _faults(total, bits, degrees, n, checks, BLOCK)
+            tl.debug_barrier()
+    for first in range(0, n, BLOCK):
+        bit = first + tl.arange(0, BLOCK)
+        given = tl.load(llr + bit, bit < n, 0.0)
+        counted = _bounded(given, 1.5 * limit)
+        belief = counted + _bounded(tl.load(total + bit, bit < n, 0.0) - counted, 4 * limit)
+        tl.store(
+            total + bit,
+            belief + tl.where((belief * counted > 0) | (given != given), given - counted, 0.0),
+            bit < n,
+        )
+        faults += tl.max((given != given).to(tl.int32), 0)
+    tl.store(success + frame, faults == 0)
+    tl.store(used + frame, iteration.to(tl.int64))
+
+
+def decode(
+    llr: Tensor,
+    graph: Any,
+    scale: Tensor,
+    offset: Tensor,
+    damping: Tensor,
+    min_sum: bool,
+    limit: float,
+    iterations: int,
+    early_stop: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As the CPU's, with the knobs stacked by layer."""
+    (frames, n), edges, llr = llr.shape, graph.bits.numel(), dense(llr)
+    posterior, messages = torch.empty_like(llr), llr.new_zeros(frames, edges)
+    success, used = llr.new_empty(frames, dtype=torch.bool), llr.new_empty(frames, dtype=torch.int64)
+    launch(
+        _decode,
+        frames,
+        *(llr, posterior, messages, messages if min_sum else torch.empty_like(messages), success, used),
+        *(
+            graph.bits,
+            graph.degrees,
+            graph.bit_starts,
+            graph.bit_places,
+            graph.group_starts,
+            scale,
+            offset,
+            damping,
+        ),
+        *(
+            n,
+            graph.bits.shape[1],
+            edges,
+            len(graph.groups),
+            len(offset),
+            scale.ndim > 1,
+            iterations,
+            early_stop,
+            float(limit),
+        ),
+        warps=_BLOCK // 32,
+        MIN_SUM=min_sum,
+        LAYERED=graph.layered,
+        BLOCK=_BLOCK,
+    )
+    return posterior, success, used

@@ -1,0 +1,176 @@
+"""Twin of `GAMPEqualizer.run_layers`. A layer is two FFTs and two kernels, in which a settled row does nothing."""
+
+from typing import Any
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from unfold.kernels.cuda.constellation import output_step, points_and_priors, residuals, tile
+from unfold.kernels.cuda.priors import mixture_arguments, mixture_step
+from unfold.kernels.cuda.runtime import dense, kernel, larger, launch, load_pair, store_pair
+
+_STATE = ("variance", "score", "precision", "anchor", "estimate", "estimate_variance")
+_KNOBS = (
+    "score_damping",
+    "precision_damping",
+    "onsager",
+    "gain_variance",
+    "tap_damping",
+    "tap_variance",
+    "step",
+)
+
+
+@kernel
+def _output(
+    spectrum: Any,
+    samples: Any,
+    noise: Any,
+    llr: Any,
+    levels: Any,
+    variance: Any,
+    score: Any,
+    precision: Any,
+    settled: Any,
+    knobs: Any,
+    size: Any,
+    floor: Any,
+    BITS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    row = tl.program_id(0).to(tl.int64)
+    if tl.load(settled + row) == 0:
+        correction, spread = (
+            tl.load(variance + row) * tl.load(knobs + 2),
+            tl.load(variance + row) * tl.load(knobs + 3),
+        )
+        level, kept, sums = tl.load(noise + row), 1 - tl.load(knobs), tl.zeros([BLOCK], tl.float32)
+        least, old = tl.where(floor > 0, -3e38, 0.01 / spread), tl.load(precision + row)
+        for first in range(0, size, BLOCK):
+            column = first + tl.arange(0, BLOCK)
+            index, inside = row * size + column, column < size
+            a, b, prior = points_and_priors(levels, llr + row * BITS * size + column, size, inside, BITS)
+            y0, y1 = load_pair(samples, index, inside)
+            z0, z1 = load_pair(spectrum, index, inside)
+            s0, s1 = load_pair(score, index, inside)
+            r0, r1, inverse, metric = residuals(
+                y0, y1, z0 - s0 * correction, z1 - s1 * correction, spread, level, a, b, prior
+            )
+            u0, u1, own = output_step(r0, r1, inverse, metric, a, b)
+            tl.debug_barrier()  # several threads have read each score
+            store_pair(score, index, u0 + (s0 - u0) * kept, u1 + (s1 - u1) * kept, inside)
+            sums += tl.where(inside, larger(own, least), 0.0)
+        new = larger(tl.sum(sums, 0), floor / (spread + level))
+        tl.store(
+            precision + row, larger(new + (old - new) * (1 - tl.load(knobs + 1)), 0.1 * tl.minimum(old, new))
+        )
+
+
+@kernel
+def _input(
+    matched: Any,
+    taps: Any,
+    anchor: Any,
+    estimate: Any,
+    variance: Any,
+    precision: Any,
+    estimate_variance: Any,
+    settled: Any,
+    knobs: Any,
+    log_weights: Any,
+    variances: Any,
+    weights_step: Any,
+    variances_step: Any,
+    components: Any,
+    size: Any,
+    length: Any,
+    tolerance: Any,
+    BLOCK: tl.constexpr,
+) -> None:
+    """`taps` has rows of `size`, ready for the FFT."""
+    row = tl.program_id(0).to(tl.int64)
+    if tl.load(settled + row) == 0:
+        kept, sums = 1 - tl.load(knobs + 4), tl.zeros([BLOCK], tl.float32)
+        spread, step = (
+            tl.load(knobs + 5) / tl.load(precision + row),
+            tl.load(knobs + 6) / tl.load(precision + row),
+        )
+        moved, energy = sums, sums
+        for first in range(0, length, BLOCK):
+            lag = first + tl.arange(0, BLOCK)
+            inside = lag < length
+            x0, x1 = load_pair(taps, row * size + lag, inside)
+            a0, a1 = load_pair(anchor, row * length + lag, inside)
+            r0, r1 = load_pair(matched, row * size + lag, inside)
+            a0, a1 = x0 + (a0 - x0) * kept, x1 + (a1 - x1) * kept
+            r0, r1 = a0 + r0 * step, a1 + r1 * step
+            weights, priors = log_weights + row * weights_step + lag, variances + row * variances_step + lag
+            shrink, own = mixture_step(r0 * r0 + r1 * r1, spread, weights, priors, components, length, inside)
+            store_pair(anchor, row * length + lag, a0, a1, inside)
+            store_pair(estimate, row * length + lag, r0, r1, inside)
+            r0, r1 = r0 * shrink, r1 * shrink
+            store_pair(taps, row * size + lag, r0, r1, inside)
+            sums, energy = sums + tl.where(inside, own, 0.0), energy + r0 * r0 + r1 * r1
+            moved += (r0 - x0) * (r0 - x0) + (r1 - x1) * (r1 - x1)
+        whole = larger(tl.sum(sums, 0), 1e-20)
+        tl.store(variance + row, whole)
+        tl.store(estimate_variance + row, spread)
+        done = (tolerance >= 0) & (tl.sum(moved, 0) <= tolerance * tl.minimum(tl.sum(energy, 0), whole))
+        tl.store(settled + row, done.to(tl.int32))
+
+
+def run_layers(
+    given: dict[str, Tensor],
+    messages: dict[str, Tensor],
+    knobs: dict[str, Tensor],
+    *,
+    log_weights: Tensor,
+    variances: Tensor,
+    levels: Tensor,
+    floor: float,
+    tolerance: float,
+) -> dict[str, Tensor]:
+    """As the CPU's."""
+    (rows, bits, size), length = given["llr"].shape, messages["taps"].shape[1]
+    state = {name: messages[name].clone(memory_format=torch.contiguous_format) for name in _STATE}
+    taps, settled = (
+        torch.nn.functional.pad(messages["taps"], (0, size - length)),
+        levels.new_zeros(rows, dtype=torch.int32),
+    )
+    seen = *(dense(given[name]) for name in ("samples", "noise", "llr")), dense(levels)
+    mixture = mixture_arguments(log_weights, variances, length)
+    for own in torch.stack([knobs[name] for name in _KNOBS], 1):
+        changed = (state[name] for name in ("variance", "score", "precision"))
+        launch(
+            _output,
+            rows,
+            dense(torch.fft.fft(taps)),
+            *seen,
+            *changed,
+            settled,
+            own,
+            size,
+            float(floor),
+            BITS=bits,
+            BLOCK=tile(bits),
+        )
+        changed = (
+            state[name] for name in ("anchor", "estimate", "variance", "precision", "estimate_variance")
+        )
+        matched = dense(torch.fft.ifft(state["score"], norm="forward"))
+        launch(
+            _input,
+            rows,
+            matched,
+            taps,
+            *changed,
+            settled,
+            own,
+            *mixture,
+            size,
+            length,
+            float(tolerance),
+            BLOCK=128,
+        )
+    return state | {"taps": taps[:, :length]}

@@ -1,0 +1,122 @@
+"""Declaring and launching Triton kernels, and compiling them without a device."""
+
+import inspect
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+_TYPES = {torch.float32: "fp32", torch.int32: "i32", torch.int64: "i64", torch.bool: "u1", torch.int8: "i8"}
+_recorders: list[set["Launch"]] = []
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """One binary for each set of constants, whatever the sizes: the one that was checked is the one used."""
+    names = [name for name in inspect.signature(function).parameters if not name.isupper()]
+    return triton.jit(function, do_not_specialize=names)
+
+
+@triton.jit
+def larger(a: Any, b: Any) -> Any:
+    return tl.maximum(a, b, tl.PropagateNan.ALL)
+
+
+@triton.jit
+def smaller(a: Any, b: Any) -> Any:
+    return tl.minimum(a, b, tl.PropagateNan.ALL)
+
+
+@triton.jit
+def load_pair(array: Any, index: Any, inside: Any) -> Any:
+    return tl.load(array + 2 * index, inside, 0.0), tl.load(array + 2 * index + 1, inside, 0.0)
+
+
+@triton.jit
+def store_pair(array: Any, index: Any, real: Any, imaginary: Any, inside: Any) -> None:
+    tl.store(array + 2 * index, real, inside)
+    tl.store(array + 2 * index + 1, imaginary, inside)
+
+
+@torch.library.custom_op("unfold::kernel", mutates_args=())
+def _stand_in(name: str, like: Tensor) -> None:
+    """What a launch on fake tensors shows to those who count operations."""
+    raise RuntimeError(f"{name} was traced on fake tensors; trace with backend=torch")
+
+
+_stand_in.register_fake(lambda name, like: None)
+
+
+@dataclass(frozen=True)
+class Launch:
+    function: Any
+    types: tuple[str, ...]
+    constants: tuple[tuple[str, Any], ...]
+    warps: int
+
+    def resources(self, architecture: int) -> tuple[int, int]:
+        """The registers of a thread and the bytes that spill, when compiled for sm_`architecture`."""
+        from triton.backends.compiler import GPUTarget
+        from triton.compiler import ASTSource
+
+        constants = dict(self.constants)
+        signature = dict(zip(self.function.arg_names, self.types, strict=False)) | dict.fromkeys(
+            constants, "constexpr"
+        )
+        source, target = ASTSource(self.function, signature, constants), GPUTarget("cuda", architecture, 32)
+        with tempfile.TemporaryDirectory() as folder:
+            binary = Path(folder, "kernel.cubin")
+            binary.write_bytes(triton.compile(source, target, {"num_warps": self.warps}).asm["cubin"])
+            report = subprocess.check_output(
+                [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True
+            )
+        usage = {name: int(count) for name, count in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
+        return usage["REG"], usage["STACK"] + usage["LOCAL"]
+
+
+@contextmanager
+def recording() -> Iterator[set[Launch]]:
+    """Collects the launches made on fake tensors."""
+    _recorders.append(set())
+    try:
+        yield _recorders[-1]
+    finally:
+        _recorders.pop()
+
+
+def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:
+    """Complex tensors arrive as pairs, and flags as integers."""
+    values = [
+        torch.view_as_real(each)
+        if isinstance(each, Tensor) and each.is_complex()
+        else int(each)
+        if type(each) is bool
+        else each
+        for each in arguments
+    ]
+    first: Any = values[0]
+    if not isinstance(first, FakeTensor):
+        with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
+            function[(programs,)](*values, **constants, num_warps=warps)
+        return
+    _stand_in(function.__name__, first)
+    types = (
+        f"*{_TYPES[each.dtype]}" if isinstance(each, Tensor) else "i32" if type(each) is int else "fp32"
+        for each in values
+    )
+    for found in _recorders[-1:]:
+        found.add(Launch(function, tuple(types), tuple(constants.items()), warps))
+
+
+def dense(tensor: Tensor, *shape: int) -> Tensor:
+    """Broadcast to `shape`, and laid out as the kernels index it."""
+    return (tensor.expand(shape) if shape else tensor).resolve_conj().resolve_neg().contiguous()

@@ -1,0 +1,210 @@
+"""Stand-ins for tensors, which write Triton source when a PyTorch function runs on them.
+
+A `Lazy` knows its shape, and how to write its entry at an index. An index holds numbers, and the names of the
+kernel's own variables. Complex entries are two real ones. Sums over the last dimension are Triton's, and others are
+unrolled.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+Index = tuple[int | str, ...]
+Parts = tuple[str, ...]  # one real variable, or the two of a complex value
+
+
+class Source:
+    """The lines of a kernel's body. Equal expressions share a variable."""
+
+    def __init__(self) -> None:
+        self.names: dict[str, str] = {}
+        self.widths: set[int] = set()
+        self.reduces = False
+
+    def let(self, expression: str) -> str:
+        return self.names.setdefault(expression, f"v{len(self.names)}")
+
+    def column(self, width: int) -> int | str:
+        self.widths |= {width} - {1}
+        return f"c{width}" if width > 1 else 0
+
+
+def _multiply(a: Parts, b: Parts) -> Parts:
+    if len(a) == len(b) == 2:
+        return f"{a[0]} * {b[0]} - {a[1]} * {b[1]}", f"{a[0]} * {b[1]} + {a[1]} * {b[0]}"
+    return tuple(f"{x} * {y}" for x in a for y in b)
+
+
+def _partwise(template: str) -> Callable[..., Parts]:
+    """For an operation that treats both parts alike, and takes a real value as having no imaginary one."""
+    return lambda *values: tuple(
+        template.format(*((*each, "0.0")[part] for each in values)) for part in range(max(map(len, values)))
+    )
+
+
+def _real(template: str) -> Callable[..., "Lazy"]:
+    def rule(*values: Parts) -> Parts:
+        if any(len(each) > 1 for each in values):
+            raise NotImplementedError(f"{template} of a complex value")
+        return (template.format(*(each[0] for each in values)),)
+
+    return lambda *values: combine(rule, *values, is_complex=False)
+
+
+def combine(rule: Callable[..., Parts], *values: Any, is_complex: bool | None = None) -> "Lazy":
+    """Entry by entry, with broadcasting."""
+    lazy = [each for each in values if isinstance(each, Lazy)]
+
+    def entry(index: Index) -> Parts:
+        parts = rule(
+            *(each.at(index) if isinstance(each, Lazy) else (f"({float(each)!r})",) for each in values)
+        )
+        return tuple(map(lazy[0].source.let, parts))
+
+    shape = torch.broadcast_shapes(*(each.shape for each in lazy))
+    return Lazy(
+        lazy[0].source, shape, any(each.paired for each in lazy) if is_complex is None else is_complex, entry
+    )
+
+
+class Lazy:
+    def __init__(
+        self, source: Source, shape: Sequence[int], paired: bool, entry: Callable[[Index], Parts]
+    ) -> None:
+        self.source, self.shape, self.paired, self.entry = (
+            source,
+            tuple(shape),
+            paired,
+            functools.cache(entry),
+        )
+        self.ndim = len(self.shape)
+
+    def at(self, index: Index) -> Parts:
+        own = index[len(index) - self.ndim :]
+        return self.entry(
+            tuple(0 if size == 1 else place for place, size in zip(own, self.shape, strict=True))
+        )
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        return _FUNCTIONS[function.__name__](*arguments, **(options or {}))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _FUNCTIONS:
+            raise AttributeError(name)
+        return functools.partial(_FUNCTIONS[name], self)
+
+    def __add__(self, other: Any) -> "Lazy":
+        return combine(_partwise("{} + {}"), self, other)
+
+    def __sub__(self, other: Any) -> "Lazy":
+        return combine(_partwise("{} - {}"), self, other)
+
+    def __mul__(self, other: Any) -> "Lazy":
+        return combine(_multiply, self, other)
+
+    def __neg__(self) -> "Lazy":
+        return self * -1
+
+    def __rsub__(self, other: Any) -> "Lazy":
+        return -self + other
+
+    def __rtruediv__(self, other: Any) -> "Lazy":
+        return _real("1 / {}")(self) * other
+
+    def __truediv__(self, other: Any) -> "Lazy":
+        return self * (1 / other)
+
+    def __gt__(self, other: Any) -> "Lazy":
+        return _real("({} > {}).to(tl.float32)")(self, other)
+
+    def __lt__(self, other: Any) -> "Lazy":
+        return -self > -other
+
+    def __pow__(self, other: Any) -> "Lazy":
+        return (self.log() * other).exp()
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def real(self) -> "Lazy":
+        return Lazy(self.source, self.shape, False, lambda index: self.at(index)[:1])
+
+    @property
+    def imag(self) -> "Lazy":
+        return Lazy(self.source, self.shape, False, lambda index: self.at(index)[1:])
+
+    def __getitem__(self, key: Any) -> "Lazy":
+        """Integers, new axes and whole slices."""
+        keys = list(key) if isinstance(key, tuple) else [key]
+        keys += [] if ... in keys else [...]
+        at = keys.index(...)
+        keys[at : at + 1] = [slice(None)] * (self.ndim + 1 - len(keys) + keys.count(None))
+        if any(isinstance(each, slice) and each != slice(None) for each in keys):
+            raise NotImplementedError("a partial slice")
+        sizes = iter(self.shape)
+        shape = [
+            size
+            for each in keys
+            if (size := 1 if each is None else next(sizes)) and not isinstance(each, int)
+        ]
+
+        def entry(index: Index) -> Parts:
+            places = iter(index)
+            chosen = [each if isinstance(each, int) else next(places) for each in keys]
+            return self.at(tuple(place for place, each in zip(chosen, keys, strict=True) if each is not None))
+
+        return Lazy(self.source, shape, self.paired, entry)
+
+    def unbind(self, dim: int) -> list["Lazy"]:
+        return [self[(*[slice(None)] * (dim % self.ndim), place)] for place in range(self.shape[dim])]
+
+    def sum(self, dim: int, keepdim: bool = False) -> "Lazy":
+        if (dim := dim % self.ndim) < self.ndim - 1 or self.shape[-1] == 1:
+            total = functools.reduce(operator.add, self.unbind(dim))
+            return total[(*[slice(None)] * dim, None)] if keepdim else total
+        source, width = self.source, self.shape[-1]
+        source.reduces = True
+
+        def entry(index: Index) -> Parts:
+            parts = self.at((*index[:-1], source.column(width)))
+            return tuple(source.let(f"tl.sum(tl.where(in{width}, {each}, 0.0), 0)") for each in parts)
+
+        total = Lazy(source, (*self.shape[:-1], 1), self.paired, entry)
+        return total if keepdim else total[..., 0]
+
+
+def _stack(values: Sequence[Lazy], dim: int) -> Lazy:
+    first = values[0]
+    shape = (*first.shape[:dim], len(values), *first.shape[dim:])
+    return Lazy(
+        first.source,
+        shape,
+        first.paired,
+        lambda index: values[int(index[dim])].at(index[:dim] + index[dim + 1 :]),
+    )
+
+
+_larger, _smaller = _real("larger({}, {})"), _real("smaller({}, {})")
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: _real(f"tl.{name}({{}})") for name in ("exp", "log", "sqrt", "rsqrt", "sigmoid", "abs")},
+    "maximum": _larger,
+    "clamp_min": _larger,
+    "minimum": _smaller,
+    "clamp_max": _smaller,
+    "clamp": lambda x, low, high: _smaller(_larger(x, low), high),
+    "tanh": lambda x: 2 * (2 * x).sigmoid() - 1,
+    "square": lambda x: x * x,
+    "mean": lambda x, dim, keepdim=False: x.sum(dim, keepdim) / x.shape[dim],
+    "conj": lambda x: combine(lambda parts: (parts[0], *(f"-{each}" for each in parts[1:])), x),
+    "addcmul": lambda base, a, b, value=1: base + a * b * value,
+    "lerp": lambda old, new, weight: new + (old - new) * (1 - weight),
+    "where": lambda mask, a, b: combine(
+        lambda m, x, y: _partwise(f"tl.where({m[0]} != 0, {{}}, {{}})")(x, y), mask, a, b
+    ),
+    "stack": _stack,
+    "detach": lambda x: x,
+}

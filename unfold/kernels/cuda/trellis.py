@@ -1,0 +1,97 @@
+"""Twin of BCJR. A program takes a frame, with a thread for each state, and keeps its metrics in global memory."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from unfold.kernels.cuda.runtime import dense, kernel, launch
+
+
+@triton.jit
+def _combine(a: Any, b: Any, exact: Any) -> Any:
+    return tl.maximum(a, b) + exact * tl.log(1 + tl.exp(-tl.abs(a - b)))
+
+
+@triton.jit
+def _metric(given: Any, labels: Any, branch: Any, width: Any) -> Any:
+    metric = branch.to(tl.float32) * 0
+    for label in range(width):
+        value = tl.load(given + label)
+        metric += tl.minimum(tl.where(tl.load(labels + branch * width + label) != 0, -value, value), 0.0)
+    return metric
+
+
+@triton.jit
+def _total(low: Any, high: Any, exact: Any) -> Any:
+    best = tl.max(tl.maximum(low, high), 0)
+    return best + exact * tl.log(tl.sum(tl.exp(low - best) + tl.exp(high - best), 0))
+
+
+@kernel
+def _bcjr(
+    llr: Any,
+    labels: Any,
+    alphas: Any,
+    out: Any,
+    steps: Any,
+    width: Any,
+    terminated: Any,
+    exact: Any,
+    STATES: tl.constexpr,
+) -> None:
+    frame, state = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)
+    llr, out, alphas = (
+        llr + frame * steps * width,
+        out + frame * steps * width,
+        alphas + frame * (steps + 2) * STATES,
+    )
+    tl.store(alphas + state, tl.where(state == 0, 0.0, -1e12))
+    for step in range(steps):
+        tl.debug_barrier()
+        source, given = alphas + step * STATES + 2 * state % STATES, llr + step * width
+        even, odd = (
+            tl.load(source) + _metric(given, labels, 2 * state, width),
+            tl.load(source + 1) + _metric(given, labels, 2 * state + 1, width),
+        )
+        alpha = _combine(even, odd, exact)
+        tl.store(alphas + (step + 1) * STATES + state, alpha - tl.max(alpha, 0))
+    betas = alphas + (steps + 1) * STATES
+    tl.store(betas + state, tl.where((state == 0) | (terminated == 0), 0.0, -1e12))
+    for back in range(steps):
+        tl.debug_barrier()
+        step = steps - 1 - back
+        low = tl.load(betas + state // 2) + _metric(llr + step * width, labels, state, width)
+        high = tl.load(betas + (state + STATES) // 2) + _metric(
+            llr + step * width, labels, state + STATES, width
+        )
+        tl.debug_barrier()
+        beta, alpha = _combine(low, high, exact), tl.load(alphas + step * STATES + state)
+        tl.store(betas + state, beta - tl.max(beta, 0))
+        for label in range(width):
+            first, second = (
+                tl.load(labels + state * width + label) != 0,
+                tl.load(labels + (state + STATES) * width + label) != 0,
+            )
+            zero = _total(tl.where(first, -1e12, low + alpha), tl.where(second, -1e12, high + alpha), exact)
+            one = _total(tl.where(first, low + alpha, -1e12), tl.where(second, high + alpha, -1e12), exact)
+            tl.store(out + step * width + label, tl.minimum(tl.maximum(zero - one, -2e6), 2e6))
+
+
+def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor:
+    (frames, steps, width), states = llr.shape, len(labels) // 2
+    out, alphas = llr.new_empty(llr.shape), llr.new_empty(frames, steps + 2, states)
+    sizes = steps, width, terminated, float(not max_log)
+    launch(
+        _bcjr,
+        frames,
+        dense(llr),
+        dense(labels),
+        alphas,
+        out,
+        *sizes,
+        warps=min(8, max(1, states // 32)),
+        STATES=states,
+    )
+    return out + 0 * llr.sum((1, 2), keepdim=True)  # passes a NaN on
