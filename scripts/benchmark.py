@@ -11,7 +11,7 @@ import platform
 from pathlib import Path
 
 import torch
-from benchmarks import codewords, decoding, grids, receivers, resources
+from benchmarks import codewords, decoding, grids, operations, receivers, resources
 
 SECTIONS = {
     section.__name__: section
@@ -29,6 +29,7 @@ SECTIONS = {
         receivers.links,
         grids.nr,
         grids.grid_size,
+        operations.operations,
         resources.start_up,
         resources.memory,
         resources.recordings,

@@ -120,7 +120,12 @@ def test_conjugate_gradients_reach_the_lmmse_estimate(rows):
         torch.tensor([0.5]).double(),
     )
     evidence = gather_evidence(
-        basis, basis.shapes[:rows], y, x, weight, (x.conj() * weight[:, None])[:, None] * y[:, :, None]
+        basis,
+        basis.shapes[:rows],
+        y.abs().square() * weight[:, None],
+        x,
+        weight,
+        (x.conj() * weight[:, None])[:, None] * y[:, :, None],
     )
     first = matrix[:, :: basis.delays]
     torch.testing.assert_close(evidence.diagonal[0], first.mH * weight.flatten() @ first)

@@ -38,6 +38,9 @@ def test_a_second_run_compiles_nothing(tmp_path):
     assert compilations(NUMBA_CACHE_DIR=str(tmp_path)) == 0
 
 
+@pytest.mark.skipif(
+    numba.version_info.short < (0, 62), reason="this Numba cannot be kept from its other cache folders"
+)
 def test_an_unwritable_cache_only_costs_time(tmp_path):
     (tmp_path / "file").touch()
     assert (

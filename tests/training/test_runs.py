@@ -10,7 +10,7 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from unfold import UnfoldError
-from unfold.config.weights import resolve
+from unfold.config.weights import flatten, resolve
 from unfold.core.shipped import shipped
 from unfold.receivers import Checkpoint
 from unfold.training import ReceiverTraining, TrainingSettings, train
@@ -183,9 +183,8 @@ def test_shipped_weights_match_their_experiment_and_decode(path, caplog):
     )
     assert path.stat().st_size < 100_000
     for group in ("link", "trainer"):
-        assert {key: value for key, value in saved[group].items() if key != "_target_"}.items() <= recipe[
-            group
-        ].items()
+        stored = flatten({key: value for key, value in saved[group].items() if key != "_target_"})
+        assert stored.items() <= flatten(recipe[group]).items()
     assert resolve([f"experiment={path.stem}"])["checkpoint"] == str(path)
     link, receiver = build(f"experiment={path.stem}")
     sent, observation = link.simulate(16, saved["run"]["ebn0_db"][1] + 4, generator=generator())

@@ -20,8 +20,11 @@ from unfold.jobs import evaluating
 def progress_bar() -> Iterator[evaluating.Progress]:
     """One bar on standard error, for the point at hand."""
     console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):
+        yield lambda point, stop: None
+        return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("preparing", total=1.0)
 
         def show(point: Point, stop: Stop) -> None:

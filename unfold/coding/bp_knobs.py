@@ -21,10 +21,9 @@ def rounded(values: Tensor, unit: float) -> Tensor:
 
 @dataclass(frozen=True)
 class KnobTable:
-    """`rows` [layers, 3] holds scale, offset and damping; in fixed point, as whole steps. `unit` is then not zero."""
+    """`rows` [layers, 3] holds scale, offset and damping, before any scales of edges. Fixed point has whole steps."""
 
     rows: NDArray[Any]
-    edge_scales: NDArray[np.float32] | None
     min_sum: bool
     plain: bool  # sum-product with nothing to scale, which can run on likelihood ratios
     limit: float
@@ -36,10 +35,14 @@ class KnobTable:
         scale, offset, damping = (
             torch.stack(each) for each in zip(*(own.values() for own in layers), strict=True)
         )
-        first, edges = layers[0], scale.flatten(1)[:, edge_places].numpy() if scale.ndim > 1 else None
-        rows = torch.stack([scale if edges is None else torch.ones_like(offset), offset, damping], 1).numpy()
+        first, rows = (
+            layers[0],
+            torch.stack([torch.ones_like(offset) if scale.ndim > 1 else scale, offset, damping], 1).numpy(),
+        )
+        if scale.ndim > 1:
+            rows = np.hstack([rows, scale.flatten(1)[:, edge_places].numpy()])
         if first.unit:
             rows = np.round(rows * [SCALE_STEPS, first.unit, 1]).astype(f"int{first.bits}")
         min_sum = first.rule == "min-sum"
         plain = not min_sum and bool((scale == 1).all() and (damping == 1).all())
-        return cls(rows, edges, min_sum, plain, first.limit, first.unit)
+        return cls(np.ascontiguousarray(rows), min_sum, plain, first.limit, first.unit)

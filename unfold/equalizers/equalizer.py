@@ -43,6 +43,12 @@ class Equalizer(nn.Module):
         """Of one frame's samples."""
         return self.layout.blocks, self.layout.samples
 
+    @property
+    def refits(self) -> bool:
+        """Whether decoded bits change its estimates."""
+        kind = type(self)
+        return (kind.final_taps, kind.final_estimates) != (Equalizer.final_taps, Equalizer.final_estimates)
+
     def checked(self, observation: Observation) -> Observation:
         """The observation in the form that `start` takes, or an error that says what is wrong with it."""
         if not isinstance(observation, Observation):

@@ -62,9 +62,9 @@ def score(receiver: Receiver, sent: Sent, observation: Observation, words: int =
     A frame's bits are so many `words`, each of which counts as a frame of its own.
     """
     history: list[Scores] = []
-    last = None
-    for step in receiver.steps(observation, sent if receiver.genie else None):
-        last = step.merged_into(last)
+    last, own = None, False
+    for step in receiver.steps_at(None, observation, sent if receiver.genie else None):
+        last, own = step.merged_into(last, own), step.frames is not None
         if (frames := step.frames) is None:
             history.append(_score_step(step.decoded, sent.bits, sent.taps, words))
         else:

@@ -5,12 +5,13 @@ from torch import Tensor, nn
 
 from unfold.core.draws import stream
 from unfold.core.tensors import power
-from unfold.priors.prior import Denoiser
+from unfold.kernels.dispatch import load_kernel
+from unfold.priors.network import ResidualDenoiser
 
 _DILATIONS = (1, 3, 9, 27)
 
 
-class UniversalDenoiser(Denoiser):
+class UniversalDenoiser(ResidualDenoiser):
     """A shift-invariant network in a prior's place, for any number of taps of about unit energy in all.
 
     It sees each tap's power over the noise, the same in the group's other members, and how neighbouring taps
@@ -18,17 +19,7 @@ class UniversalDenoiser(Denoiser):
     """
 
     def __init__(self, channels: int = 16) -> None:
-        super().__init__()
-        self.first, self.last = nn.Conv1d(6, channels, 3, padding=1), nn.Conv1d(channels, 4, 1)
-        self.middle = nn.ModuleList(
-            nn.Conv1d(channels, channels, 3, padding=gap, dilation=gap) for gap in _DILATIONS
-        )
-        generator = stream("universal denoiser")
-        for layer in (self.first, *self.middle, self.last):
-            bound = (0.1 if layer is self.last else 1.0) * layer.weight[0].numel() ** -0.5
-            for parameter in layer.parameters():
-                nn.init.uniform_(parameter, -bound, bound, generator)
-        self.requires_grad_(False)
+        super().__init__(channels, _DILATIONS, 4, 0.1, stream("universal denoiser"))
 
     def forward(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of the taps x, given estimate = x + CN(0, variance).
@@ -36,6 +27,8 @@ class UniversalDenoiser(Denoiser):
         Shapes: estimate and both results [groups, members, taps]; variance [groups, members, 1]. A group's
         members, such as antennas, have their rays at the same delays.
         """
+        if self.has_kernel(estimate, variance):
+            return load_kernel("networks", "universal_denoiser")(estimate, variance, self.convolutions())
         members, taps = estimate.shape[1:]
         padded, strength = nn.functional.pad(estimate, (1, 1)), power(estimate) / variance
         before, after = padded[..., :-2], padded[..., 2:]
@@ -52,11 +45,8 @@ class UniversalDenoiser(Denoiser):
         features = torch.stack(
             [0.5 * own, 0.5 * others, 3 * likeness, *(c.expand(own.shape) for c in constants)], 2
         )
-        hidden = self.first(features.flatten(0, 1))
-        for layer in self.middle:
-            hidden = hidden + layer(nn.functional.silu(hidden))
         keep, left, right, spread = (
-            self.last(nn.functional.silu(hidden)).unflatten(0, (-1, members)).unbind(2)
+            self.residual_network(features.flatten(0, 1)).unflatten(0, (-1, members)).unbind(2)
         )
         keep = (2 * keep + own - 1).sigmoid()
         predicted = before * left.tanh() + after * right.tanh()

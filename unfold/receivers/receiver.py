@@ -26,11 +26,12 @@ class Step:
     frames: Tensor | None
     decoded: Decoded
 
-    def merged_into(self, result: Decoded | None) -> Decoded:
+    def merged_into(self, result: Decoded | None, in_place: bool = False) -> Decoded:
         """The latest result of all frames, given that before this step."""
         if (frames := self.frames) is None or result is None:
             return self.decoded
-        return result.map(lambda old, new: old.index_copy(0, frames, new), self.decoded)
+        copy = Tensor.index_copy_ if in_place else Tensor.index_copy
+        return result.map(lambda old, new: copy(old, 0, frames, new), self.decoded)
 
 
 class Receiver(nn.Module):
@@ -70,9 +71,12 @@ class Receiver(nn.Module):
     ) -> Decoded:
         """Each frame's last result. Only a genie looks at `truth`. `depth` limits this one run."""
         steps = self.steps_at(depth, observation, truth)
-        result = next(steps).decoded
+        result, own = next(steps).decoded, False
         for step in steps:
-            result = step.merged_into(result)
+            result, own = (
+                step.merged_into(result, own and not result.llr.requires_grad),
+                step.frames is not None,
+            )
         return result
 
     def cures(self) -> dict[str, str]:

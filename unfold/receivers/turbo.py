@@ -122,11 +122,7 @@ class TurboReceiver(Receiver):
         """The result, in which the decoded frames among `leaving` have taps that use their bits."""
         decoded = current.decoded
         assert decoded is not None
-        kind = type(self.equalizer)
-        if len(leaving) == 0 or (kind.final_taps, kind.final_estimates) == (
-            Equalizer.final_taps,
-            Equalizer.final_estimates,
-        ):
+        if len(leaving) == 0 or not self.equalizer.refits:
             return decoded
         state, llr, success = current.equalizer, decoded.codeword_llr, decoded.success[leaving]
         if len(leaving) < len(llr):

@@ -13,6 +13,7 @@ from unfold.core.records import Observation
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
+from unfold.kernels.dispatch import twin
 from unfold.links.grid import GridLayout
 
 Detector = Literal["lmmse", "exact"]
@@ -27,10 +28,11 @@ class GridState(EqualizerState):
     level: Tensor  # the root mean square of the samples as they came, [frames]
 
 
+@twin("elements")
 def normalised(samples: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
     """The samples at unit power, with zeros at the nulls and in the precision of `used`; and their level."""
     pairs = torch.view_as_real(samples.resolve_conj()) * used[..., None]
-    peak = torch.linalg.vector_norm(pairs.detach(), torch.inf, (1, 2, 3, 4), keepdim=True)
+    peak = pairs.detach().abs().amax((1, 2, 3, 4), keepdim=True)
     pairs = pairs / peak.clamp_min(torch.finfo(peak.dtype).tiny)  # so that no square overflows or vanishes
     level = (
         (pairs.square().sum((1, 2, 3, 4), keepdim=True) / (used.sum() * samples.shape[1]))

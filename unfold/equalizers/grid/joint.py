@@ -14,6 +14,7 @@ from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import constant, power
 from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
+from unfold.equalizers.grid.elements import matched_filters, residual_of, turned_and_cavity
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
 from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator, phase_sums
 from unfold.equalizers.grid.profile import Profile, ProfileDenoiser, ProfileUpdate
@@ -102,12 +103,6 @@ class Readout(nn.Module):
         )
 
 
-def residual_of(samples: Tensor, channel: Tensor, symbols: Tensor) -> Tensor:
-    for stream in range(symbols.shape[1]):
-        samples = torch.addcmul(samples, channel[:, :, stream], symbols[:, None, stream], value=-1)
-    return samples
-
-
 class JointLayer(nn.Module):
     """One estimate from soft symbols (x̄, v), which have seen the samples themselves.
 
@@ -128,17 +123,16 @@ class JointLayer(nn.Module):
         """Also gives the elements' weights, and what each stream's matched filter has absorbed."""
         samples, channel, old = state.observation.samples, state.taps, state.estimate
         assert channel is not None
-        trust, noise = old.profile.trust, old.profile.noise.view(-1, 1, 1)
-        unsure = (power(channel) * variance[:, None]).sum(2)
-        doubt = (unsure * trust[..., None, None]).sum(1) / (trust > 0).sum(1).clamp_min(1).view(-1, 1, 1)
-        weight = owner.layout.used / (1 + self.interference() * doubt / noise)
-        turned, absorbed = mean * old.rotation, variance * (weight * self.absorbed())[:, None]
-        matched = (turned.conj() * weight[:, None])[:, None] * samples[:, :, None]
-        corrected = torch.addcmul(matched, channel, (absorbed * old.rotation.conj())[:, None], value=-1)
-        evidence = gather_evidence(owner.basis, owner.basis.shapes, samples, turned, weight, corrected)
-        # The correction takes twice the doubt's power from the squared error; the noise's estimate needs it added once.
-        energy = evidence.energy + (1 - 2 * self.absorbed()) * (unsure * weight[:, None]).sum((2, 3))
-        return evidence.replace(energy=energy), weight, absorbed
+        trust, noise = old.profile.trust, old.profile.noise[:, None]
+        shares = self.interference() * trust / ((trust > 0).sum(1, keepdim=True).clamp_min(1) * noise)
+        corrected, turned, weight, absorbed, energy = matched_filters(
+            samples, channel, mean, variance, old.rotation, owner.layout.used, shares, self.absorbed()
+        )
+        return (
+            gather_evidence(owner.basis, owner.basis.shapes, energy, turned, weight, corrected),
+            weight,
+            absorbed,
+        )
 
     def forward(self, state: JointState, llr: Tensor, owner: "JointEqualizer") -> "Detectable":
         mean, variance = owner.layout.soft_symbols(llr * self.belief())
@@ -146,11 +140,11 @@ class JointLayer(nn.Module):
         estimate = self.estimator(evidence, weight.sum((1, 2)), state.estimate, owner.basis, owner.denoiser)
         channel = owner.channel(estimate)
         residual = residual_of(state.observation.samples, channel, mean)
-        estimate, channel, residual = owner.follow_phase(estimate, channel, residual, mean, weight)
-        leverage = (estimate.error * power(mean)).sum(1) * weight
-        step = estimate.error * (self.cavity() / (1 - leverage.clamp_max(0.5)))[:, None]
-        own = (step * weight[:, None] * mean.conj())[:, None] * residual[:, :, None]
-        return Detectable(estimate, channel, channel * (1 + (step * absorbed).clamp_max(0.5))[:, None] - own)
+        turn = owner.phase_turn(estimate, channel, residual, mean, weight)
+        both = turned_and_cavity(
+            channel, residual, mean, turn, weight, absorbed, estimate.error, self.cavity()
+        )
+        return Detectable(estimate.replace(rotation=estimate.rotation * turn), *both)
 
 
 @dataclass(frozen=True)
@@ -210,6 +204,10 @@ class JointEqualizer(GridEqualizer):
         for knob in self.last.modules():
             knob.idle = True  # type: ignore[assignment]
 
+    @property
+    def refits(self) -> bool:
+        return self.refit and self.stack is not None
+
     def cure(self) -> str:
         return "more pilots, a larger receiver.max_doppler or receiver.max_offset, or a longer prefix"
 
@@ -224,22 +222,28 @@ class JointEqualizer(GridEqualizer):
         )  # the factors go in while they are small
         return shapes[:, None] @ (gains * reach.amax(1, keepdim=True))
 
-    def follow_phase(
+    def phase_turn(
         self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
-    ) -> tuple[Estimate, Tensor, Tensor]:
-        """Turn each stream's channel by the phase that the residual shows."""
+    ) -> Tensor:
+        """The phase that the residual shows for each stream."""
         profile = estimate.profile
         sums = phase_sums(channel.flatten(3), mean.flatten(2), residual.flatten(2), profile.trust).view(
             mean.shape
         )
-        turn = self.oscillator.correction(
+        return self.oscillator.correction(
             sums * (weight / profile.noise.view(-1, 1, 1))[:, None], estimate.rotation
         )
+
+    def follow_phase(
+        self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
+    ) -> tuple[Estimate, Tensor, Tensor]:
+        """Turn each stream's channel by that phase."""
+        turn = self.phase_turn(estimate, channel, residual, mean, weight)
         residual = residual_of(residual, channel, mean * (turn - 1))
         return estimate.replace(rotation=estimate.rotation * turn), channel * turn[:, None], residual
 
     def _from_pilots(self, samples: Tensor, rows: Tensor, rotation: Tensor | None) -> Estimate:
-        layout, basis, frames = self.layout, self.basis, len(samples)
+        layout, basis, frames = self.layout, self.basis, samples.shape[0]
         alive = (power(samples).sum((2, 3)) > 0).to(layout.used.dtype)
         samples, pilots = samples.index_select(2, rows), layout.pilot_symbols().index_select(1, rows)
         present = (power(pilots).sum(0) > 0).to(alive.dtype)
@@ -252,7 +256,12 @@ class JointEqualizer(GridEqualizer):
             rotation = self.oscillator.search(basis.to_delays(matched), rows)
         turn = rotation.index_select(2, rows)
         evidence = gather_evidence(
-            basis, basis.shapes[rows], samples, pilots * turn, weight, matched * turn.conj()[:, None]
+            basis,
+            basis.shapes[rows],
+            power(samples) * weight[:, None],
+            pilots * turn,
+            weight,
+            matched * turn.conj()[:, None],
         )
         strength = 1 / (layout.blocks * layout.constellation.energy)
         shares = basis.shares * self.tilt() ** torch.arange(len(basis.shares), device=rows.device)
@@ -313,14 +322,14 @@ class JointEqualizer(GridEqualizer):
         return taps | {"noise_variance": noise * state.level.square()}
 
     def final_estimates(self, state: JointState, codeword: Tensor) -> dict[str, Tensor]:
-        if self.stack is None or not self.refit:
+        if not self.refits:
             return {}
         samples, symbols, estimate = state.observation.samples, self.layout.modulate(codeword), state.estimate
-        weight, turned = self.layout.used.expand(len(samples), -1, -1), symbols * estimate.rotation
+        weight, turned = self.layout.used.expand(samples.shape[0], -1, -1), symbols * estimate.rotation
         evidence = gather_evidence(
             self.basis,
             self.basis.shapes,
-            samples,
+            power(samples) * weight[:, None],
             turned,
             weight,
             turned.conj()[:, None] * samples[:, :, None],

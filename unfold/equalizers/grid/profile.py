@@ -11,7 +11,8 @@ from unfold.core.records import Record
 from unfold.core.tensors import power
 from unfold.equalizers.grid.basis import Basis
 from unfold.equalizers.grid.solver import Evidence, Fit, Posterior
-from unfold.priors.prior import Denoiser
+from unfold.kernels.dispatch import load_kernel
+from unfold.priors.network import ResidualDenoiser
 
 LEAST_NOISE = 3e-6  # beside the samples' power
 
@@ -30,31 +31,20 @@ class Profile(Record):
         return self.shapes[..., None] * self.delays[:, :, None]
 
 
-class ProfileDenoiser(Denoiser):
+class ProfileDenoiser(ResidualDenoiser):
     """A shift-invariant network that corrects the logarithm of each delay's variance. It starts as no correction.
 
     It sees only ratios, so one set of weights serves every grid, scale and number of antennas.
     """
 
     def __init__(self, channels: int = 12) -> None:
-        super().__init__()
-        self.first, self.last = nn.Conv1d(6, channels, 3, padding=1), nn.Conv1d(channels, 1, 1)
-        self.middle = nn.ModuleList(
-            nn.Conv1d(channels, channels, 3, padding=gap, dilation=gap) for gap in (1, 3, 9)
-        )
-        generator = stream("profile denoiser")
-        for layer in (self.first, *self.middle, self.last):
-            bound = 0.0 if layer is self.last else layer.weight[0].numel() ** -0.5
-            for parameter in layer.parameters():
-                nn.init.uniform_(parameter, -bound, bound, generator)
-        self.requires_grad_(False)
+        super().__init__(channels, (1, 3, 9), 1, 0.0, stream("profile denoiser"))
 
     def forward(self, features: Tensor) -> Tensor:
         """[rows, 6, delays] to [rows, delays]."""
-        hidden = self.first(features)
-        for layer in self.middle:
-            hidden = hidden + layer(nn.functional.silu(hidden))
-        return 4 * (self.last(nn.functional.silu(hidden))[:, 0] / 4).tanh()
+        if self.has_kernel(features):
+            return 4 * (load_kernel("networks", "first_output")(features, self.convolutions()) / 4).tanh()
+        return 4 * (self.residual_network(features)[:, 0] / 4).tanh()
 
 
 def antenna_noise(residual: Tensor, freedom: Tensor, alive: Tensor) -> tuple[Tensor, Tensor]:

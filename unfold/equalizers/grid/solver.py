@@ -11,19 +11,33 @@ import torch
 from torch import Tensor
 
 from unfold.core.records import Record
-from unfold.core.tensors import on_host, power
+from unfold.core.tensors import add_scaled, on_host
 from unfold.equalizers.grid.basis import Basis, over_time
-from unfold.kernels.dispatch import twin
+from unfold.kernels.dispatch import fused, twin, use_triton
 
 _FRESH_GAIN = 500.0  # of the strongest delay's evidence over its prior, in a fresh start
 QUIET = 0.02  # a noise variance, beside the samples' power, above which a rough solution is as good as any
 _MOST_GAIN = 2e5  # of the evidence over the prior: beyond it, float32 loses the directions that have none
 
 
+@fused(planes=1)
+def _product_by_rows(matrices: Tensor, values: Tensor) -> Tensor:
+    return (matrices[:, None] * values[:, :, None]).sum(3)
+
+
 @twin("grid")
 def block_product(matrices: Tensor, values: Tensor) -> Tensor:
     """At each of Q places, matrices [frames, n, n, Q] times values [frames, antennas, n, Q]."""
+    if use_triton(matrices, values) and values.shape[1] <= 8:
+        return _product_by_rows(matrices, values)
     return (matrices.permute(0, 3, 1, 2) @ values.permute(0, 3, 2, 1)).permute(0, 3, 2, 1).contiguous()
+
+
+@fused(planes=1)
+def _eliminate(work: Tensor, eye: Tensor, diagonals: Tensor, pivot: int) -> Tensor:
+    own, inverse = eye[pivot], 1 / work[:, pivot, pivot].real.clamp_min(diagonals[:, pivot])
+    row, column = (work[:, pivot] * (1 - own) + own) * inverse[:, None], work[:, :, pivot] * (1 - own) - own
+    return torch.addcmul(work * ((1 - own)[:, None] * (1 - own)), column[:, :, None], row[:, None], value=-1)
 
 
 @twin("grid")
@@ -36,13 +50,7 @@ def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
     eye = torch.eye(size, dtype=diagonals.dtype, device=diagonals.device)[..., None]
     work = matrix[..., None] + eye * diagonals[:, None]
     for pivot in range(size):
-        own = eye[pivot]
-        inverse = 1 / work[:, pivot, pivot].real.clamp_min(diagonals[:, pivot])
-        row = (work[:, pivot] * (1 - own) + own) * inverse[:, None]
-        column = work[:, :, pivot] * (1 - own) - own
-        work = torch.addcmul(
-            work * ((1 - own)[:, None] * (1 - own)), column[:, :, None], row[:, None], value=-1
-        )
+        work = _eliminate(work, eye, diagonals, pivot)
     return work
 
 
@@ -88,16 +96,21 @@ def _blocks(column: Tensor) -> Tensor:
     return column.unflatten(3, (side, side)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
 
 
+@fused(planes=1)
+def _products(symbols: Tensor, weight: Tensor) -> Tensor:
+    return (symbols.conj() * weight[:, None])[:, :, None] * symbols[:, None]
+
+
 def gather_evidence(
-    basis: Basis, shapes: Tensor, samples: Tensor, symbols: Tensor, weight: Tensor, matched: Tensor
+    basis: Basis, shapes: Tensor, energy: Tensor, symbols: Tensor, weight: Tensor, matched: Tensor
 ) -> Evidence:
     """For some OFDM symbols, at which the basis has the `shapes` [symbols, shapes].
 
-    `weight` [frames, symbols, subcarriers] is each element's, and `matched` is weight·symbols*·samples in the
-    shape of a channel.
+    `weight` [frames, symbols, subcarriers] is each element's, `energy` is weight·|samples|², and `matched` is
+    weight·symbols*·samples in the shape of a channel.
     """
     streams, count = symbols.shape[1], shapes.shape[1]
-    products = (symbols.conj() * weight[:, None])[:, :, None] * symbols[:, None]
+    products = _products(symbols, weight)
     pairs = (shapes[:, :, None] * shapes[:, None]).flatten(1).T
     rows = None
     if (
@@ -119,8 +132,9 @@ def gather_evidence(
         projected = over_time(shapes.T, basis.to_delays(matched))
     else:
         projected = basis.to_delays(over_time(shapes.T, matched))
-    energy = (power(samples) * weight[:, None]).sum((2, 3))
-    return Evidence(torch.fft.fft(column, norm="forward"), diagonal, projected.flatten(2, 3), energy, rows)
+    return Evidence(
+        torch.fft.fft(column, norm="forward"), diagonal, projected.flatten(2, 3), energy.sum((2, 3)), rows
+    )
 
 
 @dataclass(frozen=True)
@@ -146,29 +160,72 @@ def local_posterior(evidence: Evidence, variances: Tensor, noise: Tensor, crowdi
     return Posterior(ridge * crowd[:, None], inverse * (crowd[:, None] * crowd).rsqrt()[..., None], freedom)
 
 
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return torch.addcmul(first.real * second.real, first.imag, second.imag).sum(-1, keepdim=True)
+
+
+@twin("grid")
+@fused(planes=1)
+def next_direction(
+    residual: Tensor, guess: Tensor, direction: Tensor, before: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The conjugate direction, and the residual's preconditioned size. Rows are [frames, antennas, n·delays]."""
+    size = _dot(residual, guess).clamp_min(0)
+    return add_scaled(guess, direction, size / (before + least)), size
+
+
+@twin("grid")
+@fused(planes=1)
+def descend(
+    values: Tensor,
+    residual: Tensor,
+    direction: Tensor,
+    image: Tensor,
+    ridge: Tensor,
+    size: Tensor,
+    least: Tensor,
+    moving: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The values and the residual after a step along `direction`, and by how much it lowers the squared error."""
+    image = image + direction * ridge
+    length = size / (torch.maximum(_dot(direction, image), 1e-2 * size) + least) * moving
+    return add_scaled(values, direction, length), add_scaled(residual, image, -length), size * length
+
+
+@fused()
+def _still_moving(gain: Tensor, enough: Tensor) -> Tensor:
+    return (gain.mean(1, keepdim=True) > enough) * 1.0
+
+
 def solve(evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tensor, steps: int) -> Fit:
     """Up to `steps` from `start` towards (G + ridge)⁻¹·matched.
 
     A frame holds still once a step lowers its squared error by less than `tolerance` [frames] a degree of freedom.
     """
-    enough, moving = tolerance * posterior.freedom.sum((1, 2)), torch.ones_like(tolerance)
-    values, ridge = start.values, posterior.ridge[:, None].to(start.values.dtype)
-    residual = torch.addcmul(evidence.matched - start.image, ridge, values, value=-1)
-    least = 1e-14 * evidence.energy[..., None, None] + 1e-20  # where rounding takes over, the steps fade out
-    direction, size = values, torch.ones_like(least)
-    for step in range(steps):
-        guess = block_product(posterior.covariance, residual)
-        before, size = size, inner(residual, guess).clamp_min(0)
-        direction = torch.addcmul(guess, direction, size / (before + least)) if step else guess
-        image = torch.addcmul(evidence.times(direction), ridge, direction)
-        length = (
-            size / (torch.maximum(inner(direction, image), 1e-2 * size) + least) * moving.view(-1, 1, 1, 1)
-        )
-        values, residual = torch.addcmul(values, direction, length), torch.addcmul(residual, image, -length)
-        moving = moving * ((size * length).mean((1, 2, 3)) > enough)
+    enough, shape = (tolerance * posterior.freedom.sum((1, 2)))[:, None, None], start.values.shape[2:]
+    values, ridge, matched = (
+        start.values.flatten(2),
+        posterior.ridge.flatten(1)[:, None],
+        evidence.matched.flatten(2),
+    )
+    residual, moving = _remainder(matched, start.image.flatten(2), ridge, values), torch.ones_like(enough)
+    least = 1e-14 * evidence.energy[..., None] + 1e-20  # where rounding takes over, the steps fade out
+    direction, size = torch.zeros_like(values), torch.ones_like(least)
+    for _ in range(steps):
+        guess = block_product(posterior.covariance, residual.unflatten(2, shape)).flatten(2)
+        direction, size = next_direction(residual, guess, direction, size, least)
+        image = evidence.times(direction.unflatten(2, shape)).flatten(2)
+        values, residual, gain = descend(values, residual, direction, image, ridge, size, least, moving)
+        moving = _still_moving(gain, enough)
         if on_host(moving) and not moving.any():
             break
-    return Fit(values, torch.addcmul(evidence.matched - residual, ridge, values, value=-1))
+    return Fit(values.unflatten(2, shape), _remainder(matched, residual, ridge, values).unflatten(2, shape))
+
+
+@fused(planes=1)
+def _remainder(matched: Tensor, part: Tensor, ridge: Tensor, values: Tensor) -> Tensor:
+    """matched = G·values + ridge·values + residual, so the first or the last of these gives the other."""
+    return matched - part - values * ridge
 
 
 def fresh_start(evidence: Evidence, old: Fit, variances: Tensor, noise: Tensor, crowding: Tensor) -> Fit:

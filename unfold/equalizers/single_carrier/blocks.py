@@ -13,6 +13,7 @@ from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, 
 from unfold.equalizers.known_symbols import KnownSymbols, misfit, refit
 from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples, over_antennas, to_antennas
 from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.kernels.dispatch import fused
 from unfold.links.single_carrier import BlockLayout
 from unfold.modulation.sums import symbol_posterior
 from unfold.priors.mixture import GaussianMixturePrior
@@ -45,7 +46,19 @@ def soft_block(
 
 def block_variance(layout: BlockLayout, variances: Tensor) -> Tensor:
     """The mean variance over a whole block, known symbols included, [rows, 1]."""
-    return variances.sum(-1, keepdim=True) / layout.length
+    return _mean_over(variances, layout.length)
+
+
+@fused()
+def _mean_over(values: Tensor, count: int) -> Tensor:
+    return values.sum(-1, keepdim=True) / count
+
+
+@fused()
+def _measured_noise(noise: Tensor, surprise: Tensor, least: Tensor) -> Tensor:
+    """A surprise that is not a number gives the most."""
+    new = noise * surprise
+    return torch.maximum(least, torch.where(new < 1, new, 1.0))
 
 
 def block_doubt(layout: BlockLayout, variances: Tensor) -> Tensor:
@@ -183,7 +196,7 @@ class BlockEqualizer(Equalizer):
             seen = self.layer_input(given.replace(noise=noise), messages, state)
             messages = self.stack.layer(turn, index)(seen, messages, self.prior, self.layout)
             if self.measure_noise:
-                noise = torch.maximum(least, (noise * messages.surprise).nan_to_num(1.0).clamp_max(1.0))
+                noise = _measured_noise(noise, messages.surprise, least)
         messages = messages.replace(surprise=None)
         if not self.genie:  # a block that diverged says nothing in this pass, and starts afresh in the next
             messages = _afresh(messages, cold, has_diverged(messages.taps, given.spectrum), given)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.antennas import combined, to_antennas
@@ -22,6 +22,7 @@ from unfold.equalizers.single_carrier.blocks import (
     spectrum_of,
 )
 from unfold.equalizers.stack import Unrolling
+from unfold.kernels.dispatch import fused
 from unfold.links.single_carrier import BlockLayout
 from unfold.priors.prior import TapPrior
 
@@ -55,13 +56,20 @@ def _detect(
     """`linear_detector`, and the power of its weighted residual over what the model expects."""
     if spectrum.shape[0] != symbols.shape[0]:
         return _detect_on_array(spectrum, gain, symbols, variance, 1 / noise)
+    estimate, spread, surprise = _filter(spectrum, gain, symbols, variance, noise)
+    return block_of(estimate), spread, surprise
+
+
+@fused()
+def _filter(
+    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     strength = power(gain)
     weight = 1 / torch.addcmul(noise, strength, variance)
     mean = (weight * strength).mean(-1, keepdim=True).clamp_min(1e-12)
     residual = torch.addcmul(spectrum, gain, symbols, value=-1) * weight
-    block = block_of(add_scaled(symbols, gain.conj() * residual, 1 / mean))
     return (
-        block,
+        add_scaled(symbols, gain.conj() * residual, 1 / mean),
         (weight * noise).mean(-1, keepdim=True) / mean,
         energy(residual) / weight.sum(-1, keepdim=True),
     )
@@ -85,13 +93,67 @@ def _detect_on_array(
 
 
 def divided(
-    block: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, gain: Tensor
+    block: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, gain: Knob
 ) -> tuple[Tensor, Tensor]:
     """The spectrum and variance of a posterior `block`, less the detector's message q̂/ν^q and 1/ν^q."""
-    divisor = gain * variance
+    extrinsic, spread = _divide(block, variance, linear, precision, gain)
+    return spectrum_of(extrinsic), spread
+
+
+@fused()
+def _divide(
+    block: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, gain: Knob
+) -> tuple[Tensor, Tensor]:
+    divisor = gain() * variance
     divisor = divisor / (divisor * precision / _MOST_KEPT).clamp_min(1)
     boost = 1 / (1 - divisor * precision)
-    return spectrum_of(scale(add_scaled(block, linear, -divisor), boost)), variance * boost
+    return scale(add_scaled(block, linear, -divisor), boost), variance * boost
+
+
+@fused()
+def _damp(
+    old: Tensor, new: Tensor, old_variance: Tensor, variance: Tensor, damping: Knob, variance_damping: Knob
+) -> tuple[Tensor, Tensor]:
+    return blend(old, new, damping()), blend_positive(old_variance, variance, variance_damping())
+
+
+@fused()
+def _tap_score(
+    spectrum: Tensor,
+    noise: Tensor,
+    x: Tensor,
+    vx: Tensor,
+    h: Tensor,
+    vh: Tensor,
+    score: Tensor,
+    onsager: Knob,
+    interference: Knob,
+    damping: Knob,
+    tap_variance: Knob,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """û, the step from ĥ to r̂, and the variance of r̂."""
+    cavity, strength = add_scaled(h, score, -vh * onsager()), power(x)
+    weight = 1 / torch.addcmul((power(cavity) + vh) * (vx * interference()) + noise, strength, vh)
+    variance = 1 / (weight * strength).sum(-1, keepdim=True).clamp_min(TINY)
+    return (
+        x.conj() * torch.addcmul(spectrum, x, cavity, value=-1) * weight,
+        variance * damping(),
+        variance * tap_variance(),
+    )
+
+
+@fused()
+def _uncertain_channel(
+    h: Tensor, vh: Tensor, score: Tensor, x: Tensor, vx: Tensor, noise: Tensor, cavity: Knob, error: Knob
+) -> tuple[Tensor, Tensor]:
+    """The gains that the detector gets, and its noise."""
+    return add_scaled(h, score, -vh * cavity()), torch.addcmul(noise, power(x) + vx, vh * error())
+
+
+@fused()
+def _natural(block: Tensor, variance: Tensor, gain: Knob) -> tuple[Tensor, Tensor]:
+    precision = 1 / (variance * gain())
+    return scale(block, precision), precision
 
 
 class EPLayer(nn.Module):
@@ -115,35 +177,24 @@ class EPLayer(nn.Module):
         self, given: Blocks, old: EPMessages, prior: TapPrior | None, layout: BlockLayout
     ) -> EPMessages:
         block, variances = soft_block(layout, given.llr, old.linear, old.precision)
-        x, vx = divided(
-            block, block_variance(layout, variances), old.estimate, old.precision, self.division()
-        )
-        x = blend(old.symbols, x, self.symbol_damping())
-        vx = blend_positive(old.symbol_variance, vx, self.variance_damping())
+        x, vx = divided(block, block_variance(layout, variances), old.estimate, old.precision, self.division)
+        x, vx = _damp(old.symbols, x, old.symbol_variance, vx, self.symbol_damping, self.variance_damping)
 
         taps, vh, belief, h, score = old.taps, old.tap_variance, old.belief, old.gain, old.score
         sent, doubt = to_antennas(x, h), to_antennas(vx, h)
-        strength = power(sent)
+        knobs = self.onsager, self.interference, self.tap_damping, self.tap_variance
         for _ in range(_TAP_STEPS if prior is not None else 0):
             assert prior is not None
-            cavity = add_scaled(h, score, -vh * self.onsager())
-            disturbance = (power(cavity) + vh) * (doubt * self.interference()) + given.noise
-            weight = 1 / torch.addcmul(disturbance, strength, vh)
-            score = sent.conj() * torch.addcmul(given.spectrum, sent, cavity, value=-1) * weight
-            variance = 1 / (weight * strength).sum(-1, keepdim=True).clamp_min(TINY)
-            matched = torch.fft.ifft(score, norm="forward")[:, : taps.shape[-1]]
-            estimate = add_scaled(taps, matched, variance * self.tap_damping())
-            taps, vh, belief = denoise_taps(
-                prior, estimate, variance * self.tap_variance(), belief, given.antennas
-            )
+            score, step, variance = _tap_score(given.spectrum, given.noise, sent, doubt, h, vh, score, *knobs)
+            estimate = add_scaled(taps, torch.fft.ifft(score, norm="forward")[:, : taps.shape[-1]], step)
+            taps, vh, belief = denoise_taps(prior, estimate, variance, belief, given.antennas)
             h = torch.fft.fft(taps, layout.length)
 
-        noise = torch.addcmul(given.noise, strength + doubt, vh * self.channel_error())
-        block, variance, surprise = _detect(
-            given.spectrum, add_scaled(h, score, -vh * self.cavity()), x, vx, noise
+        gain, noise = _uncertain_channel(
+            h, vh, score, sent, doubt, given.noise, self.cavity, self.channel_error
         )
-        precision = 1 / (variance * self.symbol_variance())
-        block = scale(block, precision)
+        block, variance, surprise = _detect(given.spectrum, gain, x, vx, noise)
+        block, precision = _natural(block, variance, self.symbol_variance)
         return EPMessages(
             taps, vh, layout.data_part(block), precision, belief, block, x, vx, h, score, surprise=surprise
         )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Integer, Iterations, Taps, checked
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, constant, energy, power, scale
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState
@@ -116,7 +116,7 @@ class TrackingStep(nn.Module):
 
 
 def next_symbols(
-    layout: BlockLayout, llr: Tensor, old: Detection, division: Tensor, damping: Tensor
+    layout: BlockLayout, llr: Tensor, old: Detection, division: Knob, damping: Tensor
 ) -> Detection:
     """Denoise the symbols, and divide out what the detector said."""
     block, variances = soft_block(layout, llr, layout.data_part(old.linear[:, 0]), old.precision[:, 0])
@@ -155,7 +155,7 @@ class MovingLayer(nn.Module):
     def forward(
         self, samples: Tensor, llr: Tensor, old: Detection, estimate: Estimate, owner: "MovingEP"
     ) -> tuple[Detection, Estimate]:
-        seen = next_symbols(owner.layout, llr, old, self.division(), self.symbol_damping())
+        seen = next_symbols(owner.layout, llr, old, self.division, self.symbol_damping())
         x, vx = seen.symbols, seen.variance
         estimate = self.step(samples, x, vx, estimate, owner)
         error = estimate.variance * (power(x).mean(-1, keepdim=True) + vx) * self.channel_error()

@@ -82,7 +82,7 @@ class UniversalEPLayer(nn.Module):
 
     def forward(self, spectrum: Tensor, llr: Tensor, old: Messages, owner: "UniversalEP") -> Messages:
         block, posterior = owner.posterior(llr, old.linear, old.precision)
-        x, vx = divided(block, posterior, old.linear, old.precision, self.division())
+        x, vx = divided(block, posterior, old.linear, old.precision, self.division)
         x = blend(old.symbols, x, self.symbol_damping())
         vx, own = blend_positive(old.symbol_variance, vx, self.variance_damping()), old.channel
         for _ in range(_TAP_STEPS):

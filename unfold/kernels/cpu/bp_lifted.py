@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from unfold.kernels.cpu.bp_ends import copy, enter, leave
-from unfold.kernels.cpu.bp_sweeps import LARGEST_TOTAL
-from unfold.kernels.cpu.check_vectors import llr_checks, ratio_checks, source_of, whole_checks
+from unfold.kernels.cpu.check_vectors import (
+    LARGEST_TOTAL,
+    float_checks,
+    signs,
+    source_of,
+    told,
+    whole_checks,
+    with_input,
+)
 from unfold.kernels.cpu.runtime import Array, aligned, inner, kernel, scratch_memory, take_ticket
-from unfold.kernels.cpu.simd import LANES, clamp, exponent, load, negate, power_of_two, splat, store, to_bits
-from unfold.kernels.cpu.wholes import BYTES, filled, get, negative_lanes, put, zero_lanes
+from unfold.kernels.cpu.simd import LANES, load, splat, store
+from unfold.kernels.cpu.wholes import BYTES, filled, get, put
 
 
 @inner
@@ -25,33 +32,6 @@ def _close(totals: Array, start: int, turn: int, fillers: int, size: int, sure: 
 
 
 @inner
-def _gather(messages: Array, route: Any, first: int, last: int, at: int, size: int, ratios: bool) -> Any:
-    """All that the checks tell a vector of bits."""
-    result, carried = splat(1.0 if ratios else 0.0), splat(0.0)
-    for edge in range(first, last):
-        message = load(messages, source_of(route, edge, at, size))
-        result = result * message if ratios else result + message
-        if ratios and last - first > 4 and (last - edge) & 3 == 1:  # five ratios can overflow float32
-            whole = exponent(result)
-            result, carried = result * power_of_two(negate(whole)), carried + whole
-    if ratios and last - first > 4:
-        result = clamp(result * power_of_two(clamp(carried, -120.0, 120.0)), 1e-35, 1e35)
-    return result
-
-
-@inner
-def _signs(totals: Array, at: int, neutral: float, floats: Any, steps: Any) -> tuple[int, int]:
-    """The lanes that favour a one, and those that favour neither value."""
-    ones = neither = 0
-    if floats is not None:
-        ones = to_bits(load(totals, at) < neutral)
-        neither = ~(ones | to_bits(load(totals, at) > neutral))
-    if steps is not None:
-        ones, neither = negative_lanes(get(totals, at)), zero_lanes(get(totals, at))
-    return ones, neither
-
-
-@inner
 def _satisfied(
     totals: Array, starts: Array, route: Any, size: int, neutral: float, floats: Any, steps: Any
 ) -> bool:
@@ -60,7 +40,7 @@ def _satisfied(
         for at in range(0, size, lanes):
             parity = undecided = 0
             for edge in range(starts[row], starts[row + 1]):
-                ones, neither = _signs(totals, source_of(route, edge, at, size), neutral, floats, steps)
+                ones, neither = signs(totals, source_of(route, edge, at, size), neutral, floats, steps)
                 parity, undecided = parity ^ ones, undecided | neither
             if (parity | undecided) << (64 - min(lanes, size - at)):
                 return False
@@ -77,7 +57,7 @@ def decode(
     """
     llr, out, success, used, queue = data
     starts, column_starts, edges, turns, sizes = tables
-    iterations, early_stop, min_sum, layered, ratios, limit, unit = settings
+    iterations, early_stop, _, layered, ratios, limit, unit = settings
     size, pitch, degree, gap_start, gap = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]
     route, settled, inward = (edges[0], edges[1], edges[2]), (edges[3], edges[4]), (edges[5], edges[6])
     columns, n, form = len(turns), llr.shape[1], (ratios, np.float32(limit), np.float32(unit))
@@ -108,21 +88,10 @@ def decode(
                 for at in range(0, size, lanes):
                     place = (starts[row], starts[row + 1], at, size, pitch)
                     if floats is not None:
-                        if not ratios:
-                            llr_checks(route, place, memory, layered, min_sum, knobs)
-                        elif layered:
-                            ratio_checks(route, place, memory, True)
-                        else:
-                            ratio_checks(route, place, memory, False)
+                        float_checks(route, place, memory, splat(1.0), settings, knobs)
                     if steps is not None:
                         whole_checks(
-                            route,
-                            place,
-                            memory,
-                            filled(get(totals, 0), -1),
-                            int(limit * unit),
-                            knobs[0],
-                            knobs[1],
+                            route, place, memory, filled(get(totals, 0), -1), int(limit * unit), knobs
                         )
                 for edge in range(starts[row], starts[row + 1]):
                     if layered:
@@ -139,7 +108,7 @@ def decode(
             if floats is not None:
                 for column in range(0 if layered else columns):
                     for at in range(0, size, LANES):
-                        told = _gather(
+                        heard = told(
                             messages,
                             inward,
                             column_starts[column],
@@ -148,12 +117,12 @@ def decode(
                             size,
                             ratios,
                         )
-                        given = load(totals, (columns + column) * pitch + at)
-                        store(totals, (2 * columns + column) * pitch + at, told)
-                        told = (
-                            clamp(told * given, 1 / LARGEST_TOTAL, LARGEST_TOTAL) if ratios else told + given
+                        store(totals, (2 * columns + column) * pitch + at, heard)
+                        store(
+                            totals,
+                            column * pitch + at,
+                            with_input(heard, load(totals, (columns + column) * pitch + at), ratios),
                         )
-                        store(totals, column * pitch + at, told)
                     _close(totals, column * pitch, 0, gap * (column == short), size, sure)
             if early_stop or iteration == iterations:
                 passing = _satisfied(totals, starts, settled, size, neutral, floats, steps)

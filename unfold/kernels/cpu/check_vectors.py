@@ -1,38 +1,42 @@
-"""One update of a vector of checks that share no bit.
+"""One update of a vector of checks that share no bit, and of a vector of bits. Both BP kernels are made of these.
 
-`route` is (sources, offsets, targets), with an entry for each edge: its bits' totals are read at source +
-(offset + `at`) mod `size`, and on the layered schedule written at target + `at`.
-Its messages lie at edge·`pitch` + `at`. `place` is (first edge, last edge, at, size, pitch), and
-`memory` is (totals, messages, scratch).
+`route` is (sources, offsets, targets), with an entry for each edge. Its bits' totals are read at source + (offset +
+`at`) mod `size`, and on the layered schedule written at target + `at`. Its messages lie at edge·`pitch` + `at`.
+`place` is (first edge, last edge, at, size, pitch), and `memory` is (totals, messages, scratch). Lanes in which
+`fresh` is negative, or `kept` is zero, read their old messages as neutral.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from unfold.kernels.cpu import wholes
-from unfold.kernels.cpu.bp_sweeps import (
-    LARGEST_TOTAL,
-    LEAST_ERROR,
-    MIN_SUM_LIMIT,
-    SUM_PRODUCT_LIMIT,
-    odd,
-    sum_product_sizes,
-)
-from unfold.kernels.cpu.runtime import Array, inner
+from unfold.kernels.cpu.runtime import Array, inner, opaque
 from unfold.kernels.cpu.simd import (
     LANES,
+    Vector,
     absolute,
     clamp,
+    exp,
+    exponent,
     flip,
     if_negative,
     load,
+    log,
     maximum,
     minimum,
+    negate,
+    power_of_two,
     splat,
     store,
+    to_bits,
     where,
 )
+
+SUM_PRODUCT_LIMIT, MIN_SUM_LIMIT = 20.0, 1e4
+LARGEST_TOTAL = math.exp(3 * SUM_PRODUCT_LIMIT)
+_LEAST_ERROR = 1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
 
 
 @inner
@@ -42,25 +46,32 @@ def source_of(route: Any, edge: int, at: int, size: int) -> int:
 
 
 @inner
-def ratio_checks(route: Any, place: Any, memory: Any, layered: bool) -> None:
-    """Sum-product on likelihood ratios. A layered message is kept as its inverse, which saves a division."""
-    (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
+def _odd(a: Vector, b: Vector) -> Vector:
+    """The probability of exactly one of two independent events."""
+    return a * (1.0 - 2.0 * b) + b
+
+
+@inner
+def ratio_checks(route: Any, place: Any, memory: Any, fresh: Vector, layered: bool) -> None:
+    """Sum-product on likelihood ratios: exact, with no exp or log. A layered message is kept as its inverse."""
+    (edge, last, at, size, pitch), (totals, messages, scratch) = place, memory
     before, parity, slot = splat(0.0), splat(1.0), 0
-    for edge in range(first, last):
-        belief, old = load(totals, source_of(route, edge, at, size)), load(messages, edge * pitch + at)
+    while edge < last:
+        belief = load(totals, source_of(route, edge, at, size))
+        old = if_negative(fresh, 1.0, load(messages, edge * pitch + at))
         if layered:
             belief, old = belief * old, splat(1.0)
             store(scratch, slot + 2 * LANES, belief)
         sign, error = belief - old, minimum(belief, old) / (belief + old)
         store(scratch, slot, flip(error, sign))
         store(scratch, slot + LANES, before)
-        before, parity = odd(before, error), flip(parity, sign)
-        slot += 3 * LANES
+        before, parity = _odd(before, error), flip(parity, sign)
+        edge, slot = opaque(edge + 1), slot + 3 * LANES
     after = splat(0.0)
-    for edge in range(last - 1, first - 1, -1):
-        slot -= 3 * LANES
+    while slot > 0:
+        edge, slot = edge - 1, opaque(slot - 3 * LANES)
         signed = load(scratch, slot)
-        wrong = maximum(odd(load(scratch, slot + LANES), after), LEAST_ERROR)
+        wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
         right, sign = 1.0 - wrong, flip(signed, parity)
         new = if_negative(sign, wrong, right) / if_negative(sign, right, wrong)
         if layered:
@@ -69,56 +80,131 @@ def ratio_checks(route: Any, place: Any, memory: Any, layered: bool) -> None:
             store(totals, route[2][np.uint64(edge)] + at, updated)
             new = incoming / updated  # only what the total took
         store(messages, edge * pitch + at, new)
-        after = odd(after, absolute(signed))
+        after = _odd(after, absolute(signed))
 
 
 @inner
-def llr_checks(route: Any, place: Any, memory: Any, layered: bool, min_sum: bool, knobs: Array) -> None:
-    """Either rule on LLRs. `knobs` holds the scale, the offset and the damping."""
+def _sum_product_sizes(scratch: Array, end: int) -> None:
+    """From each slot's incoming LLR (vector 0), the size of its outgoing one (vector 1)."""
+    before, after, slot = splat(0.0), splat(0.0), 0
+    while slot < end:
+        odds = exp(negate(absolute(load(scratch, slot))))
+        error = odds / (1.0 + odds)
+        store(scratch, slot + LANES, before)
+        store(scratch, slot + 2 * LANES, error)
+        before, slot = _odd(before, error), opaque(slot + 3 * LANES)
+    while slot > 0:
+        slot = opaque(slot - 3 * LANES)
+        wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
+        store(scratch, slot + LANES, log((1.0 - wrong) / wrong))
+        after = _odd(after, load(scratch, slot + 2 * LANES))
+
+
+@inner
+def llr_checks(
+    route: Any, place: Any, memory: Any, fresh: Vector, layered: bool, min_sum: bool, knobs: Array
+) -> None:
+    """Either rule on LLRs. `knobs` holds the scale, the offset and the damping, and then any scales of the edges."""
     (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
-    scale, offset, damping = knobs[0], knobs[1], knobs[2]
-    least, second, parity, slot = splat(MIN_SUM_LIMIT), splat(MIN_SUM_LIMIT), splat(scale), 0
-    for edge in range(first, last):
-        incoming = load(totals, source_of(route, edge, at, size)) - load(messages, edge * pitch + at)
+    least, second, parity, slot, edge = splat(MIN_SUM_LIMIT), splat(MIN_SUM_LIMIT), splat(knobs[0]), 0, first
+    while edge < last:
+        incoming = load(totals, source_of(route, edge, at, size)) - if_negative(
+            fresh, 0.0, load(messages, edge * pitch + at)
+        )
         store(scratch, slot, incoming)
         parity, second = flip(parity, incoming), minimum(second, maximum(least, absolute(incoming)))
-        least = minimum(least, absolute(incoming))
-        slot += 3 * LANES
+        least, edge, slot = minimum(least, absolute(incoming)), opaque(edge + 1), slot + 3 * LANES
     if not min_sum:
-        sum_product_sizes(scratch, slot)
-    usual, rare, slot = maximum(least - offset, 0.0), maximum(second - offset, 0.0), 0
-    largest = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT)
-    for edge in range(first, last):
+        _sum_product_sizes(scratch, slot)
+    usual, rare, slot, edge = maximum(least - knobs[1], 0.0), maximum(second - knobs[1], 0.0), 0, first
+    largest, damping = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT), knobs[2]
+    while edge < last:
         incoming = load(scratch, slot)
         strength = where(absolute(incoming) > least, usual, rare) if min_sum else load(scratch, slot + LANES)
-        new = flip(strength * parity, incoming)
+        new = flip(
+            strength * parity * (knobs[np.uint64(3 + edge)] if len(knobs) > 3 else np.float32(1)), incoming
+        )
         if damping != 1:
-            new += (load(messages, edge * pitch + at) - new) * (1 - damping)
+            new += (if_negative(fresh, 0.0, load(messages, edge * pitch + at)) - new) * (1 - damping)
         if layered:
             updated = clamp(incoming + new, -largest, largest)
             store(totals, route[2][np.uint64(edge)] + at, updated)
             new = updated - incoming
         store(messages, edge * pitch + at, new)
-        slot += 3 * LANES
+        edge, slot = opaque(edge + 1), slot + 3 * LANES
 
 
 @inner
-def whole_checks(route: Any, place: Any, memory: Any, kept: Any, limit: int, scale: int, offset: int) -> None:
-    """Layered min-sum in whole numbers. Lanes in which the vector `kept` is zero read their old messages as zero."""
+def whole_checks(route: Any, place: Any, memory: Any, kept: Any, limit: int, knobs: Array) -> None:
+    """Layered min-sum in whole numbers."""
     (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
     lanes, least, parity = wholes.BYTES // totals.itemsize, wholes.filled(kept, limit), wholes.filled(kept, 0)
-    second = least
-    for edge in range(first, last):
+    second, edge = least, first
+    while edge < last:
         old = wholes.both(wholes.get(messages, edge * pitch + at), kept)
         incoming = wholes.minus(wholes.get(totals, source_of(route, edge, at, size)), old)
         wholes.put(scratch, (edge - first) * lanes, incoming)
         strength, parity = wholes.flip(incoming, incoming), wholes.xor(parity, incoming)
         second, least = wholes.least(second, wholes.most(least, strength)), wholes.least(least, strength)
-    usual = wholes.flip(wholes.scaled(wholes.most(wholes.minus(least, offset), 0), scale), parity)
-    rare = wholes.flip(wholes.scaled(wholes.most(wholes.minus(second, offset), 0), scale), parity)
-    for edge in range(first, last):
+        edge = opaque(edge + 1)
+    usual = wholes.flip(wholes.scaled(wholes.most(wholes.minus(least, knobs[1]), 0), knobs[0]), parity)
+    rare, edge = (
+        wholes.flip(wholes.scaled(wholes.most(wholes.minus(second, knobs[1]), 0), knobs[0]), parity),
+        first,
+    )
+    while edge < last:
         incoming = wholes.get(scratch, (edge - first) * lanes)
         new = wholes.flip(wholes.if_above(wholes.flip(incoming, incoming), least, usual, rare), incoming)
         updated = wholes.most(wholes.least(wholes.plus(incoming, new), 3 * limit), -3 * limit)
         wholes.put(totals, route[2][np.uint64(edge)] + at, updated)
         wholes.put(messages, edge * pitch + at, wholes.minus(updated, incoming))
+        edge = opaque(edge + 1)
+
+
+@inner
+def told(messages: Array, route: Any, first: int, last: int, at: int, size: int, ratios: bool) -> Vector:
+    """All that the checks tell a vector of bits, on the flooding schedule."""
+    result, carried, edge = splat(1.0 if ratios else 0.0), splat(0.0), first
+    if not ratios or last - first <= 4:
+        while edge < last:
+            message = load(messages, source_of(route, edge, at, size))
+            result, edge = result * message if ratios else result + message, opaque(edge + 1)
+        return result
+    while edge < last:  # five ratios can overflow float32, so carry the exponent apart
+        result *= load(messages, source_of(route, edge, at, size))
+        if (last - edge) & 3 == 1:
+            whole = exponent(result)
+            result, carried = result * power_of_two(negate(whole)), carried + whole
+        edge = opaque(edge + 1)
+    return clamp(result * power_of_two(clamp(carried, -120.0, 120.0)), 1e-35, 1e35)
+
+
+@inner
+def with_input(heard: Vector, given: Vector, ratios: bool) -> Vector:
+    return clamp(heard * given, 1 / LARGEST_TOTAL, LARGEST_TOTAL) if ratios else heard + given
+
+
+@inner
+def signs(totals: Array, at: int, neutral: float, floats: Any, steps: Any) -> tuple[int, int]:
+    """The lanes that favour a one, and those that favour neither value."""
+    ones = neither = 0
+    if floats is not None:
+        ones = to_bits(load(totals, at) < neutral)
+        neither = ~(ones | to_bits(load(totals, at) > neutral))
+    if steps is not None:
+        ones, neither = (
+            wholes.negative_lanes(wholes.get(totals, at)),
+            wholes.zero_lanes(wholes.get(totals, at)),
+        )
+    return ones, neither
+
+
+@inner
+def float_checks(route: Any, place: Any, memory: Any, fresh: Vector, settings: Any, knobs: Array) -> None:
+    _, _, min_sum, layered, ratios, _, _ = settings
+    if not ratios:
+        llr_checks(route, place, memory, fresh, layered, min_sum, knobs)
+    elif layered:
+        ratio_checks(route, place, memory, fresh, True)
+    else:
+        ratio_checks(route, place, memory, fresh, False)

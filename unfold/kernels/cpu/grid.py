@@ -18,6 +18,7 @@ from unfold.kernels.cpu.simd import (
     store,
     store_complex,
     store_some,
+    total,
 )
 
 
@@ -35,24 +36,35 @@ def _put(work: Array, index: int, real: Vector, imaginary: Vector) -> None:
 @kernel
 def _product(first: int, end: int, antennas: int, n: int, size: int, data: Any) -> None:
     matrices, values, out = data
-    matrix, vector = scratch_memory(2 * n * n * LANES), scratch_memory(2 * n * LANES)
+    matrix, vector = scratch_memory(2 * n * n * LANES), scratch_memory(4 * n * LANES)
     for frame in range(first, end):
         for column in range(0, size, LANES):
             count = size - column
             for entry in range(n * n):
                 m0, m1 = load_complex(matrices, (frame * n * n + entry) * size + column, count)
                 _put(matrix, entry, m0, m1)
-            for antenna in range(antennas):
-                start = (frame * antennas + antenna) * n * size + column
-                for j in range(n):
-                    v0, v1 = load_complex(values, start + j * size, count)
+            for antenna in range(
+                0, antennas, 2
+            ):  # two at a time, so that each entry of the matrix is loaded half as often
+                start, other = (
+                    (frame * antennas + antenna) * n * size + column,
+                    n * size * (antenna + 1 < antennas),
+                )
+                for j in range(2 * n):
+                    v0, v1 = load_complex(values, start + (j >> 1) * size + (j & 1) * other, count)
                     _put(vector, j, v0, v1)
                 for i in range(n):
-                    real = imaginary = splat(0.0)
+                    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
                     for j in range(n):
-                        (m0, m1), (v0, v1) = _get(matrix, i * n + j), _get(vector, j)
-                        real, imaginary = real + (m0 * v0 - m1 * v1), imaginary + (m0 * v1 + m1 * v0)
-                    store_complex(out, start + i * size, count, real, imaginary)
+                        (m0, m1), (v0, v1), (w0, w1) = (
+                            _get(matrix, i * n + j),
+                            _get(vector, 2 * j),
+                            _get(vector, 2 * j + 1),
+                        )
+                        a0, a1, a2, a3 = a0 + m0 * v0, a1 + m1 * v1, a2 + m0 * v1, a3 + m1 * v0
+                        b0, b1, b2, b3 = b0 + m0 * w0, b1 + m1 * w1, b2 + m0 * w1, b3 + m1 * w0
+                    store_complex(out, start + i * size, count, a0 - a1, a2 + a3)
+                    store_complex(out, start + other + i * size, count, b0 - b1, b2 + b3)
 
 
 def block_product(matrices: Tensor, values: Tensor) -> Tensor:
@@ -206,3 +218,76 @@ def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -
         _phase_sums, frames * streams, antennas, streams, size, data, grain=1 + (1 << 16) // (antennas * size)
     )
     return out
+
+
+@kernel
+def _directions(first: int, end: int, size: int, data: Any) -> None:
+    residual, guess, direction, before, least, out, sizes = data
+    for row in range(first, end):
+        sums, stop = splat(0.0), (row + 1) * size
+        for at in range(row * size, stop, LANES):
+            sums += load_some(residual, at, stop - at) * load_some(guess, at, stop - at)
+        sizes[row] = 0 if total(sums) < 0 else total(sums)
+        share = sizes[row] / (before[row] + least[row])
+        for at in range(row * size, stop, LANES):
+            store_some(
+                out,
+                at,
+                stop - at,
+                load_some(guess, at, stop - at) + load_some(direction, at, stop - at) * share,
+            )
+
+
+def next_direction(
+    residual: Tensor, guess: Tensor, direction: Tensor, before: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
+    results = empty(*guess.shape, dtype=torch.complex64), empty(*least.shape)
+    data = tuple(map(flat, (residual, guess, direction, before, least, *results)))
+    launch(_directions, least.numel(), 2 * guess.shape[2], data, grain=1 + (1 << 15) // guess.shape[2])
+    return results
+
+
+@kernel
+def _descend(first: int, end: int, antennas: int, size: int, data: Any) -> None:
+    values, residual, direction, image, ridge, sizes, least, moving, new_values, new_residual, gain = data
+    for row in range(first, end):
+        sums, frame = splat(0.0), row // antennas
+        for column in range(0, size, LANES):
+            at, count = row * size + column, size - column
+            (d0, d1), (g0, g1) = load_complex(direction, at, count), load_complex(image, at, count)
+            own = load_some(ridge, frame * size + column, count)
+            g0, g1 = g0 + d0 * own, g1 + d1 * own
+            store_complex(new_residual, at, count, g0, g1)
+            sums += d0 * g0 + d1 * g1
+        length, stop = (
+            sizes[row] / (max(total(sums), 1e-2 * sizes[row]) + least[row]) * moving[frame],
+            2 * (row + 1) * size,
+        )
+        gain[row] = sizes[row] * length
+        for at in range(2 * row * size, stop, LANES):
+            count = stop - at
+            store_some(
+                new_values, at, count, load_some(values, at, count) + load_some(direction, at, count) * length
+            )
+            store_some(
+                new_residual,
+                at,
+                count,
+                load_some(residual, at, count) - load_some(new_residual, at, count) * length,
+            )
+
+
+def descend(
+    values: Tensor,
+    residual: Tensor,
+    direction: Tensor,
+    image: Tensor,
+    ridge: Tensor,
+    size: Tensor,
+    least: Tensor,
+    moving: Tensor,
+) -> tuple[Tensor, ...]:
+    results = *(empty(*values.shape, dtype=torch.complex64) for _ in range(2)), empty(*size.shape)
+    data = tuple(map(flat, (values, residual, direction, image, ridge, size, least, moving, *results)))
+    launch(_descend, size.numel(), *values.shape[1:], data, grain=1 + (1 << 14) // values.shape[2])
+    return results

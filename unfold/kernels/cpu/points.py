@@ -5,15 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.kernels.cpu.constellation import log_sum
-from unfold.kernels.cpu.runtime import Array, empty, flat, kernel, launch, scratch_memory
+from unfold.kernels.cpu.runtime import Array, empty, flat, inner, kernel, launch, scratch_memory
 from unfold.kernels.cpu.simd import (
     LANES,
+    Vector,
     absolute,
     exp,
     load,
     load_complex,
     load_some,
+    log,
+    maximum,
     minimum,
     negate,
     splat,
@@ -70,6 +72,25 @@ def point_moments(llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor, 
     return mean, variance
 
 
+@inner
+def _bit_llr(metrics: Array, labels: int, mask: int) -> Vector:
+    """log Σ exp over the labels without the bit `mask`, less that over those with it."""
+    zero, one = load(metrics, 0), load(metrics, mask * LANES)
+    mass_zero = mass_one = splat(1.0)
+    for index in range(1, labels >> 1):
+        label = index + (index & -mask)
+        zero, mass_zero = _absorb(zero, mass_zero, load(metrics, label * LANES))
+        one, mass_one = _absorb(one, mass_one, load(metrics, (label + mask) * LANES))
+    ratio = mass_zero / mass_one
+    return zero - one + log(ratio) + 0.0 * ratio  # the last term passes a NaN on
+
+
+@inner
+def _absorb(best: Vector, mass: Vector, metric: Vector) -> tuple[Vector, Vector]:
+    share = exp(negate(absolute(metric - best))) + 0.0 * metric
+    return maximum(best, metric), where(metric > best, mass * share + 1.0, mass + share)
+
+
 @kernel
 def _llrs(first: int, end: int, size: int, data: Any, places: Array, points: Array) -> None:
     linear, precision, llr, out = data
@@ -95,9 +116,7 @@ def _llrs(first: int, end: int, size: int, data: Any, places: Array, points: Arr
                     store(metrics, label * LANES, load(metrics, label * LANES) + seen)
                 for bit in range(places.shape[1]):
                     mask, start = labels >> (bit + 1), (row * bits + places[axis, bit]) * size + column
-                    posterior = log_sum(metrics, 0, 1, labels, mask, 0) - log_sum(
-                        metrics, 0, 1, labels, mask, mask
-                    )
+                    posterior = _bit_llr(metrics, labels, mask)
                     store_some(out, start, count, posterior - load_some(llr, start, count))
 
 

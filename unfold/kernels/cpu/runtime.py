@@ -14,6 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from llvmlite import ir
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -89,6 +90,16 @@ def take_ticket(_: Any, counter: Any) -> Any:
         return builder.atomic_rmw("add", address, context.get_constant(numba.int64, 1), "monotonic")
 
     return numba.int64(counter), generate
+
+
+@numba.extending.intrinsic
+def opaque(_: Any, value: Any) -> Any:
+    """The same integer, hidden from LLVM. As a loop's counter it prevents unrolling, which slows short loops."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.asm(ir.FunctionType(values[0].type, [values[0].type]), "", "=r,0", values, False)
+
+    return numba.int64(numba.int64), generate
 
 
 def _fan_out(parts: int, call: Callable[[int], None]) -> None:

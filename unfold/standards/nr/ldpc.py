@@ -17,7 +17,7 @@ from unfold.coding.matrices import from_edges
 from unfold.core.checks import CodeLength, Count, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Decoded
-from unfold.core.tensors import constant, pick
+from unfold.core.tensors import constant, on_host, pick
 from unfold.standards.nr import sizes
 from unfold.standards.nr.base_graphs import GRAPH_1, GRAPH_2
 
@@ -45,8 +45,34 @@ class LiftedEncoder(nn.Module):
         self.rows, self.columns, self.lifting = rows, columns, lifting
         shifts = [row[columns] for row in rows[:4] if columns in row]
         self.odd_shift = next(shift for shift in shifts if shifts.count(shift) % 2)
+        self.first_sources = self._sources([rows[:4]], columns, self.odd_shift)
+        self.core_sources = self._sources([rows[:count] for count in (1, 2, 3)], columns + 1)
+        self.later_sources = self._sources([[row] for row in rows[4:]], columns + 4)
+
+    def _by_tables(self, bits: Tensor) -> Tensor:
+        """The same sums as three gathers, for a device on which each operation is a launch."""
+        word = nn.functional.pad(bits, (0, self.columns * self.lifting - bits.shape[1]))
+        for table in (self.first_sources, self.core_sources, self.later_sources):
+            if table.numel():
+                terms = pick(nn.functional.pad(word, (1, 0)), table.flatten()).unflatten(1, table.shape)
+                word = torch.cat([word, terms.sum(1, dtype=torch.int8) & 1], 1)
+        return word[:, self.columns * self.lifting :]
+
+    def _sources(self, sums: list[list[dict[int, int]]], known: int, turn: int = 0) -> Tensor:
+        """[terms, parity bits]: for each sum of rows, its bits in the first `known` columns, from 1. Zero is none."""
+        terms = [[entry for row in rows for entry in row.items() if entry[0] < known] for rows in sums]
+        table, steps = (
+            np.zeros((max(map(len, terms), default=0), len(sums), self.lifting), np.int64),
+            np.arange(self.lifting),
+        )
+        for block, own in enumerate(terms):
+            for term, (column, shift) in enumerate(own):
+                table[term, block] = 1 + column * self.lifting + (steps + shift - turn) % self.lifting
+        return constant(table.reshape(len(table), len(sums) * self.lifting))
 
     def forward(self, bits: Tensor) -> Tensor:
+        if not on_host(bits):
+            return self._by_tables(bits)
         size, first = self.lifting, self.columns
         padded = nn.functional.pad(bits, (0, first * size - bits.shape[1])).view(len(bits), first, size)
         twice = list(padded.repeat(1, 1, 2).unbind(1))  # a shift is then a slice

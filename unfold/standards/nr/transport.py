@@ -14,11 +14,31 @@ from unfold.coding.decoder import Decoder, any_frames
 from unfold.core.depth import current_depth
 from unfold.core.records import Decoded, Record
 from unfold.core.tensors import constant, on_host, pick
+from unfold.kernels.dispatch import fused, twin
 from unfold.standards.nr.ldpc import code_for, rate_matching
 from unfold.standards.nr.sequences import CRC, gold_sequence
 from unfold.standards.nr.sizes import Segmentation
 
 _KNOWN = 3e4  # an LLR that outweighs any from an equalizer
+
+
+@twin("transport")
+def combine_bits(llr: Tensor, signs: Tensor, sources: Tensor, size: int) -> Tensor:
+    """Descramble [frames, users, sent bits], and add each to its place among a user's `size` bits."""
+    return llr.new_zeros(*llr.shape[:2], size).scatter_add(2, sources.expand(llr.shape), llr * signs)
+
+
+@twin("transport")
+def sent_bits(posterior: Tensor, signs: Tensor, sources: Tensor) -> Tensor:
+    """The way back."""
+    return pick(posterior, sources) * signs
+
+
+@twin("transport")
+@fused()
+def freeze_blocks(posterior: Tensor, done: Tensor, word: Tensor, known: float) -> Tensor:
+    """The rows that are `done` [rows, 1] become certain of their `word`."""
+    return torch.where(done, known - 2 * known * word, posterior)
 
 
 class TransportCode(Code):
@@ -135,15 +155,13 @@ class TransportDecoder(Decoder):
         return tuple(old.index_copy(0, open_rows, each) for old, each in zip(results, new, strict=True))
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
-        code, frames, iterations = self.code, len(llr), iterations or self.inner.iterations
+        code, frames, iterations = self.code, llr.shape[0], iterations or self.inner.iterations
         index, earlier = (0, None) if memory is None else (memory.transmission, memory.earlier)
-        sources, seen = code.sources[index], llr.view(frames, code.users, -1) * self.signs
-        whole = (
-            seen.new_zeros(frames, code.users, code.parts.blocks * code.mother.n)
-            if earlier is None
-            else earlier
+        sources = code.sources[index]
+        whole = combine_bits(
+            llr.view(frames, code.users, -1), self.signs, sources, code.parts.blocks * code.mother.n
         )
-        whole = whole.scatter_add(2, sources.expand(seen.shape), seen)
+        whole = whole if earlier is None else whole + earlier
         rows, freezes = whole.view(-1, code.mother.n), not current_depth().training
         if memory is None or not freezes:
             posterior, done, word, used = self._blocks(rows, iterations)
@@ -152,9 +170,7 @@ class TransportDecoder(Decoder):
                 rows, memory.done.flatten(), memory.word.flatten(0, 1), iterations
             )
         if freezes:
-            posterior = torch.where(
-                done[:, None], torch.rsub(word.to(llr.dtype), _KNOWN, alpha=2 * _KNOWN), posterior
-            )
+            posterior = freeze_blocks(posterior, done[:, None], word, _KNOWN)
 
         payload = posterior[:, : code.mother.k - 24 * (code.block_crc is not None)].reshape(
             frames, code.users, -1
@@ -165,7 +181,7 @@ class TransportDecoder(Decoder):
         latest = whole if code.rounds > 1 else None
         return Decoded(
             payload[..., : code.size].flatten(1),
-            (pick(posterior.view(whole.shape), sources) * self.signs).flatten(1),
+            sent_bits(posterior.view(whole.shape), self.signs, sources).flatten(1),
             good.all(1),
             used.view(frames, -1).to(llr.dtype).mean(1),
             word_success=good,

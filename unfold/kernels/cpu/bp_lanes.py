@@ -1,0 +1,136 @@
+"""Twin of `BPDecoder` for any matrix, with a frame in each lane: 16 in float32, and 32 or 64 in fixed point.
+
+When a frame finishes, the next one of a common queue takes over its lane, so that neither hard frames nor a slow core
+leave the other threads idle.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from unfold.kernels.cpu.bp_ends import enter, leave
+from unfold.kernels.cpu.check_vectors import float_checks, signs, told, whole_checks, with_input
+from unfold.kernels.cpu.runtime import Array, aligned, inner, kernel, opaque, scratch_memory, take_ticket
+from unfold.kernels.cpu.simd import load, prefetch, store
+from unfold.kernels.cpu.wholes import BYTES, get
+
+_TILE = 256  # bits moved between frames and lanes at a time, so that the lanes' lines stay in cache
+_AHEAD, _LONG = 24, 1 << 14  # edges
+_NO_WRAP = 1 << 30
+
+
+@inner
+def _look_ahead(values: Array, places: Array, first: int, last: int) -> None:
+    """A long code outgrows the cache, and the processor cannot guess which entries come next."""
+    while len(places) > _LONG and first < min(last, len(places) - _AHEAD):
+        prefetch(values, places[np.uint64(first + _AHEAD)])
+        first = opaque(first + 1)
+
+
+@inner
+def _failing(
+    totals: Array, starts: Array, places: Array, busy: int, neutral: float, floats: Any, steps: Any
+) -> int:
+    """The lanes among `busy` with an unsatisfied check or an undecided bit."""
+    failing = 0
+    for check in range(len(starts) - 1):
+        parity, edge = 0, np.int64(starts[check])
+        while edge < starts[check + 1]:
+            parity ^= signs(totals, places[np.uint64(edge)], neutral, floats, steps)[0]
+            edge = opaque(edge + 1)
+        failing |= parity & busy
+        if failing == busy:
+            return failing
+    for at in range(0, len(totals), BYTES // totals.itemsize):
+        failing |= signs(totals, at, neutral, floats, steps)[1]
+    return failing & busy
+
+
+@kernel
+def decode(
+    first: int, end: int, data: Any, lists: Any, settings: Any, like: Array, floats: Any, steps: Any
+) -> None:
+    """As the quasi-cyclic kernel, with the graph as `TannerGraph.lists`."""
+    llr, out, success, used, queue = data
+    iterations, early_stop, _, layered, ratios, limit, unit = settings
+    lanes, n, form = BYTES // like.itemsize, llr.shape[1], (ratios, np.float32(limit), np.float32(unit))
+    starts, places, bit_starts, none = (
+        lists[0],
+        lists[1] * np.uint32(lanes),
+        lists[2],
+        np.zeros(len(lists[1]), np.uint8),
+    )
+    route, inward, neutral = (
+        (places, none, places),
+        (lists[3] * np.uint32(lanes), none),
+        1.0 if ratios else 0.0,
+    )
+    totals, messages, line = (
+        aligned(n * lanes, like),
+        aligned(len(places) * lanes, like),
+        scratch_memory(_TILE),
+    )
+    inputs, heard = aligned(0 if layered else n * lanes, like), aligned(0 if layered else n * lanes, like)
+    memory, kept = (totals, messages, aligned(3 * np.diff(starts).max() * lanes, like)), aligned(lanes, like)
+    frames, ages = np.zeros(lanes, np.int64), np.zeros(lanes, np.int64)
+    totals[:], inputs[:] = 1, 1  # idle lanes must hold ordinary numbers
+    busy, layer, waiting, in_step = np.int64(0), 0, first < end, len(like) > 1
+    while busy or waiting:
+        fresh = np.int64(0)
+        if not (in_step and busy):  # layers with weights of their own need all lanes at the same iteration
+            layer = 0
+            for lane in range(lanes):
+                if waiting and not busy >> lane & 1:
+                    frames[lane], ages[lane] = take_ticket(queue), 0
+                    waiting = frames[lane] < len(llr)
+                    fresh |= np.int64(waiting) << lane
+        for tile in range(0, n if fresh else 0, _TILE):
+            for lane in range(lanes):
+                if fresh >> lane & 1:
+                    frame, count = frames[lane], min(_TILE, n - tile)
+                    success[frame] = enter(llr[frame][tile : tile + count], line, form) and (
+                        tile == 0 or success[frame]
+                    )
+                    for bit in range(count):
+                        totals[np.uint64((tile + bit) * lanes + lane)] = line[np.uint64(bit)]
+                    for bit in range(0 if layered else count):
+                        inputs[np.uint64((tile + bit) * lanes + lane)] = line[np.uint64(bit)]
+        going, busy, finished, knobs = busy, busy | fresh, np.int64(0), like[layer]
+        if not busy:
+            break
+        for lane in range(lanes):
+            ages[lane], kept[lane] = ages[lane] + 1, -(going >> lane & 1)
+            finished |= busy & np.int64(ages[lane] == iterations) << lane
+        judges = early_stop or finished != 0
+        if floats is not None:
+            new = -0.5 - load(kept, 0)
+            for check in range(len(starts) - 1):
+                place = (np.int64(starts[check]), np.int64(starts[check + 1]), 0, _NO_WRAP, lanes)
+                _look_ahead(totals, places, place[0], place[1])
+                float_checks(route, place, memory, new, settings, knobs)
+            for bit in range(0 if layered else n):
+                start, stop = np.int64(bit_starts[bit]), np.int64(bit_starts[bit + 1])
+                _look_ahead(messages, inward[0], start, stop)
+                own = told(messages, inward, start, stop, 0, _NO_WRAP, ratios)
+                store(totals, bit * lanes, with_input(own, load(inputs, bit * lanes), ratios))
+                if judges:
+                    store(heard, bit * lanes, own)
+        if steps is not None:
+            mask = get(kept, 0)
+            for check in range(len(starts) - 1):
+                place = (np.int64(starts[check]), np.int64(starts[check + 1]), 0, _NO_WRAP, lanes)
+                whole_checks(route, place, memory, mask, int(limit * unit), knobs)
+        layer += in_step
+        passing = busy & ~_failing(totals, starts, places, busy, neutral, floats, steps) if judges else 0
+        finished, results = finished | (passing if early_stop else 0), totals if layered else heard
+        for tile in range(0, n if finished else 0, _TILE):
+            for lane in range(lanes):
+                if finished >> lane & 1:
+                    frame, count = frames[lane], min(_TILE, n - tile)
+                    for bit in range(count):
+                        line[np.uint64(bit)] = results[np.uint64((tile + bit) * lanes + lane)]
+                    leave(
+                        llr[frame][tile : tile + count], line, out[frame][tile : tile + count], form, layered
+                    )
+                    success[frame], used[frame] = success[frame] and passing >> lane & 1, ages[lane]
+        busy &= ~finished
