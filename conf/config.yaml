@@ -19,7 +19,8 @@ input: null  # the file that a command reads
 output: null  # the file that a command writes
 batch_size: null  # chosen from the frame's size and the device's memory
 device: auto  # auto, cpu, cuda or cuda:N
-backend: auto  # auto, torch or numba
+backend: auto  # auto, torch, numba or triton
+cuda_graph: false  # on a GPU, replay the receiver as a CUDA graph
 compile: false  # torch.compile for the PyTorch path's hot functions
 realizations: 10000  # how many responses fit-prior draws from a channel model
 recording:

@@ -10,6 +10,7 @@ import os
 import platform
 from pathlib import Path
 
+import unfold  # noqa: F401  # isort: skip  # before PyTorch, as in the command
 import torch
 from benchmarks import codewords, decoding, grids, operations, receivers, resources
 

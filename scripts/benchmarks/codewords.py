@@ -11,6 +11,7 @@ import torch
 import unfold
 from benchmarks.decoding import ITERATIONS, fastest_sionna, per_edge
 from benchmarks.release import both_releases, medians
+from benchmarks.resources import apart, command
 from benchmarks.timing import race, threads
 from unfold.core.draws import stream
 from unfold.standards.nr.ldpc import LiftedCode
@@ -103,3 +104,5 @@ def rbp(device: torch.device) -> None:
             )
         old, new = medians(5, *((release, "receiver(seen)", 1) for release in releases))
     print(f"{1e3 * new / 64:.1f} ms a frame, 0.1.0 {1e3 * old / 64:.1f} ms: {old / new:.1f} times")
+    words = "train", "link=ofdm_sparse", "trainer.steps=2", "trainer.validation_frames=1", "device=cpu"
+    print(f"training takes {apart(partial(command, *words))[0]:.2f} GB above the imports")

@@ -108,3 +108,36 @@ def test_threads_may_share_a_decoder():
     decoder, llr = BPDecoder(LDPCCode.irregular(300, 150)), 2 + 2 * torch.randn(8, 100, 300)
     with ThreadPoolExecutor(4) as pool:
         assert torch.equal(torch.stack(list(pool.map(decoder, llr))), decoder(llr))
+
+
+def test_the_doctor_checks_and_times_every_kernel_and_names_a_cure(command, monkeypatch):
+    code, output, _ = command("doctor", "device=cpu")
+    assert code == 0 and output.count("times as fast") == 15 and f"torch {torch.__version__}" in output
+    monkeypatch.setitem(sys.modules, "torchaudio", None)
+    monkeypatch.setattr("unfold.jobs.diagnosis.CASES", {})
+    code, output, _ = command("doctor", "device=cpu")
+    assert code == 1 and "install the build that matches torch" in output
+
+
+SPINNING = """
+import os, sys, threading, time
+__import__(sys.argv[1])
+import unfold, torch
+from unfold.core import spinning
+print(os.environ.get("GOMP_SPINCOUNT"))
+spinning._LOOK_EVERY = 0
+for crowded in (-1, 1e99):
+    spinning._CROWDED = crowded
+    for _ in range(21):
+        spinning.limit_spinning()
+    time.sleep(0.2)
+    print(threading.active_count())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="concerns GNU OpenMP")
+@pytest.mark.parametrize(("first", "told"), [("unfold", "3000 1 1"), ("torch", "None 2 1")])
+def test_spinning_is_limited_whichever_is_imported_first(first, told):
+    environment = {name: value for name, value in os.environ.items() if "OMP_" not in name}
+    output = subprocess.check_output([sys.executable, "-c", SPINNING, first], env=environment, text=True)
+    assert output.split() == told.split()

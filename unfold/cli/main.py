@@ -42,6 +42,7 @@ COMMANDS = {
         "link=sc_underwater input=rx.wav output=message.txt [out=DIR]",
     ),
     "plot": ("plot", "plot results folders together", "runs/a runs/b [out=DIR] [x=snr_db] [format=pdf]"),
+    "doctor": ("doctor", "check the installation and every kernel", "[device=cuda:1] [compile_for=[80,90]]"),
     "list": ("listing", "list the links, receivers, experiments and papers", ""),
 }
 
@@ -96,11 +97,11 @@ def _dispatch(arguments: Sequence[str]) -> None:
         parser.add_argument(
             "-m", "--multirun", action="store_true", help="sweep over values such as key=1,2,3"
         )
-    if name not in ("plot", "demo", "reproduce"):
+    if name not in ("plot", "demo", "doctor", "reproduce"):
         parser.add_argument(
             "--config-dir", action="append", type=Path, metavar="DIR", help="a folder of your configs"
         )
-    if name not in ("plot", "demo", "reproduce", "list"):
+    if name not in ("plot", "demo", "doctor", "reproduce", "list"):
         parser.add_argument("--cfg", action="store_true", help="print the resolved config and stop")
     options = parser.parse_intermixed_args(arguments[1:])
     importlib.import_module(f"unfold.cli.{'show_config' if options.cfg else module}").run(options)

@@ -84,8 +84,9 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
         )
     with use_backend(config["backend"]):  # checks the name
         pass
-    if not isinstance(config["compile"], bool):
-        raise SettingError("compile", f"should be true or false, got {config['compile']!r}")
+    for key in ("compile", "cuda_graph"):
+        if not isinstance(config.get(key, False), bool):
+            raise SettingError(key, f"should be true or false, got {config[key]!r}")
     link = build_link(config)
     checkpoint = None if config["checkpoint"] is None else Checkpoint.load(config["checkpoint"])
     channel = link.channel.describe() if hasattr(link, "channel") else {}
@@ -106,6 +107,7 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
     for module in receiver.modules():
         if isinstance(module, Receiver):
             module.backend, module.compile_steps = config["backend"], config["compile"]
+    receiver.cuda_graph = config.get("cuda_graph", False)
     files = {
         f"link.{key}": Path(name) for key, name in config["link"].items() if key.endswith("_file") and name
     }

@@ -20,6 +20,8 @@ class Depth:
         of their own, and a frozen decoder floods, which takes PyTorch far fewer operations than the layered
         schedule and has the same fixed points.
     checkpointing: the backward pass recomputes each turbo iteration, to save memory.
+    fixed_shapes: frames that have finished stay in the batch, and keep their results. No operation then depends on
+        the data, as a CUDA graph or an exported program needs.
     """
 
     turbo_iterations: int | None
@@ -27,6 +29,7 @@ class Depth:
     early_stop: bool
     training: bool
     checkpointing: bool
+    fixed_shapes: bool
 
     @checked
     def __init__(
@@ -37,6 +40,7 @@ class Depth:
         early_stop: bool = True,
         training: bool = False,
         checkpointing: bool = False,
+        fixed_shapes: bool = False,
     ) -> None:
         vars(self).update(
             turbo_iterations=turbo_iterations,
@@ -44,6 +48,7 @@ class Depth:
             early_stop=early_stop,
             training=training,
             checkpointing=checkpointing,
+            fixed_shapes=fixed_shapes,
         )
 
     def turbo(self, own: int, distinct: int) -> int:

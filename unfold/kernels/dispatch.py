@@ -24,6 +24,9 @@ R = TypeVar("R")
 _NAMES = get_args(Backend)
 _SINGLE = (torch.float32, torch.complex64)
 _backend: ContextVar[Backend] = ContextVar("backend", default="auto")
+rehearsing: ContextVar[bool] = ContextVar(
+    "rehearsing", default=False
+)  # Triton kernels are noted, and not run
 
 
 @contextmanager
@@ -81,12 +84,16 @@ def has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
+def is_interpreting() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
 def use_triton(*tensors: Tensor, gradients: bool = False) -> bool:
     """Whether a Triton kernel could serve a call with these tensors. `gradients` says that it has a backward kernel."""
     if torch.compiler.is_compiling() or (backend := _backend.get()) in ("torch", "numba"):
         return False
     if backend == "triton" and not (
-        has_triton() and (tensors[0].is_cuda or os.environ.get("TRITON_INTERPRET") == "1")
+        has_triton() and (tensors[0].is_cuda or is_interpreting() or rehearsing.get())
     ):
         raise SettingError(
             "backend", "triton needs that package, and a GPU or TRITON_INTERPRET=1; use backend=auto"

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 
 from unfold.core.errors import first_line
-from unfold.kernels.dispatch import Backend, load_kernel, use_backend
+from unfold.kernels.dispatch import Backend, load_kernel, rehearsing, use_backend
 
 logger = logging.getLogger(__name__)
 Run = Callable[[], Sequence[Tensor]]
@@ -35,12 +35,12 @@ def difference(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> float:
     return worst
 
 
-def under(backend: Backend, run: Run, name: str = "") -> Sequence[Tensor]:
+def under(backend: Backend, run: Run, name: str = "", gradients: bool = True) -> Sequence[Tensor]:
     """With this backend alone, whatever the caller's settings, and with the kernel `name` taken on trust."""
 
     def inside() -> Sequence[Tensor]:
         _on_trial.set(name)
-        with use_backend(backend), torch.enable_grad():
+        with use_backend(backend), torch.set_grad_enabled(gradients):
             return [each.detach() for each in run()]
 
     return contextvars.Context().run(inside)
@@ -71,7 +71,7 @@ def _judge(name: str, variant: Hashable, device: torch.device, compare: Callable
 
 def holds(name: str, like: Tensor, variant: Hashable = None) -> bool:
     """For a kernel that has a case. `variant` is whatever selects another binary, such as the bits of a symbol."""
-    if isinstance(like, FakeTensor) or _on_trial.get() == name:
+    if isinstance(like, FakeTensor) or rehearsing.get() or _on_trial.get() == name:
         return True
 
     def compare() -> float:
@@ -112,7 +112,9 @@ def planned(function: Callable[..., Any], planes: int, arguments: Sequence[Any],
         return difference(*([each] if isinstance(each, Tensor) else each for each in (found, wanted)))
 
     sound = plan and (
-        isinstance(like, FakeTensor) or _judge(function.__name__, id(plan.kernel), like.device, compare)
+        isinstance(like, FakeTensor)
+        or rehearsing.get()
+        or _judge(function.__name__, id(plan.kernel), like.device, compare)
     )
     return plan if sound else None
 

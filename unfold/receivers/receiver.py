@@ -8,7 +8,7 @@ from typing import Self, get_args
 import torch
 from torch import Tensor, nn
 
-from unfold.core.depth import Depth, at_depth
+from unfold.core.depth import Depth, at_depth, current_depth
 from unfold.core.errors import SettingError, suggest
 from unfold.core.knobs import Kind, Knob
 from unfold.core.precision import full_precision
@@ -17,6 +17,7 @@ from unfold.core.spinning import limit_spinning
 from unfold.kernels.compiling import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
 from unfold.priors.prior import Denoiser
+from unfold.receivers.replay import Graphs
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,37 @@ class Receiver(nn.Module):
     backend: Backend = "auto"
     compile_steps: bool = False  # apply torch.compile to the hot step functions
     genie: bool = False
+    cuda_graph: bool = False  # on a GPU and without gradients, replay each shape of batch as a CUDA graph
+
+    @property
+    def can_fix_shapes(self) -> bool:
+        """Whether `Depth(fixed_shapes=True)` leaves no operation that depends on the data."""
+        return not getattr(self, "early_stop", True)
+
+    def checked_observation(self, observation: Observation) -> Observation:
+        """The input in the form that the receiver works on, or an error that says what is wrong with it."""
+        return observation
+
+    def _replays(self) -> bool:
+        if not self.cuda_graph:
+            return False
+        if self.genie or not self.can_fix_shapes:
+            raise SettingError(
+                "cuda_graph", "needs a receiver that is no genie and, for this one, receiver.early_stop=false"
+            )
+        learns = torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters())
+        return next(self.buffers()).is_cuda and not (learns or torch.compiler.is_compiling())
+
+    def _replayed_steps(self, observation: Observation) -> list[Step]:
+        depth = Depth(**vars(current_depth()) | {"fixed_shapes": True})
+
+        def run(given: Observation) -> list[Decoded]:
+            with at_depth(depth), torch.no_grad():
+                return [step.decoded for step in self.steps(given)]
+
+        given, places = self.checked_observation(observation), (*self.parameters(), *self.buffers())
+        graphs = vars(self).setdefault("_graphs", Graphs())
+        return [Step(None, each) for each in graphs.run(run, given, (depth, *map(Tensor.data_ptr, places)))]
 
     @contextmanager
     def computing(self) -> Iterator[None]:
@@ -58,7 +90,9 @@ class Receiver(nn.Module):
     ) -> Iterator[Step]:
         """`steps` within the limits of `depth`."""
         with at_depth(depth):
-            steps = iter(self.steps(observation, truth))
+            steps = iter(
+                self._replayed_steps(observation) if self._replays() else self.steps(observation, truth)
+            )
         while True:
             with at_depth(depth):  # not across the yield, where the caller's code runs
                 step = next(steps, None)

@@ -103,7 +103,7 @@ class TurboReceiver(Receiver):
         with self.computing(), at_depth(depth):
             if old.llr is None or old.decoded is None:
                 noise = old.equalizer.observation.noise_variance
-                nothing = noise.new_zeros(()).expand(len(noise), decoder.n)
+                nothing = noise.new_zeros(()).expand(noise.shape[0], decoder.n)
                 feedback = Feedback(nothing, nothing)
             else:
                 feedback = exchange.feed_back(old.llr, old.decoded.codeword_llr)
@@ -146,6 +146,29 @@ class TurboReceiver(Receiver):
         change = (new.codeword_llr.detach() / 2).tanh() - (old.codeword_llr.detach() / 2).tanh()
         return new.success | (change.abs().mean(1) < self.tolerance)
 
+    def _held_steps(self, current: Turn, count: int) -> Iterator[Step]:
+        """The same last results as with early stopping, while every frame runs every iteration."""
+        held = None
+        for turn in range(count):
+            old, current = current, self.advance(current, turn, self.decoder)
+            current = current if held is None else current.unless(held, old)
+            decoded = current.decoded
+            assert decoded is not None
+            if turn + 1 < count:
+                finished = self._finished(old.decoded, decoded)
+                held = finished if held is None else held | finished
+            elif self.equalizer.refits:
+                with self.computing():
+                    final = self.equalizer.final_estimates(
+                        current.equalizer, (decoded.codeword_llr < 0).to(torch.int8)
+                    )
+                decoded = decoded.replace(**final).unless(~(decoded.success & held), decoded)  # type: ignore[operator]
+            yield Step(None, self._shown(decoded, current))
+
+    @property
+    def can_fix_shapes(self) -> bool:
+        return type(self).steps is TurboReceiver.steps or not self.early_stop
+
     def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
         return self.turbo_steps(observation, truth, None)
 
@@ -159,6 +182,9 @@ class TurboReceiver(Receiver):
         frames: Tensor | None = None
         depth = current_depth()
         count = depth.turbo(self.turbo_iterations, len(self.exchanges))
+        if depth.fixed_shapes and self.early_stop and depth.early_stop and count > 1:
+            yield from self._held_steps(current, count)
+            return
         for turn in range(count):
             before, current = current.decoded, self.advance(current, turn, self.decoder)
             assert current.decoded is not None

@@ -20,7 +20,7 @@ from unfold.training.state import STATE_FILE
 
 logger = logging.getLogger(__name__)
 _FILE, _START = "run.json", "the first weights"
-_NOT_SETTINGS = ("training", "backend", "compile_steps", "graphs")
+_NOT_SETTINGS = ("training", "backend", "compile_steps", "cuda_graph")
 _begun: "weakref.WeakKeyDictionary[Receiver, str]" = (
     weakref.WeakKeyDictionary()
 )  # the weights that each had at first

@@ -63,7 +63,7 @@ class Basis(nn.Module):
         self.size = _fast_size(wanted)
         lead = math.ceil(_MARGIN * window * self.size) + _EXTRA_DELAYS
         lags = np.arange(-lead, math.ceil(window * self.size) + lead + 1)[: self.size]
-        self.delays, self.circle = len(lags), _fast_size(2 * len(lags) - 1)
+        self.delays, self.circle = len(lags), max(32, 1 << (2 * len(lags) - 2).bit_length())
         self.lags, self.columns = constant(lags % self.size), constant(grid.bins - grid.bins.min())
         self.adjacent = bool((np.diff(grid.bins) == 1).all())
         gaps = (np.arange(self.circle) + self.circle // 2) % self.circle - self.circle // 2

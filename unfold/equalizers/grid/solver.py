@@ -13,7 +13,7 @@ from torch import Tensor
 from unfold.core.records import Record
 from unfold.core.tensors import add_scaled, on_host
 from unfold.equalizers.grid.basis import Basis, over_time
-from unfold.kernels.dispatch import fused, twin, use_triton
+from unfold.kernels.dispatch import fused, load_kernel, twin, use_kernel, use_triton
 
 _FRESH_GAIN = 500.0  # of the strongest delay's evidence over its prior, in a fresh start
 QUIET = 0.02  # a noise variance, beside the samples' power, above which a rough solution is as good as any
@@ -164,7 +164,6 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
     return torch.addcmul(first.real * second.real, first.imag, second.imag).sum(-1, keepdim=True)
 
 
-@twin("grid")
 @fused(planes=1)
 def next_direction(
     residual: Tensor, guess: Tensor, direction: Tensor, before: Tensor, least: Tensor
@@ -174,7 +173,6 @@ def next_direction(
     return add_scaled(guess, direction, size / (before + least)), size
 
 
-@twin("grid")
 @fused(planes=1)
 def descend(
     values: Tensor,
@@ -203,13 +201,16 @@ def solve(evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tenso
     A frame holds still once a step lowers its squared error by less than `tolerance` [frames] a degree of freedom.
     """
     enough, shape = (tolerance * posterior.freedom.sum((1, 2)))[:, None, None], start.values.shape[2:]
+    least = 1e-14 * evidence.energy[..., None] + 1e-20  # where rounding takes over, the steps fade out
+    if use_kernel(evidence.gram, evidence.matched, posterior.covariance, start.values, enough):
+        given = vars(evidence), posterior.covariance, posterior.ridge, vars(start), least, enough, steps
+        return Fit(*load_kernel("solver", "solve")(*given))
     values, ridge, matched = (
         start.values.flatten(2),
         posterior.ridge.flatten(1)[:, None],
         evidence.matched.flatten(2),
     )
     residual, moving = _remainder(matched, start.image.flatten(2), ridge, values), torch.ones_like(enough)
-    least = 1e-14 * evidence.energy[..., None] + 1e-20  # where rounding takes over, the steps fade out
     direction, size = torch.zeros_like(values), torch.ones_like(least)
     for _ in range(steps):
         guess = block_product(posterior.covariance, residual.unflatten(2, shape)).flatten(2)

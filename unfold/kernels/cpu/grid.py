@@ -18,7 +18,6 @@ from unfold.kernels.cpu.simd import (
     store,
     store_complex,
     store_some,
-    total,
 )
 
 
@@ -218,76 +217,3 @@ def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -
         _phase_sums, frames * streams, antennas, streams, size, data, grain=1 + (1 << 16) // (antennas * size)
     )
     return out
-
-
-@kernel
-def _directions(first: int, end: int, size: int, data: Any) -> None:
-    residual, guess, direction, before, least, out, sizes = data
-    for row in range(first, end):
-        sums, stop = splat(0.0), (row + 1) * size
-        for at in range(row * size, stop, LANES):
-            sums += load_some(residual, at, stop - at) * load_some(guess, at, stop - at)
-        sizes[row] = 0 if total(sums) < 0 else total(sums)
-        share = sizes[row] / (before[row] + least[row])
-        for at in range(row * size, stop, LANES):
-            store_some(
-                out,
-                at,
-                stop - at,
-                load_some(guess, at, stop - at) + load_some(direction, at, stop - at) * share,
-            )
-
-
-def next_direction(
-    residual: Tensor, guess: Tensor, direction: Tensor, before: Tensor, least: Tensor
-) -> tuple[Tensor, Tensor]:
-    results = empty(*guess.shape, dtype=torch.complex64), empty(*least.shape)
-    data = tuple(map(flat, (residual, guess, direction, before, least, *results)))
-    launch(_directions, least.numel(), 2 * guess.shape[2], data, grain=1 + (1 << 15) // guess.shape[2])
-    return results
-
-
-@kernel
-def _descend(first: int, end: int, antennas: int, size: int, data: Any) -> None:
-    values, residual, direction, image, ridge, sizes, least, moving, new_values, new_residual, gain = data
-    for row in range(first, end):
-        sums, frame = splat(0.0), row // antennas
-        for column in range(0, size, LANES):
-            at, count = row * size + column, size - column
-            (d0, d1), (g0, g1) = load_complex(direction, at, count), load_complex(image, at, count)
-            own = load_some(ridge, frame * size + column, count)
-            g0, g1 = g0 + d0 * own, g1 + d1 * own
-            store_complex(new_residual, at, count, g0, g1)
-            sums += d0 * g0 + d1 * g1
-        length, stop = (
-            sizes[row] / (max(total(sums), 1e-2 * sizes[row]) + least[row]) * moving[frame],
-            2 * (row + 1) * size,
-        )
-        gain[row] = sizes[row] * length
-        for at in range(2 * row * size, stop, LANES):
-            count = stop - at
-            store_some(
-                new_values, at, count, load_some(values, at, count) + load_some(direction, at, count) * length
-            )
-            store_some(
-                new_residual,
-                at,
-                count,
-                load_some(residual, at, count) - load_some(new_residual, at, count) * length,
-            )
-
-
-def descend(
-    values: Tensor,
-    residual: Tensor,
-    direction: Tensor,
-    image: Tensor,
-    ridge: Tensor,
-    size: Tensor,
-    least: Tensor,
-    moving: Tensor,
-) -> tuple[Tensor, ...]:
-    results = *(empty(*values.shape, dtype=torch.complex64) for _ in range(2)), empty(*size.shape)
-    data = tuple(map(flat, (values, residual, direction, image, ridge, size, least, moving, *results)))
-    launch(_descend, size.numel(), *values.shape[1:], data, grain=1 + (1 << 14) // values.shape[2])
-    return results

@@ -17,24 +17,24 @@ _BLOCK = 256
 
 
 @triton.jit
-def _bounded(value: Any, limit: Any) -> Any:
+def _bounded(value: tl.tensor, limit: tl.tensor) -> Any:
     return tl.minimum(tl.maximum(value, -limit), limit)
 
 
 @triton.jit
 def _update_checks(
-    total: Any,
-    messages: Any,
-    scratch: Any,
-    bits: Any,
-    scales: Any,
-    check: Any,
-    degree: Any,
-    checks: Any,
-    per_edge: Any,
-    offset: Any,
-    damping: Any,
-    limit: Any,
+    total: tl.tensor,
+    messages: tl.tensor,
+    scratch: tl.tensor,
+    bits: tl.tensor,
+    scales: tl.tensor,
+    check: tl.tensor,
+    degree: tl.tensor,
+    checks: tl.tensor,
+    per_edge: tl.tensor,
+    offset: tl.tensor,
+    damping: tl.tensor,
+    limit: tl.tensor,
     MIN_SUM: tl.constexpr,
     LAYERED: tl.constexpr,
 ) -> None:
@@ -80,7 +80,14 @@ def _update_checks(
 
 @triton.jit
 def _add_messages(
-    llr: Any, total: Any, messages: Any, starts: Any, places: Any, n: Any, limit: Any, BLOCK: tl.constexpr
+    llr: tl.tensor,
+    total: tl.tensor,
+    messages: tl.tensor,
+    starts: tl.tensor,
+    places: tl.tensor,
+    n: tl.tensor,
+    limit: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> None:
     for first in range(0, n, BLOCK):
         bit = first + tl.arange(0, BLOCK)
@@ -95,7 +102,14 @@ def _add_messages(
 
 
 @triton.jit
-def _faults(total: Any, bits: Any, degrees: Any, n: Any, checks: Any, BLOCK: tl.constexpr) -> Any:
+def _faults(
+    total: tl.tensor,
+    bits: tl.tensor,
+    degrees: tl.tensor,
+    n: tl.tensor,
+    checks: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> Any:
     """1 if a check fails or a bit is undecided."""
     found = tl.zeros([BLOCK], tl.int32)
     for first in range(0, checks, BLOCK):
@@ -115,29 +129,29 @@ def _faults(total: Any, bits: Any, degrees: Any, n: Any, checks: Any, BLOCK: tl.
 
 @kernel
 def _decode(
-    llr: Any,
-    total: Any,
-    messages: Any,
-    scratch: Any,
-    success: Any,
-    used: Any,
-    bits: Any,
-    degrees: Any,
-    starts: Any,
-    places: Any,
-    group_starts: Any,
-    scales: Any,
-    offsets: Any,
-    dampings: Any,
-    n: Any,
-    checks: Any,
-    edges: Any,
-    groups: Any,
-    layers: Any,
-    per_edge: Any,
-    iterations: Any,
-    early_stop: Any,
-    limit: Any,
+    llr: tl.tensor,
+    total: tl.tensor,
+    messages: tl.tensor,
+    scratch: tl.tensor,
+    success: tl.tensor,
+    used: tl.tensor,
+    bits: tl.tensor,
+    degrees: tl.tensor,
+    starts: tl.tensor,
+    places: tl.tensor,
+    group_starts: tl.tensor,
+    scales: tl.tensor,
+    offsets: tl.tensor,
+    dampings: tl.tensor,
+    n: tl.tensor,
+    checks: tl.tensor,
+    edges: tl.tensor,
+    groups: tl.tensor,
+    layers: tl.tensor,
+    per_edge: tl.tensor,
+    iterations: tl.tensor,
+    early_stop: tl.tensor,
+    limit: tl.tensor,
     MIN_SUM: tl.constexpr,
     LAYERED: tl.constexpr,
     BLOCK: tl.constexpr,

@@ -13,36 +13,43 @@ _BLOCK = 128
 
 
 @triton.jit
-def sign_of(value: Any) -> Any:
+def sign_of(value: tl.tensor) -> Any:
     return tl.where(value.to(tl.int32, bitcast=True) < 0, -1.0, 1.0)
 
 
 @triton.jit
-def error_of(value: Any) -> Any:
+def error_of(value: tl.tensor) -> Any:
     """The probability that an LLR's sign is wrong."""
     odds = tl.exp(-tl.abs(value))
     return odds / (1 + odds)
 
 
 @triton.jit
-def odd(a: Any, b: Any) -> Any:
+def odd(a: tl.tensor, b: tl.tensor) -> Any:
     return a * (1 - 2 * b) + b
 
 
 @triton.jit
-def size_of(wrong: Any) -> Any:
+def size_of(wrong: tl.tensor) -> Any:
     wrong = larger(wrong, 2.0611536e-9)  # an LLR of 20
     return tl.log((1 - wrong) / wrong)
 
 
 @triton.jit
-def _place(slots: Any, checks: Any, count: Any, BLOCK: tl.constexpr) -> Any:
+def _place(slots: tl.tensor, checks: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr) -> Any:
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     return index // checks * slots * checks + index % checks, index < count
 
 
 @kernel
-def _sum_product(incoming: Any, out: Any, slots: Any, checks: Any, count: Any, BLOCK: tl.constexpr) -> None:
+def _sum_product(
+    incoming: tl.tensor,
+    out: tl.tensor,
+    slots: tl.tensor,
+    checks: tl.tensor,
+    count: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
     start, inside = _place(slots, checks, count, BLOCK)
     before, after = tl.zeros([BLOCK], tl.float32), tl.zeros([BLOCK], tl.float32)
     parity = before + 1
@@ -64,13 +71,13 @@ def _sum_product(incoming: Any, out: Any, slots: Any, checks: Any, count: Any, B
 
 @kernel
 def _sum_product_back(
-    incoming: Any,
-    out: Any,
-    gradient: Any,
-    result: Any,
-    slots: Any,
-    checks: Any,
-    count: Any,
+    incoming: tl.tensor,
+    out: tl.tensor,
+    gradient: tl.tensor,
+    result: tl.tensor,
+    slots: tl.tensor,
+    checks: tl.tensor,
+    count: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     """With t = tanh(L/2), an output is 2·atanh ∏ t, whose slope in that product is 1 + cosh(output)."""
@@ -91,14 +98,14 @@ def _sum_product_back(
 
 @kernel
 def _min_sum(
-    incoming: Any,
-    offset: Any,
-    gradient: Any,
-    out: Any,
-    slopes: Any,
-    slots: Any,
-    checks: Any,
-    count: Any,
+    incoming: tl.tensor,
+    offset: tl.tensor,
+    gradient: tl.tensor,
+    out: tl.tensor,
+    slopes: tl.tensor,
+    slots: tl.tensor,
+    checks: tl.tensor,
+    count: tl.tensor,
     BACK: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:

@@ -19,30 +19,32 @@ def tile(bits: int) -> int:
 
 
 @triton.jit
-def is_one(bit: Any, BITS: tl.constexpr) -> Any:
+def is_one(bit: tl.tensor, BITS: tl.constexpr) -> Any:
     """Whether each label has this bit, counted from the most significant, [1, labels]."""
     return (tl.arange(0, 1 << BITS)[None, :] >> (BITS - 1 - bit)) & 1 == 1
 
 
 @triton.jit
-def bit_prior(value: Any, bit: Any, BITS: tl.constexpr) -> Any:
+def bit_prior(value: tl.tensor, bit: tl.tensor, BITS: tl.constexpr) -> Any:
     return tl.minimum(tl.where(is_one(bit, BITS), -value[:, None], value[:, None]), 0.0)
 
 
 @triton.jit
-def softmax(metric: Any) -> Any:
+def softmax(metric: tl.tensor) -> Any:
     weight = tl.exp(metric - tl.max(metric, 1)[:, None])
     return weight / tl.sum(weight, 1)[:, None]
 
 
 @triton.jit
-def log_sum(metric: Any, among: Any) -> Any:
+def log_sum(metric: tl.tensor, among: tl.tensor) -> Any:
     best = tl.max(tl.where(among, metric, -3e38), 1)
     return best + tl.log(tl.sum(tl.exp(tl.where(among, metric - best[:, None], -200.0)), 1))
 
 
 @triton.jit
-def points_and_priors(levels: Any, llr: Any, size: Any, inside: Any, BITS: tl.constexpr) -> Any:
+def points_and_priors(
+    levels: tl.tensor, llr: tl.tensor, size: tl.tensor, inside: tl.tensor, BITS: tl.constexpr
+) -> Any:
     """`llr` points at each symbol's first bit."""
     label = tl.arange(0, 1 << BITS)[None, :]
     a, b = (
@@ -57,7 +59,15 @@ def points_and_priors(levels: Any, llr: Any, size: Any, inside: Any, BITS: tl.co
 
 @triton.jit
 def residuals(
-    y0: Any, y1: Any, z0: Any, z1: Any, variance: Any, noise: Any, a: Any, b: Any, prior: Any
+    y0: tl.tensor,
+    y1: tl.tensor,
+    z0: tl.tensor,
+    z1: tl.tensor,
+    variance: tl.tensor,
+    noise: tl.tensor,
+    a: tl.tensor,
+    b: tl.tensor,
+    prior: tl.tensor,
 ) -> Any:
     """y − s·ẑ, 1/d and the log posterior."""
     r0, r1 = y0[:, None] - a * z0[:, None] + b * z1[:, None], y1[:, None] - a * z1[:, None] - b * z0[:, None]
@@ -66,7 +76,9 @@ def residuals(
 
 
 @triton.jit
-def output_step(r0: Any, r1: Any, inverse: Any, metric: Any, a: Any, b: Any) -> Any:
+def output_step(
+    r0: tl.tensor, r1: tl.tensor, inverse: tl.tensor, metric: tl.tensor, a: tl.tensor, b: tl.tensor
+) -> Any:
     """û and μᵘ."""
     weight, e0, e1 = softmax(metric), (a * r0 + b * r1) * inverse, (a * r1 - b * r0) * inverse
     u0, u1 = tl.sum(weight * e0, 1), tl.sum(weight * e1, 1)
@@ -75,30 +87,30 @@ def output_step(r0: Any, r1: Any, inverse: Any, metric: Any, a: Any, b: Any) -> 
 
 
 @triton.jit
-def _symbols(size: Any, count: Any, BITS: tl.constexpr, BLOCK: tl.constexpr) -> Any:
+def _symbols(size: tl.tensor, count: tl.tensor, BITS: tl.constexpr, BLOCK: tl.constexpr) -> Any:
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     return index, index // size * BITS * size + index % size, index < count
 
 
 @kernel
 def _over_points(
-    samples: Any,
-    gain: Any,
-    variance: Any,
-    noise: Any,
-    llr: Any,
-    levels: Any,
-    first: Any,
-    second: Any,
-    to_samples: Any,
-    to_gain: Any,
-    to_variance: Any,
-    to_noise: Any,
-    to_llr: Any,
-    size: Any,
-    count: Any,
-    variance_run: Any,
-    noise_run: Any,
+    samples: tl.tensor,
+    gain: tl.tensor,
+    variance: tl.tensor,
+    noise: tl.tensor,
+    llr: tl.tensor,
+    levels: tl.tensor,
+    first: tl.tensor,
+    second: tl.tensor,
+    to_samples: tl.tensor,
+    to_gain: tl.tensor,
+    to_variance: tl.tensor,
+    to_noise: tl.tensor,
+    to_llr: tl.tensor,
+    size: tl.tensor,
+    count: tl.tensor,
+    variance_run: tl.tensor,
+    noise_run: tl.tensor,
     DEMAP: tl.constexpr,
     BACK: tl.constexpr,
     BITS: tl.constexpr,
@@ -171,17 +183,17 @@ def _over_points(
 
 @kernel
 def _posterior(
-    linear: Any,
-    precision: Any,
-    llr: Any,
-    levels: Any,
-    mean: Any,
-    variance: Any,
-    to_linear: Any,
-    to_precision: Any,
-    to_llr: Any,
-    size: Any,
-    count: Any,
+    linear: tl.tensor,
+    precision: tl.tensor,
+    llr: tl.tensor,
+    levels: tl.tensor,
+    mean: tl.tensor,
+    variance: tl.tensor,
+    to_linear: tl.tensor,
+    to_precision: tl.tensor,
+    to_llr: tl.tensor,
+    size: tl.tensor,
+    count: tl.tensor,
     BACK: tl.constexpr,
     BITS: tl.constexpr,
     BLOCK: tl.constexpr,

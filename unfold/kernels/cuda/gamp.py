@@ -1,7 +1,5 @@
 """Twin of `GAMPEqualizer.run_layers`. A layer is two FFTs and two kernels, in which a settled row does nothing."""
 
-from typing import Any
-
 import torch
 import triton.language as tl
 from torch import Tensor
@@ -24,18 +22,18 @@ _KNOBS = (
 
 @kernel
 def _output(
-    spectrum: Any,
-    samples: Any,
-    noise: Any,
-    llr: Any,
-    levels: Any,
-    variance: Any,
-    score: Any,
-    precision: Any,
-    settled: Any,
-    knobs: Any,
-    size: Any,
-    floor: Any,
+    spectrum: tl.tensor,
+    samples: tl.tensor,
+    noise: tl.tensor,
+    llr: tl.tensor,
+    levels: tl.tensor,
+    variance: tl.tensor,
+    score: tl.tensor,
+    precision: tl.tensor,
+    settled: tl.tensor,
+    knobs: tl.tensor,
+    size: tl.tensor,
+    floor: tl.tensor,
     BITS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -69,23 +67,23 @@ def _output(
 
 @kernel
 def _input(
-    matched: Any,
-    taps: Any,
-    anchor: Any,
-    estimate: Any,
-    variance: Any,
-    precision: Any,
-    estimate_variance: Any,
-    settled: Any,
-    knobs: Any,
-    log_weights: Any,
-    variances: Any,
-    weights_step: Any,
-    variances_step: Any,
-    components: Any,
-    size: Any,
-    length: Any,
-    tolerance: Any,
+    matched: tl.tensor,
+    taps: tl.tensor,
+    anchor: tl.tensor,
+    estimate: tl.tensor,
+    variance: tl.tensor,
+    precision: tl.tensor,
+    estimate_variance: tl.tensor,
+    settled: tl.tensor,
+    knobs: tl.tensor,
+    log_weights: tl.tensor,
+    variances: tl.tensor,
+    weights_step: tl.tensor,
+    variances_step: tl.tensor,
+    components: tl.tensor,
+    size: tl.tensor,
+    length: tl.tensor,
+    tolerance: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     """`taps` has rows of `size`, ready for the FFT."""

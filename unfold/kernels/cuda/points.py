@@ -1,7 +1,5 @@
 """Twins of `unfold.modulation.constellation`. A program holds a tile of [symbols, one axis's points]."""
 
-from typing import Any
-
 import torch
 import triton
 import triton.language as tl
@@ -13,15 +11,15 @@ from unfold.kernels.cuda.runtime import dense, kernel, launch, load_pair, store_
 
 @kernel
 def _over_axes(
-    llr: Any,
-    places: Any,
-    points: Any,
-    values: Any,
-    spreads: Any,
-    out: Any,
-    axes: Any,
-    size: Any,
-    count: Any,
+    llr: tl.tensor,
+    places: tl.tensor,
+    points: tl.tensor,
+    values: tl.tensor,
+    spreads: tl.tensor,
+    out: tl.tensor,
+    axes: tl.tensor,
+    size: tl.tensor,
+    count: tl.tensor,
     DEMAP: tl.constexpr,
     BITS: tl.constexpr,
     BLOCK: tl.constexpr,

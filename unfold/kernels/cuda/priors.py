@@ -13,7 +13,13 @@ _BLOCK = 128
 
 @triton.jit
 def mixture_step(
-    power: Any, variance: Any, log_weights: Any, variances: Any, components: Any, taps: Any, inside: Any
+    power: tl.tensor,
+    variance: tl.tensor,
+    log_weights: tl.tensor,
+    variances: tl.tensor,
+    components: tl.tensor,
+    taps: tl.tensor,
+    inside: tl.tensor,
 ) -> Any:
     """The posterior mean as a multiple of the estimate, and the posterior variance, by running sums."""
     mass = tl.zeros_like(power)
@@ -42,17 +48,17 @@ def mixture_arguments(log_weights: Tensor, variances: Tensor, taps: int) -> tupl
 
 @kernel
 def _mixture(
-    estimate: Any,
-    variance: Any,
-    mean: Any,
-    spread: Any,
-    log_weights: Any,
-    variances: Any,
-    weights_step: Any,
-    variances_step: Any,
-    components: Any,
-    taps: Any,
-    count: Any,
+    estimate: tl.tensor,
+    variance: tl.tensor,
+    mean: tl.tensor,
+    spread: tl.tensor,
+    log_weights: tl.tensor,
+    variances: tl.tensor,
+    weights_step: tl.tensor,
+    variances_step: tl.tensor,
+    components: tl.tensor,
+    taps: tl.tensor,
+    count: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -91,7 +97,14 @@ def mixture_posterior(
 
 @kernel
 def _chain(
-    evidence: Any, start: Any, rise: Any, fall: Any, odds: Any, rows: Any, taps: Any, BLOCK: tl.constexpr
+    evidence: tl.tensor,
+    start: tl.tensor,
+    rise: tl.tensor,
+    fall: tl.tensor,
+    odds: tl.tensor,
+    rows: tl.tensor,
+    taps: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     inside, behind = row < rows, tl.full([BLOCK], 1.0, tl.float32)

@@ -16,6 +16,8 @@ import triton.language as tl
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from unfold.kernels.dispatch import rehearsing, use_backend
+
 _TYPES = {torch.float32: "fp32", torch.int32: "i32", torch.int64: "i64", torch.bool: "u1", torch.int8: "i8"}
 _recorders: list[set["Launch"]] = []
 
@@ -27,22 +29,24 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 @triton.jit
-def larger(a: Any, b: Any) -> Any:
+def larger(a: tl.tensor, b: tl.tensor) -> Any:
     return tl.maximum(a, b, tl.PropagateNan.ALL)
 
 
 @triton.jit
-def smaller(a: Any, b: Any) -> Any:
+def smaller(a: tl.tensor, b: tl.tensor) -> Any:
     return tl.minimum(a, b, tl.PropagateNan.ALL)
 
 
 @triton.jit
-def load_pair(array: Any, index: Any, inside: Any) -> Any:
+def load_pair(array: tl.tensor, index: tl.tensor, inside: tl.tensor) -> Any:
     return tl.load(array + 2 * index, inside, 0.0), tl.load(array + 2 * index + 1, inside, 0.0)
 
 
 @triton.jit
-def store_pair(array: Any, index: Any, real: Any, imaginary: Any, inside: Any) -> None:
+def store_pair(
+    array: tl.tensor, index: tl.tensor, real: tl.tensor, imaginary: tl.tensor, inside: tl.tensor
+) -> None:
     tl.store(array + 2 * index, real, inside)
     tl.store(array + 2 * index + 1, imaginary, inside)
 
@@ -84,12 +88,15 @@ class Launch:
 
 
 @contextmanager
-def recording() -> Iterator[set[Launch]]:
-    """Collects the launches made on fake tensors."""
+def rehearsal() -> Iterator[set[Launch]]:
+    """Collects the launches inside the block, on any device, without running them. Results then mean nothing."""
     _recorders.append(set())
+    token = rehearsing.set(True)
     try:
-        yield _recorders[-1]
+        with use_backend("triton"):
+            yield _recorders[-1]
     finally:
+        rehearsing.reset(token)
         _recorders.pop()
 
 
@@ -104,17 +111,17 @@ def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **cons
         for each in arguments
     ]
     first: Any = values[0]
-    if not isinstance(first, FakeTensor):
+    if rehearsing.get():
+        types = (
+            f"*{_TYPES[each.dtype]}" if isinstance(each, Tensor) else "i32" if type(each) is int else "fp32"
+            for each in values
+        )
+        _recorders[-1].add(Launch(function, tuple(types), tuple(constants.items()), warps))
+    elif isinstance(first, FakeTensor):
+        _stand_in(function.__name__, first)
+    else:
         with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
             function[(programs,)](*values, **constants, num_warps=warps)
-        return
-    _stand_in(function.__name__, first)
-    types = (
-        f"*{_TYPES[each.dtype]}" if isinstance(each, Tensor) else "i32" if type(each) is int else "fp32"
-        for each in values
-    )
-    for found in _recorders[-1:]:
-        found.add(Launch(function, tuple(types), tuple(constants.items()), warps))
 
 
 def dense(tensor: Tensor, *shape: int) -> Tensor:

@@ -10,12 +10,12 @@ from unfold.kernels.cuda.runtime import dense, kernel, launch
 
 
 @triton.jit
-def _combine(a: Any, b: Any, exact: Any) -> Any:
+def _combine(a: tl.tensor, b: tl.tensor, exact: tl.tensor) -> Any:
     return tl.maximum(a, b) + exact * tl.log(1 + tl.exp(-tl.abs(a - b)))
 
 
 @triton.jit
-def _metric(given: Any, labels: Any, branch: Any, width: Any) -> Any:
+def _metric(given: tl.tensor, labels: tl.tensor, branch: tl.tensor, width: tl.tensor) -> Any:
     metric = branch.to(tl.float32) * 0
     for label in range(width):
         value = tl.load(given + label)
@@ -24,21 +24,21 @@ def _metric(given: Any, labels: Any, branch: Any, width: Any) -> Any:
 
 
 @triton.jit
-def _total(low: Any, high: Any, exact: Any) -> Any:
+def _total(low: tl.tensor, high: tl.tensor, exact: tl.tensor) -> Any:
     best = tl.max(tl.maximum(low, high), 0)
     return best + exact * tl.log(tl.sum(tl.exp(low - best) + tl.exp(high - best), 0))
 
 
 @kernel
 def _bcjr(
-    llr: Any,
-    labels: Any,
-    alphas: Any,
-    out: Any,
-    steps: Any,
-    width: Any,
-    terminated: Any,
-    exact: Any,
+    llr: tl.tensor,
+    labels: tl.tensor,
+    alphas: tl.tensor,
+    out: tl.tensor,
+    steps: tl.tensor,
+    width: tl.tensor,
+    terminated: tl.tensor,
+    exact: tl.tensor,
     STATES: tl.constexpr,
 ) -> None:
     frame, state = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)

@@ -1,0 +1,128 @@
+"""The Triton kernels without a GPU: in the interpreter, compiled ahead of time, and counted on fake tensors."""
+
+import copy
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import SMALL, build, generator
+
+from unfold import Depth
+from unfold.kernels.dispatch import has_triton
+from unfold.receivers import replay
+from unfold.receivers.kernel_cases import CASES
+
+needs_triton = pytest.mark.skipif(not has_triton(), reason="Triton is not installed")
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+@needs_triton
+def test_every_kernel_matches_its_twin_in_the_interpreter():
+    output = python("-m", "unfold", "doctor", TRITON_INTERPRET="1")
+    matched = set(re.findall(r"^  (\w+) .* triton +matches PyTorch", output, re.M))
+    sources = "".join(path.read_text() for path in Path(__file__).parents[2].glob("unfold/**/*.py"))
+    written = set(re.findall(r"^@fused\(.*\)\ndef (\w+)", sources, re.M))
+    assert len(written) > 15 and matched == written | set(CASES) - {"universal_denoiser"}
+
+
+@needs_triton
+def test_every_kernel_compiles_for_both_targets_without_spilling(command):
+    code, output, _ = command("doctor", "compile_for=[80,90]")
+    binaries = re.findall(r"(\w+) +sm_(\d+) +\d+ registers, (\d+) bytes", output)
+    assert code == 0 and {spilled for _, _, spilled in binaries} == {"0"}
+    sources = "".join(path.read_text() for path in Path(__file__).parents[2].glob("unfold/kernels/cuda/*.py"))
+    for target in ("80", "90"):
+        assert set(re.findall(r"@kernel\ndef (\w+)", sources)) < {
+            name for name, own, _ in binaries if own == target
+        }
+
+
+WRONG = """
+import torch, unfold
+from unfold.equalizers.single_carrier.blocks import _mean_over
+from unfold.kernels.cuda import constellation, priors, tracing
+from unfold.modulation import QAM
+from unfold.priors.markov import chain_odds
+honest = constellation.demap
+constellation.demap = lambda *arguments: 1.02 * honest(*arguments)
+priors.chain_odds = lambda *arguments: 1 / 0
+tracing.Lazy.__truediv__ = lambda self, other: self * (1.1 / other)
+y, odds, half = torch.randn(2, 5, dtype=torch.complex64), torch.rand(2, 5), torch.full((4,), 0.3)
+def run(backend):
+    with unfold.use_backend(backend):
+        return QAM(4).demap(y, 0.5), chain_odds(odds, half[0], half, half), _mean_over(odds, 7)
+for _ in range(2):
+    torch.testing.assert_close(run("triton"), run("torch"), atol=0, rtol=0)
+"""
+
+
+@needs_triton
+def test_a_wrong_kernel_gives_one_warning_and_the_right_result():
+    output = python("-c", WRONG, TRITON_INTERPRET="1")
+    warned = re.findall(r"the kernel (\w+) on cpu (differs|fails)", output)
+    assert warned == [("demap", "differs"), ("chain_odds", "fails"), ("_mean_over", "differs")]
+
+
+@needs_triton
+@pytest.mark.skipif(
+    not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of PyTorch"
+)
+@pytest.mark.parametrize(
+    ("words", "most"), [("link=awgn", 110), ("link=ofdm_uwb", 1106), ("link=sc_uwb receiver=ep", 219)]
+)
+def test_a_turbo_iteration_launches_a_tenth_of_what_release_0_1_did(words, most, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    from benchmarks.operations import count_operations
+
+    one, two = (count_operations(turns, *words.split()) for turns in (1, 2))
+    assert len(two) - len(one) <= most and two.count("_decode") == 2
+
+
+@pytest.mark.parametrize(("name", "ebn0_db"), [("ofdm_uwb", 10.0), ("sc_uwb", 7.0), ("nr", 4.0)])
+def test_fixed_shapes_give_the_results_of_early_stopping(name, ebn0_db):
+    link, receiver = (each.double() for each in build(*SMALL[name], "receiver.turbo_iterations=3"))
+    observation = link.simulate(8, ebn0_db + torch.linspace(-7, 5, 8), generator=generator())[1]
+    wanted, held = receiver(observation), receiver(observation, depth=Depth(fixed_shapes=True))
+    assert len(wanted.turbo_iterations.unique()) > 1
+    torch.testing.assert_close(vars(held), vars(wanted))
+
+
+@pytest.mark.parametrize("faithful", [True, False])
+def test_a_graph_is_replayed_on_new_samples_unless_it_differs(monkeypatch, caplog, faithful):
+    captures = []
+
+    def capture(run, device):
+        captures.append(results := run())
+        return lambda: [
+            old.map(torch.Tensor.copy_, new) for old, new in zip(results, run(), strict=True) if faithful
+        ], results
+
+    link, plain = build(*SMALL["sc_uwb"], "receiver=ep", "receiver.turbo_iterations=2")
+    graphed = copy.deepcopy(plain)
+    monkeypatch.setattr(replay, "capture", capture)
+    monkeypatch.setattr(graphed, "_replays", lambda: True)
+    batches = [link.simulate(frames, 7.0)[1] for frames in (4, 4, 4, 2)]
+    for found, batch in zip([graphed(batch) for batch in batches], batches, strict=True):
+        torch.testing.assert_close(found.llr, plain(batch).llr, atol=1e-2, rtol=1e-2)
+    assert len(captures) == 1 + faithful and ("CUDA graph differs" in caplog.text) != faithful
+
+
+@pytest.mark.cuda
+def test_the_key_replays_a_receiver_on_a_gpu(caplog):
+    (link, plain), (_, graphed) = (
+        build(*SMALL["nr"], "device=cuda", f"cuda_graph={flag}") for flag in (False, True)
+    )
+    for batch in [link.simulate(4, 6.0)[1] for _ in range(3)]:
+        assert torch.equal(graphed(batch).bits, plain(batch).bits)
+    assert not caplog.records
