@@ -104,7 +104,10 @@ def test_following_a_replayed_channel_decodes_it_and_the_truth_explains_it(tmp_p
         lost[name] = frame_errors(receiver(observation, sent), sent)
     assert lost["ep_moving"] == lost["known_channel"] == 0 < lost["ep_universal"]
     power = float(sent.taps.abs().square().sum(-1).mean() + sent.drift.mean())
-    assert power == pytest.approx(float(observation.samples.abs().square().mean()), rel=0.05) and 0.8 < power < 1.2
+    assert (
+        power == pytest.approx(float(observation.samples.abs().square().mean()), rel=0.05)
+        and 0.8 < power < 1.2
+    )
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,8 @@ class BPDecoder(Decoder):
     `scale` multiplies the check messages, `offset` is subtracted from their size (min-sum only), and
     `damping` is the weight of a new message. `weights` says how many of these there are: one set that is
     `shared`, a set for each `layer`, or that and a scale for each `edge`. `learnable` unfreezes them.
-    With `early_stop`, a frame ends after the first iteration that satisfies every check.
+    With `early_stop`, a frame ends after the first iteration that satisfies every check. `bits` of 8 or 16 runs
+    layered min-sum in fixed point.
 
     Sum-product messages are limited to ±20. An input counts for at most ±30 inside, so that the checks can
     overturn an overconfident one; if they do not, the posterior gets the rest back. On the layered

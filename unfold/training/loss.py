@@ -24,7 +24,8 @@ def _limit_gradient(limit: float, values: Tensor) -> Tensor:
     if not values.requires_grad or values.ndim < 2:
         return values
     size = values.detach().abs()
-    size = size.bfloat16() if size.shape[1:].numel() > 1 << 17 else size  # relaxed BP's messages
+    if size.ndim == 3 and size.shape[1:].numel() > 1 << 17:
+        size = size.mean(1, keepdim=True)  # relaxed BP: a tap tells every subcarrier nearly the same
 
     def limited(gradient: Tensor | None) -> Tensor | None:
         if gradient is None:

@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from unfold.core import limits
 from unfold.core.checks import Fraction, Iterations, NonNegative, checked
 from unfold.core.convergence import iterate
+from unfold.core.heap import release_free_memory
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, in_pieces, phasor, scale
@@ -214,12 +215,15 @@ class RBPEqualizer(Equalizer):
             messages = context.copy().run(self.estimate, given.select(rows), dft, turn, origin.select(rows))
             return messages.gain, messages.variance, messages.taps
 
+        def run_in_room(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            release_free_memory()
+            return run(rows)
+
         rows = torch.arange(len(given.noise), device=dft.device)
         if not recomputes:
             return in_pieces(run, dft.numel() // 2, rows)
-        return in_pieces(
-            partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False), 2 * dft.numel(), rows
-        )
+        piece = partial(checkpoint, run_in_room, use_reentrant=False, preserve_rng_state=False)
+        return in_pieces(piece, 4 * dft.numel(), rows)
 
     def forward(self, state: RBPState, feedback: Feedback, turn: int) -> tuple[Tensor, RBPState]:
         samples, noise = (

@@ -93,17 +93,21 @@ def _detect_on_array(
 
 
 def divided(
-    block: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, gain: Knob
+    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Knob, count: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """The spectrum and variance of a posterior `block`, less the detector's message q̂/ν^q and 1/ν^q."""
-    extrinsic, spread = _divide(block, variance, linear, precision, gain)
+    """The spectrum and variance of a posterior `block`, less the detector's message q̂/ν^q and 1/ν^q.
+
+    The posterior's variance is the sum of `variances` over `count`.
+    """
+    extrinsic, spread = _divide(block, variances, linear, precision, gain, count)
     return spectrum_of(extrinsic), spread
 
 
 @fused()
 def _divide(
-    block: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, gain: Knob
+    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Knob, count: int
 ) -> tuple[Tensor, Tensor]:
+    variance = variances.sum(-1, keepdim=True) / count
     divisor = gain() * variance
     divisor = divisor / (divisor * precision / _MOST_KEPT).clamp_min(1)
     boost = 1 / (1 - divisor * precision)
@@ -177,7 +181,7 @@ class EPLayer(nn.Module):
         self, given: Blocks, old: EPMessages, prior: TapPrior | None, layout: BlockLayout
     ) -> EPMessages:
         block, variances = soft_block(layout, given.llr, old.linear, old.precision)
-        x, vx = divided(block, block_variance(layout, variances), old.estimate, old.precision, self.division)
+        x, vx = divided(block, variances, old.estimate, old.precision, self.division, layout.length)
         x, vx = _damp(old.symbols, x, old.symbol_variance, vx, self.symbol_damping, self.variance_damping)
 
         taps, vh, belief, h, score = old.taps, old.tap_variance, old.belief, old.gain, old.score
