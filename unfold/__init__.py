@@ -51,6 +51,7 @@ _HOMES = (
     "config.assemble",
 )
 _PACKAGES = (
+    "amp",
     "channels",
     "coding",
     "equalizers",

@@ -1,0 +1,1 @@
+"""Writing a receiver as a program that runs without this package."""
