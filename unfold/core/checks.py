@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import operator
+import types
 import typing
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -47,8 +49,24 @@ Probability = Annotated[Real, Field(ge=0, le=1)]
 FileName = Annotated[str | Path, AfterValidator(lambda name: Path(name).expanduser())]
 
 
+def _plain(hint: Any) -> Any:
+    """A type without its validators, at any depth: `tuple[Count, ...] | None` gives `tuple[int, ...] | None`."""
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin is Annotated:
+        return _plain(arguments[0])
+    plain = tuple(map(_plain, arguments))
+    if plain == arguments:
+        return hint
+    return (
+        functools.reduce(operator.or_, plain) if origin in (typing.Union, types.UnionType) else origin[plain]
+    )
+
+
 def checked(function: Callable[P, R]) -> Callable[P, R]:
-    """Validate and convert a function's arguments; a bad one raises a `SettingError` with its name."""
+    """Validate and convert a function's arguments; a bad one raises a `SettingError` with its name.
+
+    `help` and `inspect.signature` show the plain types. The validators stay in `__annotations__`.
+    """
     signature = inspect.signature(function)
 
     @functools.cache
@@ -77,6 +95,12 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
                 raise SettingError(name, f"{expected}, got {first['input']!r:.80}") from None
         return function(*bound.args, **bound.kwargs)
 
+    wrapper.__signature__ = signature.replace(  # type: ignore[attr-defined]
+        parameters=[
+            each.replace(annotation=_plain(each.annotation)) for each in signature.parameters.values()
+        ],
+        return_annotation=_plain(signature.return_annotation),
+    )
     return wrapper
 
 
