@@ -45,9 +45,23 @@ def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor
 
 
 class BCJRDecoder(Decoder):
-    """Exact (`log-map`) or `max-log` decoding of a convolutional code.
+    """The BCJR algorithm on a convolutional code's trellis.
 
-    Shapes: LLRs [..., n] to posterior LLRs [..., n]. Punctured bits enter as zero.
+    Call it on LLRs [..., n] for the posterior LLRs [..., n], or use `decode` for the full result. Punctured bits
+    enter as zero.
+
+    Args:
+        code: gives the trellis.
+        rule: `log-map` is exact. `max-log` keeps only the best path for each value of a bit.
+        backend: which kernels may serve it, as for `use_backend`.
+
+    Examples:
+        >>> import torch, unfold
+        >>> code = unfold.ConvolutionalCode(3, (0o7, 0o5))
+        >>> llr = 2.0 - 4 * code.encode(torch.tensor([1, 0, 1]))
+        >>> llr[0] *= -1  # one wrong bit
+        >>> BCJRDecoder(code).decode(llr).bits.tolist()
+        [1, 0, 1]
     """
 
     @checked
@@ -63,7 +77,12 @@ class BCJRDecoder(Decoder):
 
     @any_frames
     def decode(self, llr: Tensor, prior: Tensor | None = None) -> Decoded:
-        """`prior` holds LLRs of the information bits, [frames, k]."""
+        """The full result. The code has no checks, so `success` is false.
+
+        Args:
+            llr: of the coded bits, [..., n].
+            prior: LLRs of the information bits, [..., k]. None is zero.
+        """
         code = self.code
         prior = llr.new_zeros(len(llr), code.k) if prior is None else prior
         joint = torch.cat(

@@ -26,10 +26,13 @@ _CERTAIN = 1e30
 
 @dataclass(frozen=True)
 class BPState(Record):
-    """channel: the input LLRs and the spare bit's, [frames, n + 1].
-    total: those plus every message, [frames, n + 1].
-    messages: from checks to bits, [frames, slots, checks].
-    iterations: [frames].
+    """What passes from one BP layer to the next. Unused slots of a check point at a spare bit n, a certain zero.
+
+    Attributes:
+        channel: the input LLRs and the spare bit's, [frames, n + 1].
+        total: those plus every message, [frames, n + 1].
+        messages: LLRs from checks to bits, [frames, slots, checks].
+        iterations: how many each frame has had, [frames].
     """
 
     channel: Tensor
@@ -39,7 +42,17 @@ class BPState(Record):
 
 
 class BPLayer(nn.Module):
-    """One iteration: m ← m + damping·(scale·rule(total − m) − m), for each group of checks in turn."""
+    """One iteration of belief propagation, on the messages m of each group of checks in turn.
+
+        m ← m + damping·(scale·rule(total − m) − m)
+
+    Args:
+        rule: the checks' rule, `sum-product` or `min-sum`.
+        scale: the knob that multiplies the checks' messages: a scalar, or [slots, checks] with one for each edge.
+        offset: the LLR that min-sum subtracts from a message's size.
+        damping: the weight of a new message; 1 is undamped. Fixed point ignores it.
+        bits: the width of fixed-point numbers, 8 or 16. None is floating point.
+    """
 
     def __init__(
         self, rule: Rule, scale: Gain, offset: float, damping: float, bits: int | None = None
@@ -62,6 +75,7 @@ class BPLayer(nn.Module):
         return scale, rounded(offset, self.unit), torch.ones_like(offset)
 
     def forward(self, state: BPState, graph: TannerGraph) -> BPState:
+        """The `state` after one more iteration on the code's `graph`, whose groups of checks set the schedule."""
         total, pieces = state.total, []
         scale, offset, damping = (each.to(total.dtype) for each in self.values())
         for first, end in graph.groups:
@@ -97,20 +111,38 @@ class BPLayer(nn.Module):
 class BPDecoder(Decoder):
     """Belief propagation on a code's Tanner graph.
 
-    `scale` multiplies the check messages, `offset` is subtracted from their size (min-sum only), and
-    `damping` is the weight of a new message. `weights` says how many of these there are: one set that is
-    `shared`, a set for each `layer`, or that and a scale for each `edge`. `learnable` unfreezes them.
-    With `early_stop`, a frame ends after the first iteration that satisfies every check. `bits` of 8 or 16 runs
-    layered min-sum in fixed point.
+    Call it on LLRs [..., n] for the posterior LLRs [..., n], or use `decode` for the full result. An LLR is
+    log P(0)/P(1), and punctured bits enter as zero.
 
-    Sum-product messages are limited to ±20. An input counts for at most ±30 inside, so that the checks can
-    overturn an overconfident one; if they do not, the posterior gets the rest back. On the layered
-    schedule a bit's total saturates at ±60.
+    Sum-product messages are limited to ±20. Under that rule an input counts for at most ±30 inside, so that the
+    checks can overturn an overconfident one; if they do not, the posterior gets the rest back. On the layered
+    schedule a bit's total then saturates at ±60.
 
-    Shapes: LLRs [..., n] to posterior LLRs [..., n]. Punctured bits enter as zero.
+    Args:
+        code: gives the parity-check matrix.
+        iterations: at most so many.
+        schedule: `flooding` updates all checks at once. `layered` takes groups of checks that share no bit in turn.
+        rule: the checks' rule, `sum-product` or `min-sum`.
+        scale: multiplies the checks' messages.
+        offset: the LLR that is subtracted from their size before that; min-sum only.
+        damping: the weight of a new message, in (0, 1]; 1 is undamped.
+        early_stop: whether a frame ends after the first iteration that satisfies every check.
+        weights: how many scales, offsets and dampings there are: one set that is `shared`, a set for each `layer`,
+            or that and a scale for each `edge`.
+        learnable: whether those are unfrozen.
+        backend: which kernels may serve it, as for `use_backend`.
+        bits: 8 or 16 runs in fixed point, with LLRs in steps of 1/4 or 1/128. It needs layered min-sum with a scale
+            of at most 1, no damping and no edge weights. None is floating point.
 
-    >>> BPDecoder(LDPCCode([[1, 1, 0], [0, 1, 1]]))(torch.tensor([2.0, -1.0, 3.0])).sign()
-    tensor([1., 1., 1.])
+    Examples:
+        >>> import torch, unfold
+        >>> decoder = BPDecoder(unfold.LDPCCode([[1, 1, 0], [0, 1, 1]]))
+        >>> llr = torch.tensor([[2.0, -1.0, 3.0]])
+        >>> decoder(llr).sign()
+        tensor([[1., 1., 1.]])
+        >>> decoded = decoder.decode(llr)
+        >>> decoded.bits.tolist(), decoded.success.tolist()
+        ([[0]], [True])
     """
 
     @checked
@@ -165,7 +197,7 @@ class BPDecoder(Decoder):
         return self.early_stop and current_depth().early_stop
 
     def start(self, llr: Tensor) -> BPState:
-        """The state before the first layer, for LLRs [frames, n]."""
+        """The state before the first layer, for `llr` [frames, n]."""
         counted = llr.clamp(-1.5 * self.limit, 1.5 * self.limit)
         channel = nn.functional.pad(
             rounded(counted, self.unit) if self.unit else counted, (0, 1), value=_CERTAIN
@@ -174,7 +206,12 @@ class BPDecoder(Decoder):
         return BPState(channel, channel, messages, llr.new_zeros(llr.shape[0], dtype=torch.int64))
 
     def run(self, state: BPState, iterations: int | None = None) -> BPState:
-        """Apply the layers in PyTorch. A state can be passed in again to continue."""
+        """Apply the layers in PyTorch, from the first.
+
+        Args:
+            state: from `start`, or from an earlier run to continue it.
+            iterations: at most so many. None is the decoder's own number.
+        """
         graph = self._graph()
         return iterate(
             lambda index, _, current: self.layers[index % len(self.layers)](current, graph),

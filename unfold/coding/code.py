@@ -22,7 +22,7 @@ class Code(nn.Module):
         return self.k / len(self.transmitted)
 
     def encode(self, bits: Tensor) -> Tensor:
-        """Codewords [..., n] for bits [..., k], in the same type."""
+        """Codewords [..., n] for `bits` [..., k], in the same type. Punctured bits are among the n."""
         bits = as_tensor("bits", bits)
         if bits.shape[-1:] != (self.k,):
             raise UnfoldError(f"expected bits [..., {self.k}], got {list(bits.shape)}")
@@ -34,7 +34,7 @@ class Code(nn.Module):
         return words.view(*bits.shape[:-1], self.n).to(bits.dtype)
 
     def encode_rows(self, bits: Tensor) -> Tensor:
-        """[frames, k] to [frames, n], as int8."""
+        """Codewords [frames, n] for `bits` [frames, k], both int8, without the checks of `encode`."""
         raise NotImplementedError
 
     def extra_repr(self) -> str:

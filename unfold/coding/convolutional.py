@@ -31,15 +31,23 @@ def walk_trellis(bits: Tensor, labels: Tensor, tail: int) -> Tensor:
 
 
 class ConvolutionalCode(Code):
-    """`k` information bits through a shift register.
+    """Information bits through a shift register. The coded bits come step by step, one for each generator.
 
-    Polynomials are integers whose leading bit taps the register's input, as octal tables print them:
-    802.11 has generators (0o133, 0o171). With a `feedback` polynomial the code is recursive, and a generator
-    equal to it gives the information bits. `terminated` adds the steps that bring the register back to zero.
-    `puncturing` is repeated over the coded bits, which come step by step; 0 means not sent.
+    Polynomials are integers whose leading bit taps the register's input, as octal tables print them.
 
-    >>> ConvolutionalCode(3, (0o7, 0o5)).encode(torch.tensor([1, 0, 1])).tolist()
-    [1, 1, 1, 0, 0, 0, 1, 0, 1, 1]
+    Args:
+        k: information bits.
+        generators: the outputs' polynomials. 802.11 has (0o133, 0o171).
+        feedback: a polynomial as long as the longest generator, which makes the code recursive. A generator equal to
+            it gives the information bits.
+        terminated: whether to add the steps that bring the register back to zero.
+        puncturing: a pattern that is repeated over the coded bits; 0 means not sent. `encode` still gives all `n`
+            bits, and `transmitted` lists those that are sent.
+
+    Examples:
+        >>> import torch
+        >>> ConvolutionalCode(3, (0o7, 0o5)).encode(torch.tensor([1, 0, 1])).tolist()
+        [1, 1, 1, 0, 0, 0, 1, 0, 1, 1]
     """
 
     @checked

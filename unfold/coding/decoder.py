@@ -47,28 +47,39 @@ def _as_llrs(values: Any) -> Tensor:
 
 
 class Decoder(nn.Module):
-    """A soft-input, soft-output decoder of `n` coded bits."""
+    """A soft-input, soft-output decoder. An LLR is log P(0)/P(1). A subclass sets `n` and defines `decode`.
+
+    Attributes:
+        n: the coded bits of a frame.
+    """
 
     n: int
 
     def decode(self, llr: Tensor) -> Decoded:
-        """The full result for LLRs [frames, n]. The built-in decoders take [..., n], in NumPy too."""
+        """The full result for `llr` [frames, n]. The built-in decoders take [..., n], in NumPy too."""
         raise NotImplementedError
 
     def forward(self, llr: Tensor) -> Tensor:
-        """Posterior LLRs of the coded bits: [..., n] to [..., n]."""
+        """Posterior LLRs of the coded bits for their input `llr`, both [..., n]."""
         self.check(llr := _as_llrs(llr))
         return self.decode(llr.reshape(-1, self.n)).codeword_llr.view(llr.shape)
 
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        """`decode` with at most so many iterations, if the decoder iterates."""
+        """`decode` of `llr` [frames, n] with at most so many `iterations`, if the decoder iterates."""
         return self.decode(llr)
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
-        """What the turbo loop calls. `memory` is that of the last result, and `iterations` may limit this run."""
+        """What the turbo loop calls.
+
+        Args:
+            llr: [frames, n].
+            memory: that of the last result, or None.
+            iterations: at most so many in this run. None leaves the decoder's own number.
+        """
         return self.decode(llr) if iterations is None else self.decode_within(llr, iterations)
 
     def check(self, llr: Tensor) -> None:
+        """Raise an `UnfoldError` unless `llr` is real floating point, [..., n]."""
         if llr.shape[-1:] != (self.n,) or not llr.is_floating_point():
             raise UnfoldError(f"expected real LLRs [..., {self.n}], got {llr.dtype} {list(llr.shape)}")
 

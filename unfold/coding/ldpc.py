@@ -44,16 +44,28 @@ def _check_message(free: NDArray[np.int64], count: int, n: int) -> None:
 
 
 class LDPCCode(Code):
-    """A binary code with a systematic encoder.
+    """A binary code with a systematic encoder, from its parity-check matrix.
 
-    `n` counts all columns of the matrix, punctured ones too, and `k` is n minus the matrix's rank.
-    `information` lists the columns that carry the information bits and `transmitted` those that are sent.
-    Give `information` if your own encoder made the codewords: bit i of its message is bit `information[i]` of
-    the codeword. Without it, the parity bits are the last columns that can be.
+    Args:
+        matrix: zeros and ones [checks, n], dense or SciPy sparse. Rows may be redundant.
+        punctured: the columns that are not sent, counted from 0.
+        information: the k columns that carry the information bits. Give it if your own encoder made the codewords:
+            bit i of its message is bit `information[i]` of the codeword. With None, the parity bits are the last
+            columns that can be.
 
-    >>> code = LDPCCode([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
-    >>> code.n, code.k, code.encode(torch.tensor([1]))
-    (3, 1, tensor([1, 1, 1]))
+    Attributes:
+        n: all columns of the matrix, punctured ones too.
+        k: n minus the matrix's rank.
+        information: the columns that carry the information bits, [k].
+        transmitted: the columns that are sent.
+
+    Examples:
+        >>> import torch
+        >>> code = LDPCCode([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
+        >>> code.n, code.k, code.encode(torch.tensor([1]))
+        (3, 1, tensor([1, 1, 1]))
+        >>> LDPCCode.irregular(200, 100, seed=0).rate
+        0.5
     """
 
     def __init__(self, matrix: Any, punctured: Any = (), information: Any = None) -> None:
@@ -116,14 +128,27 @@ class LDPCCode(Code):
     @classmethod
     @checked
     def irregular(cls, n: CodeLength, k: Count, seed: Seed = 0) -> "LDPCCode":
-        """An irregular repeat-accumulate code of mean column weight 3."""
+        """An irregular repeat-accumulate code of mean column weight 3, or less where the size does not allow that.
+
+        Args:
+            n: coded bits.
+            k: information bits, fewer than `n`.
+            seed: draws the matrix, which is the same on every machine.
+        """
         _check_dimension(n, k)
         return cls(construction.irregular_matrix(n, k, seed))
 
     @classmethod
     @checked
     def regular(cls, n: CodeLength, k: Count, seed: Seed = 0, column_weight: Count = 3) -> "LDPCCode":
-        """A code whose columns all have the same odd weight."""
+        """A code whose columns all have the same weight.
+
+        Args:
+            n: coded bits.
+            k: information bits, fewer than `n`.
+            seed: draws the matrix, which is the same on every machine.
+            column_weight: the checks on each bit. It must be odd.
+        """
         _check_dimension(n, k)
         random = np.random.RandomState(seed)
         for _ in range(20 * (column_weight % 2)):  # with an even weight the rows always sum to zero
@@ -144,7 +169,7 @@ class LDPCCode(Code):
         return self if count == 1 else LDPCCode(sparse.block_diag([self.matrix] * count), everywhere)
 
     def to_alist(self, path: str | Path) -> None:
-        """Write the matrix. The format has no place for puncturing."""
+        """Write the matrix to `path` as an alist. The format has no place for puncturing."""
         write_alist(self.matrix, Path(path).expanduser())
 
     def encode_rows(self, bits: Tensor) -> Tensor:
@@ -152,5 +177,5 @@ class LDPCCode(Code):
         return word if self.leading and isinstance(self.encoder, StaircaseEncoder) else pick(word, self.order)
 
     def information_part(self, values: Tensor) -> Tensor:
-        """The entries of [..., n] that belong to information bits."""
+        """The entries [..., k] of `values` [..., n] that belong to information bits."""
         return values[..., : self.k] if self.leading else pick(values, self.information)

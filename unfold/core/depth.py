@@ -14,14 +14,23 @@ from unfold.core.checks import Iterations, checked
 class Depth:
     """Limits on one run, as in `receiver(observation, depth=Depth(turbo_iterations=2))`.
 
-    turbo_iterations, decoder_iterations: at most so many; None leaves the receiver's own number.
-    early_stop: False runs every iteration of every loop; True leaves that to each module.
-    training: the run of a training step. It is never cut shorter than the iterations that have parameters
-        of their own, and a frozen decoder floods, which takes PyTorch far fewer operations than the layered
-        schedule and has the same fixed points.
-    checkpointing: the backward pass recomputes each turbo iteration, to save memory.
-    fixed_shapes: frames that have finished stay in the batch, and keep their results. No operation then depends on
-        the data, as a CUDA graph or an exported program needs.
+    Args:
+        turbo_iterations: at most so many passes of equalizer and decoder. None leaves the receiver's own number.
+        decoder_iterations: at most so many BP iterations in each pass. None leaves the decoder's own number.
+        early_stop: False runs every iteration of every loop; True leaves that to each module.
+        training: the run of a training step. It is never cut shorter than the iterations that have parameters
+            of their own, and a frozen decoder floods, which takes PyTorch far fewer operations than the layered
+            schedule and has the same fixed points.
+        checkpointing: the backward pass recomputes each turbo iteration, to save memory.
+        fixed_shapes: frames that have finished stay in the batch, and keep their results. No operation then depends
+            on the data, as a CUDA graph or an exported program needs.
+
+    Examples:
+        >>> import torch, unfold
+        >>> link, receiver = unfold.build("link=awgn", "link.code_length=200", "device=cpu")
+        >>> sent, observation = link.simulate(2, ebn0_db=6.0, generator=torch.Generator().manual_seed(0))
+        >>> receiver(observation, depth=Depth(decoder_iterations=3, early_stop=False)).decoder_iterations
+        tensor([3, 3])
     """
 
     turbo_iterations: int | None
@@ -56,7 +65,7 @@ class Depth:
         return self._within(self.turbo_iterations, own, distinct)
 
     def decoder(self, own: int, distinct: int) -> int:
-        """The same for a decoder."""
+        """The iterations of a decoder that has `own`, of which `distinct` have their own parameters."""
         return self._within(self.decoder_iterations, own, distinct)
 
     def _within(self, limit: int | None, own: int, distinct: int) -> int:

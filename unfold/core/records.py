@@ -19,6 +19,7 @@ class Record:
     """A group of tensors that share their first dimension. Fields may be records too, or None."""
 
     def replace(self, **changes: Any) -> Self:
+        """A copy in which the fields named in `changes` have new values."""
         return dataclasses.replace(self, **changes)
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
@@ -40,7 +41,10 @@ class Record:
         return self.map(lambda tensor: tensor.index_select(0, index))
 
     def to(self, device: torch.device | str | torch.dtype, dtype: torch.dtype | None = None) -> Self:
-        """On another device, or in another precision. Complex values stay complex, and whole numbers whole."""
+        """On another `device`, or in the precision `dtype`, which may also be given alone.
+
+        Complex values stay complex, and whole numbers whole.
+        """
         place, precision = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
         if precision not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise UnfoldError(f"a record is kept in float32 or float64, got {precision}")
@@ -73,10 +77,18 @@ def mapped(values: Any, function: Callable[[Tensor], Tensor]) -> Any:
 
 @dataclass(frozen=True)
 class Observation(Record):
-    """All that a receiver sees of a batch of frames.
+    """All that a receiver sees of a batch of frames. NumPy arrays and lists become tensors.
 
-    samples: complex, [frames, blocks, samples per block]; from several antennas, with their axis second.
-    noise_variance: per complex sample, [frames].
+    Attributes:
+        samples: complex [frames, blocks, samples per block]; from several antennas, with their axis second. On a
+            grid, [frames, antennas, symbols, subcarriers].
+        noise_variance: per complex sample, linear and on the samples' scale, [frames].
+
+    Examples:
+        >>> import numpy as np
+        >>> observation = Observation(np.ones((4, 1, 64), np.complex64), [0.1, 0.1, 0.2, 0.2])
+        >>> observation.select(slice(2)).samples.shape
+        torch.Size([2, 1, 64])
     """
 
     samples: Tensor
@@ -92,14 +104,16 @@ class Observation(Record):
 class Sent(Record):
     """The truth behind an observation.
 
-    bits: information bits, int8, [frames, k].
-    codeword: coded bits before interleaving, int8, [frames, n].
-    symbols: complex, [frames, blocks, symbols per block].
-    taps: complex, [frames, blocks, taps]; None on a link without fading.
-    carrier_offset: in cycles per sample, [frames]; None on a link without one.
-    drift: the power of the samples that `taps` and the offset do not explain, [frames, blocks]; None if they
-        explain all.
-    paths: the rest of the truth about a channel that moves, in the link's own form.
+    Attributes:
+        bits: information bits, int8, [frames, k].
+        codeword: coded bits before interleaving, int8, [frames, n].
+        symbols: complex [frames, blocks, symbols per block]. On a grid, [frames, streams, symbols, subcarriers].
+        taps: complex [frames, blocks, taps]; at several antennas, with their axis second. On a grid it is each
+            element's gain, as in `Decoded`. None on a link without fading.
+        carrier_offset: in cycles per sample, [frames]; None on a link without one.
+        drift: the power of the samples that `taps` and the offset do not explain, [frames, blocks]; None if they
+            explain all.
+        paths: the rest of the truth about a channel that moves, in the link's own form.
     """
 
     bits: Tensor
@@ -113,10 +127,11 @@ class Sent(Record):
 
 @dataclass(frozen=True)
 class Feedback(Record):
-    """What the decoder tells the equalizer about the coded bits: LLRs, [frames, n] each.
+    """What the decoder tells the equalizer about the coded bits, as LLRs.
 
-    extrinsic: the decoder's own share, which is the prior for demapping.
-    belief: what channel estimation goes by; the extrinsic or the posterior LLRs, or a mix of them.
+    Attributes:
+        extrinsic: the decoder's own share, which is the prior for demapping, [frames, n].
+        belief: what channel estimation goes by: the extrinsic or the posterior LLRs, or a mix of them, [frames, n].
     """
 
     extrinsic: Tensor
@@ -127,18 +142,19 @@ class Feedback(Record):
 class Decoded(Record):
     """A receiver's or decoder's result.
 
-    llr: posterior LLRs of the information bits, log P(0)/P(1), [frames, k].
-    codeword_llr: posterior LLRs of the coded bits, [frames, n].
-    success: whether every parity check holds, [frames]. Always false for a code without checks.
-    decoder_iterations: iterations of the last decoder run, [frames].
-    turbo_iterations: equalizer and decoder passes spent on each frame, [frames].
-    taps: the channel estimate, complex, [frames, blocks, taps]; None without fading. On a grid it is each
-        element's gain, [frames, antennas, streams, symbols, subcarriers].
-    on_edge: whether a block's search for the carrier offset ended on its edge, [frames, blocks]; None without one.
-    noise_variance: as estimated, on the samples' scale, [frames]; None from a receiver that is told it.
-    word_success: `success` of each stream's or user's codeword, [frames, words]; None where a frame is one.
-    transmissions: how many each word took, [frames, words]; None without retransmissions.
-    memory: the decoder's own record for its next run, if it keeps one.
+    Attributes:
+        llr: posterior LLRs of the information bits, log P(0)/P(1), [frames, k].
+        codeword_llr: posterior LLRs of the coded bits, [frames, n].
+        success: whether every parity check holds, [frames]. Always false for a code without checks.
+        decoder_iterations: iterations of the last decoder run, [frames].
+        turbo_iterations: equalizer and decoder passes spent on each frame, [frames]; None from a decoder alone.
+        taps: the channel estimate, complex [frames, blocks, taps]; at several antennas, with their axis second. On a
+            grid it is each element's gain, [frames, antennas, streams, symbols, subcarriers]. None without fading.
+        on_edge: whether a block's search for the carrier offset ended on its edge, [frames, blocks]; None without one.
+        noise_variance: as estimated, on the samples' scale, [frames]; None from a receiver that is told it.
+        word_success: `success` of each stream's or user's codeword, [frames, words]; None from a plain decoder.
+        transmissions: how many each word took, [frames, words]; None without retransmissions.
+        memory: the decoder's own record for its next run, if it keeps one.
     """
 
     llr: Tensor

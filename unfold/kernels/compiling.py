@@ -22,7 +22,11 @@ _enabled: ContextVar[bool] = ContextVar("compile", default=False)
 
 @contextmanager
 def compiled_steps(enabled: bool = True) -> Iterator[None]:
-    """Compile the step functions that run inside the block. False leaves an enclosing choice in force."""
+    """Apply `torch.compile` to the step functions that run inside a `with` block.
+
+    Args:
+        enabled: False leaves an enclosing choice in force.
+    """
     token = _enabled.set(enabled or _enabled.get())
     try:
         yield

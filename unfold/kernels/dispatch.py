@@ -18,6 +18,8 @@ from unfold.core.knobs import Knob
 from unfold.core.tensors import on_host
 
 Backend = Literal["auto", "torch", "numba", "triton"]
+"""The name of a backend; `use_backend` says what each does."""
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -39,9 +41,11 @@ def use_backend(backend: Backend) -> Iterator[None]:
             is needed, and Triton's on a GPU once each has matched its twin there. `triton` is `auto` on a GPU; on the
             CPU it runs those kernels in Triton's interpreter, which needs TRITON_INTERPRET=1.
 
-    >>> with use_backend("torch"):
-    ...     use_kernel(torch.ones(1))
-    False
+    Examples:
+        >>> import torch, unfold
+        >>> with use_backend("torch"):
+        ...     unfold.BPDecoder(unfold.LDPCCode([[1, 1]]), rule="min-sum")(torch.tensor([3.0, -1.0]))
+        tensor([2., 2.])
     """
     if backend not in _NAMES:
         raise SettingError("backend", f"unknown backend {backend!r}; {suggest(backend, _NAMES)}")

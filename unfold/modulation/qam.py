@@ -16,15 +16,23 @@ Order = Literal[2, 4, 16, 64, 256]
 
 
 class QAM(nn.Module):
-    """Square QAM of unit mean energy; order 2 is BPSK.
+    """Gray-labelled square QAM of unit mean energy.
 
     The first half of a symbol's bits labels the in-phase level and the second half the quadrature level,
-    most significant bit first. A leading zero means a positive level.
+    most significant bit first. A leading zero means a positive level. Bits and LLRs are
+    [..., bits per symbol, symbols], so that a bit's plane is contiguous.
 
-    Shapes: bits and LLRs are [..., bits per symbol, symbols], so that a bit's plane is contiguous.
+    Args:
+        order: the number of points: 2 (BPSK), 4, 16, 64 or 256.
 
-    >>> QAM(16).map(torch.tensor([[0], [0], [1], [1]])) * 10**0.5
-    tensor([3.-1.j])
+    Examples:
+        >>> import torch
+        >>> qam = QAM(16)
+        >>> symbols = qam.map(torch.tensor([[0], [0], [1], [1]]))
+        >>> symbols * 10**0.5
+        tensor([3.-1.j])
+        >>> (qam.demap(symbols, noise_variance=0.1) < 0).int().tolist()
+        [[0], [0], [1], [1]]
     """
 
     @checked
@@ -46,7 +54,7 @@ class QAM(nn.Module):
 
     @takes_arrays
     def map(self, bits: Tensor) -> Tensor:
-        """Symbols [..., symbols] for bits [..., bits per symbol, symbols]."""
+        """Complex symbols [..., symbols] for `bits` [..., bits per symbol, symbols]."""
         signs = 1 - 2 * bits.to(torch.int8)
         axes = []
         for axis in signs.chunk(2, -2):
@@ -63,7 +71,7 @@ class QAM(nn.Module):
 
     @takes_arrays
     def nearest(self, values: Tensor) -> Tensor:
-        """The point nearest to each complex value."""
+        """The point nearest to each of the complex `values`, in their shape."""
         top = len(self.amplitudes) - 1
         pairs = ((torch.view_as_real(values) * (0.5 / self.unit)).floor() * 2 + 1).clamp(
             -top, top
@@ -79,9 +87,19 @@ class QAM(nn.Module):
         gain_variance: Tensor | float = 0.0,
         prior: Tensor | None = None,
     ) -> Tensor:
-        """Exact extrinsic LLRs for samples = symbol·z + noise, with z ~ CN(gain, gain_variance).
+        """Exact extrinsic LLRs of the bits of each sample.
 
-        The variances and the gain (default 1) broadcast against `samples`. `prior` holds the bits' LLRs.
+            sample = symbol·z + CN(0, noise_variance)        z ~ CN(gain, gain_variance)
+
+        Args:
+            samples: complex [..., symbols].
+            noise_variance: per complex sample. It broadcasts against `samples`, as the next two do.
+            gain: the complex mean of z. None is 1.
+            gain_variance: the variance of z; 0 for a gain that is known.
+            prior: the bits' LLRs, [..., bits per symbol, symbols]. None is zero.
+
+        Returns:
+            log P(0)/P(1) without each bit's own prior, [..., bits per symbol, symbols].
         """
         real, shape = samples.real, samples.shape
 

@@ -154,10 +154,12 @@ class NRCode(Code):
         bits_per_symbol: of the modulation, which sets the interleaver. 1 is no interleaving.
         graph: the base graph. None chooses as the standard does.
 
-    >>> code = NRCode(100, 300)
-    >>> llr = 4.0 - 8 * code.encode(torch.ones(1, 100))
-    >>> bool(code.decoder().decode(llr).bits.all())
-    True
+    Examples:
+        >>> import torch
+        >>> code = NRCode(100, 300)
+        >>> llr = 4.0 - 8 * code.encode(torch.ones(1, 100))
+        >>> bool(code.decoder().decode(llr).bits.all())
+        True
     """
 
     @checked
@@ -187,7 +189,7 @@ class NRCode(Code):
         return pick(self.mother.encode_rows(bits), self.sources)
 
     def decoder(self, *arguments: Any, **options: Any) -> Decoder:
-        """From the LLRs of the sent bits. It takes the arguments of `BPDecoder` after the code."""
+        """A decoder of the sent bits' LLRs [..., n]. `arguments` and `options` go to `BPDecoder`, after the code."""
         return RateMatchedDecoder(self, BPDecoder(self.mother, *arguments, **options))
 
 

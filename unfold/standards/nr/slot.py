@@ -43,16 +43,53 @@ def per_user(key: str, value: object, users: int) -> list:
 class Slot:
     """What the users send in one slot, with a normal prefix and without transform precoding.
 
-    Its arguments are the keys of `link=nr`, which `conf/link/nr.yaml` explains.
+    Its arguments are also keys of `link=nr`. All users have the same allocation and MCS.
+
+    Args:
+        prbs: the allocation's width, in resource blocks of 12 subcarriers.
+        mcs: the index of the modulation and coding scheme.
+        mcs_table: 1 (up to 64-QAM), 2 (up to 256-QAM) or 3 (low rates).
+        rv: the redundancy version. A list such as [0, 2, 3, 1] gives those of HARQ's transmissions.
+        users: how many send, each a transport block.
+        layers: of each user. All users together may have 4.
+        antenna_ports: of each user. None is as many as `layers`; any other number needs `tpmi`.
+        tpmi: the index of the codebook's precoder. None sends each layer on a port of its own.
+        scs_khz: the subcarrier spacing, in kHz.
+        carrier_hz: the carrier frequency. Only waveforms need it, for the phase of each symbol.
+        carrier_prbs: the carrier's width in resource blocks, at most 275. None is `first_prb + prbs`.
+        first_prb: where the allocation starts in the carrier, counted from 0.
+        symbols: the allocation's OFDM symbols, as [start, end) within 0 to 14.
+        slot: its number within the frame of 10 ms, on which the DMRS depends.
+        cell_id: the physical cell identity, 0 to 1007.
+        rnti: scrambles a user's data: one value for all users, or a list with one for each.
+        data_id: the other identity that scrambles the data. None is `cell_id`.
+        dmrs_symbols: the first OFDM symbol of each DMRS, in a pattern that the standard allows. None takes them from
+            the next three arguments, which count for nothing else.
+        mapping: type `A` places the DMRS from the slot's start, and `B` from the allocation's.
+        dmrs_additional: the number of additional DMRS positions, of which a short allocation has fewer.
+        dmrs_first: the symbol of the first DMRS under mapping A.
+        dmrs_type: 1 has two CDM groups on alternate subcarriers, and 2 has three on pairs of subcarriers.
+        dmrs_length: the OFDM symbols of each DMRS.
+        dmrs_groups: the CDM groups that are free of data. A DMRS element has so many times a data element's power.
+        dmrs_ports: one for each layer of each user, counted from 0. None takes them in the order 0, 2, 1, 3 for users
+            of one layer with two or more `dmrs_groups`, and else 0, 1, 2, 3.
+        dmrs_id: the identity that scrambles the DMRS. None is `cell_id`.
+        dmrs_scid: n_SCID, which also enters that scrambling.
+        dmrs_reference_prb: the resource block at which the DMRS sequence starts; for SIB1, the first of CORESET 0.
 
     Attributes:
         grid: the `ResourceGrid` of all users' layers, [users·layers, 14, 12·prbs].
         size: the bits of one user's transport block.
         code: from the users' transport blocks to their scrambled bits.
-        precoder: from a user's layers to their antenna ports.
+        precoder: from a user's layers to their antenna ports, [ports, layers].
 
-    >>> Slot(prbs=4, mcs=14).size
-    1256
+    Examples:
+        >>> import torch
+        >>> slot = Slot(prbs=4, mcs=14)
+        >>> slot.size, slot.dmrs_symbols
+        (1256, [2, 11])
+        >>> slot.modulate(torch.zeros(1, 1, slot.size, dtype=torch.int8)).shape
+        torch.Size([1, 1, 1, 14, 48])
     """
 
     @checked
@@ -214,7 +251,7 @@ class Slot:
         return GridLayout(self.grid, places.transpose(0, 2, 1, 3).ravel(), places.size)
 
     def modulate(self, blocks: Tensor) -> Tensor:
-        """The first transmission of blocks [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
+        """The first transmission of `blocks` [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
         layout = self.layout()
         words = self.code.encode(torch.as_tensor(blocks).flatten(1))[:, : layout.n]
         symbols = layout.modulate(words).unflatten(1, (self.users, self.layers))
