@@ -18,11 +18,16 @@ class Random(nn.Module):
         self.anchor = constant(0.0)
 
     def draws(self, generator: torch.Generator | None) -> Draws:
+        """Draws from `generator`, on the module's device and in its precision. None is PyTorch's global one."""
         return Draws(generator, self.anchor.device, self.anchor.dtype)
 
 
 class Channel(Random):
-    """A source of impulse responses with `taps` taps and unit mean energy."""
+    """A source of impulse responses of unit mean energy. A subclass defines `sample`.
+
+    Args:
+        taps: the length of a response, in samples.
+    """
 
     @checked
     def __init__(self, taps: Taps) -> None:
@@ -30,11 +35,14 @@ class Channel(Random):
         self.taps = taps
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """Independent responses, complex, [count, taps]."""
+        """`count` independent responses from `generator`, complex [count, taps]."""
         raise NotImplementedError
 
     def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
-        """[count, antennas, taps]. The antennas are independent, unless a model gives them common delays."""
+        """`count` responses at each of so many `antennas`, from `generator`, complex [count, antennas, taps].
+
+        The antennas are independent, unless a model gives them common delays.
+        """
         return self.sample(count * antennas, generator).unflatten(0, (count, antennas))
 
     def describe(self) -> dict[str, Any]:

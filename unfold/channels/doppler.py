@@ -15,10 +15,27 @@ from unfold.core.tensors import constant
 
 
 class DopplerChannel(Channel):
-    """Independent Rayleigh taps of power ∝ exp(−decay·l), or of the given `profile`, over a packet.
+    """Independent Rayleigh taps that change from one OFDM symbol of a packet to the next.
 
-    `doppler` is the largest Doppler shift times the symbol period. Symbols d apart have the correlation
-    J₀(2π·doppler·d) under `jakes` fading, and J₀(2π·doppler)^d under `ar1`.
+    Symbols d apart have the correlation
+
+        jakes: J₀(2π·doppler·d)        ar1: J₀(2π·doppler)^d
+
+    Args:
+        taps: the length of a response, in samples.
+        ofdm_symbols: of a packet, at most 2048.
+        doppler: the largest Doppler shift times the symbol period.
+        fading: `ar1` or `jakes`, as above.
+        decay: tap l has a power ∝ exp(−decay·l).
+        profile: the taps' powers [taps], linear, in place of `decay`. They are scaled to a sum of one.
+
+    Examples:
+        >>> import torch
+        >>> channel = DopplerChannel(8, ofdm_symbols=5, doppler=0.04)
+        >>> channel.sample_tracks(2, torch.Generator().manual_seed(0)).shape
+        torch.Size([2, 5, 8])
+        >>> round(channel.correlation, 3)  # of neighbouring symbols
+        0.984
     """
 
     @checked
@@ -50,6 +67,6 @@ class DopplerChannel(Channel):
         return self.draws(generator).complex_normal(count, self.taps) * self.profile.sqrt()
 
     def sample_tracks(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """Independent packets' taps, [count, ofdm_symbols, taps]."""
+        """The taps of `count` independent packets, from `generator`, complex [count, ofdm_symbols, taps]."""
         white = self.sample(count * len(self.root), generator).view(count, -1, self.taps)
         return self.root.to(white.dtype) @ white

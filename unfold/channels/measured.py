@@ -21,11 +21,20 @@ Scaling = Literal["each", "mean"]
 
 
 class MeasuredChannel(Channel):
-    """Draws rows of `responses` [count, at most `taps`] at random, padded with zeros.
-    Responses [count, antennas, taps] serve an array.
+    """Draws from a set of measured impulse responses, at random and with replacement.
 
-    With `scaling="each"` every response gets unit energy. With `"mean"` the set does on average, so that
-    strong and weak responses stay so.
+    Args:
+        responses: complex [count, at most `taps`], at the link's sample rate; or [count, antennas, at most `taps`]
+            for an array.
+        taps: the channel's span, in samples; shorter responses are padded with zeros.
+        scaling: `each` gives every response unit energy, at every antenna. With `mean` the set has it on average, so
+            that strong and weak responses stay so.
+
+    Examples:
+        >>> import torch
+        >>> channel = MeasuredChannel([[3, 4j]], taps=3)
+        >>> channel.sample(1, torch.Generator().manual_seed(0)).abs()
+        tensor([[0.6000, 0.8000, 0.0000]])
     """
 
     @checked
@@ -92,6 +101,7 @@ class MeasuredChannel(Channel):
 
     @property
     def responses(self) -> Tensor:
+        """The whole set as scaled and padded, complex [count·antennas, taps]."""
         return torch.view_as_complex(self.pairs)
 
     def describe(self) -> dict[str, Any]:
@@ -101,5 +111,9 @@ class MeasuredChannel(Channel):
         return self.responses[self.draws(generator).integers(len(self.pairs), count)]
 
     def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
+        """`count` draws from `generator`, each at the set's first `antennas` antennas, [count, antennas, taps].
+
+        A set with fewer antennas gives only those that it has.
+        """
         arrays = self.responses.unflatten(0, (-1, self.antennas))
         return arrays[self.draws(generator).integers(len(arrays), count), :antennas]

@@ -71,10 +71,23 @@ def sample_rays(delay: Tensor, gain: Tensor, length: int, roll_off: float) -> Te
 
 
 class UWBChannel(Channel):
-    """Clusters of Nakagami rays, filtered by a raised cosine and sampled at `bandwidth_mhz`.
+    """The IEEE 802.15.4a channel: clusters of Nakagami rays, filtered by a raised cosine and sampled.
 
-    The first cluster arrives `precursor` taps in, plus an exponential delay with a mean of one tap. Each
-    response is scaled to unit energy. A cluster has `rays` rays; None takes those within ten decay times.
+    Each response is scaled to unit energy.
+
+    Args:
+        taps: the length of a response, in samples. What arrives later is cut off.
+        environment: the model's set of parameters.
+        bandwidth_mhz: the sample rate, in MHz.
+        precursor: the first cluster arrives so many taps in, plus an exponential delay with a mean of one tap.
+        roll_off: of the raised cosine, from 0 to 1.
+        rays: of each cluster. None takes those within ten decay times.
+
+    Examples:
+        >>> import torch
+        >>> taps = UWBChannel(64, bandwidth_mhz=64.0, precursor=4).sample(2, torch.Generator().manual_seed(0))
+        >>> taps.shape, taps.norm(dim=1).round(decimals=3)
+        (torch.Size([2, 64]), tensor([1., 1.]))
     """
 
     @checked
@@ -99,7 +112,11 @@ class UWBChannel(Channel):
         return {"model": "802.15.4a"} | {name: getattr(self, name) for name in names}
 
     def draw_clusters(self, count: int, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
-        """Each cluster's response, its delay in ns, and its energy."""
+        """The clusters of `count` responses, from `draws`.
+
+        Returns:
+            The index of each one's response, its delay in ns, and its first ray's mean power, [clusters] each.
+        """
         model = ENVIRONMENTS[self.environment]
         most = math.ceil(model.clusters + 6 * math.sqrt(model.clusters))
         present = torch.arange(most, device=draws.device) < draws.poisson(model.clusters, count, 1).clamp_min(
@@ -114,7 +131,11 @@ class UWBChannel(Channel):
         return owner.flatten()[kept], delay.flatten()[kept], strength.flatten()[kept]
 
     def draw_rays(self, strength: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
-        """Delays in ns after their cluster's, and complex gains, [clusters, rays]."""
+        """The rays of clusters whose first rays have the mean power `strength` [clusters], from `draws`.
+
+        Returns:
+            Delays in ns after their cluster's, and complex gains, [clusters, rays] each.
+        """
         model = ENVIRONMENTS[self.environment]
         shape = len(strength), self.rays or model.rays_needed()
         first = draws.uniform(*shape) < model.first_rate_share
@@ -130,7 +151,10 @@ class UWBChannel(Channel):
         return self.sample_array(count, 1, generator)[:, 0]
 
     def sample_array(self, count: int, antennas: int, generator: torch.Generator | None = None) -> Tensor:
-        """The antennas see the same rays, each with phases of its own, as when they are many wavelengths apart."""
+        """`count` responses at each of so many `antennas`, from `generator`, complex [count, antennas, taps].
+
+        The antennas see the same rays, each with phases of its own, as when they are many wavelengths apart.
+        """
         if count > 1024:
             counts = [min(1024, count - done) for done in range(0, count, 1024)]
             return torch.cat([self.sample_array(each, antennas, generator) for each in counts])

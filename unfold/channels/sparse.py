@@ -11,9 +11,18 @@ from unfold.core.tensors import constant
 
 
 class SparseChannel(Channel):
-    """Bernoulli-Gaussian taps: each is active with probability `sparsity`.
+    """Independent Bernoulli-Gaussian taps, with a mean energy of one.
 
-    An active tap's variance halves every `half_power_delay` taps. The mean energy is one.
+    Args:
+        taps: the length of a response, in samples.
+        sparsity: the probability that a tap is active. The others are exactly zero.
+        half_power_delay: an active tap's variance halves every so many taps.
+
+    Examples:
+        >>> import torch
+        >>> taps = SparseChannel(64, sparsity=0.25).sample(1000, torch.Generator().manual_seed(0))
+        >>> taps.shape, round((taps != 0).float().mean().item(), 2)
+        (torch.Size([1000, 64]), 0.25)
     """
 
     @checked

@@ -69,10 +69,28 @@ class RaySampler(nn.Module):
 
 
 class UnderwaterChannel(Channel):
-    """Rayleigh rays of equal mean power at `delays_ms`, redrawn for each packet and not normalised.
+    """Rayleigh rays of equal mean power, redrawn for each packet and not normalised.
 
-    With f = doppler_spread_hz/symbol_rate, a gain's correlation over d samples is exp(−2πfd) under `ar1` fading
-    and J₀(2πfd) under `jakes`. A delay of zero lies `lead` taps in, which leaves room for its pulse's precursor.
+    With f = doppler_spread_hz/symbol_rate, a gain's correlation over d samples is
+
+        ar1: exp(−2πfd)        jakes: J₀(2πfd)
+
+    Args:
+        taps: the length of a response, in symbols. It must hold the latest ray and its pulse's tail.
+        symbol_rate: in symbols a second.
+        delays_ms: each ray's delay, in ms.
+        doppler_spread_hz: how fast the gains fade, in Hz. With 0 they hold still.
+        roll_off: of the raised-cosine pulse, from 0 to 1.
+        fading: `ar1` or `jakes`, as above.
+
+    Attributes:
+        lead: a delay of zero lies so many taps in, which leaves room for its pulse's precursor.
+
+    Examples:
+        >>> import torch
+        >>> channel = UnderwaterChannel(40, delays_ms=(0.0, 2.0))
+        >>> channel.sample_gains(3, 100, torch.Generator().manual_seed(0)).shape
+        torch.Size([3, 2, 100])
     """
 
     @checked
@@ -114,7 +132,7 @@ class UnderwaterChannel(Channel):
         return amplitudes @ waves / math.sqrt(nodes * len(self.delays))
 
     def sample_gains(self, count: int, length: int, generator: torch.Generator | None = None) -> Tensor:
-        """The rays' gains at each sample of `count` packets, [count, rays, length]."""
+        """The rays' gains over `count` packets of `length` samples, from `generator`, [count, rays, length]."""
         if self.fading == "jakes":
             return self._jakes_gains(count, length, generator)
         white = (

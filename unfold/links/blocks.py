@@ -26,9 +26,11 @@ class BlockFormat:
         max_delay: the latest path, in symbols.
         order: the interleaver. Sent bit j is bit `order[j]` of the frame's one codeword.
 
-    >>> pilots = np.r_[np.zeros(24), np.ones(8)]
-    >>> BlockFormat(pilots, pilots == 0, [1, -1], max_delay=4).coded_bits
-    24
+    Examples:
+        >>> import numpy as np
+        >>> pilots = np.r_[np.zeros(24), np.ones(8)]
+        >>> BlockFormat(pilots, pilots == 0, [1, -1], max_delay=4).coded_bits
+        24
     """
 
     @checked

@@ -84,9 +84,12 @@ class ResourceGrid:
             cyclic prefix will do. By default an eighth of `fft_size`.
         order: the interleaver. A stream's sent bit j is bit `order[j]` of its codeword.
 
-    >>> pilots = np.zeros((2, 12)); pilots[0, ::2] = 1
-    >>> ResourceGrid(pilots, pilots == 0, [1, -1], fft_size=16, max_delay=2)
-    ResourceGrid(1 stream, 2 symbols, 12 subcarriers, 2 points, 18 bits a stream)
+    Examples:
+        >>> import numpy as np
+        >>> pilots = np.zeros((2, 12))
+        >>> pilots[0, ::2] = 1
+        >>> ResourceGrid(pilots, pilots == 0, [1, -1], fft_size=16, max_delay=2)
+        ResourceGrid(1 stream, 2 symbols, 12 subcarriers, 2 points, 18 bits a stream)
     """
 
     @checked
@@ -132,7 +135,7 @@ class ResourceGrid:
         return self.data | (self.pilots != 0)
 
     def sent_bits(self, code: Code) -> NDArray[np.int64]:
-        """Which bit of a codeword each of a stream's data bits carries.
+        """Which bit of a codeword of `code` each of a stream's data bits carries, [coded_bits].
 
         `order` may count the columns of a punctured code, or only the bits that are sent.
         """

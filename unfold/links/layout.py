@@ -15,9 +15,13 @@ DATA = -1
 class FrameLayout(nn.Module):
     """The part of a link that its receiver knows: constellation, interleaver, pilots and training bits.
 
-    A frame is a grid of bits [blocks, bits per symbol, symbols]. `pattern` has that shape, and holds 0 or 1
-    for a known bit and `DATA` elsewhere. The data places, taken symbol by symbol, carry the codeword's bits
-    `order[0]`, `order[1]`, and so on. Bits of the `n` that `order` leaves out are punctured.
+    A frame is a grid of bits [blocks, bits per symbol, symbols].
+
+    Args:
+        constellation: maps each symbol's bits.
+        pattern: in the grid's shape, 0 or 1 for a known bit and −1 (`DATA`) elsewhere.
+        order: the data places, taken symbol by symbol, carry the codeword's bits `order[0]`, `order[1]`, and so on.
+        n: the codeword's bits. Those that `order` leaves out are punctured.
     """
 
     def __init__(self, constellation: QAM, pattern: NDArray, order: NDArray, n: int) -> None:
@@ -49,15 +53,15 @@ class FrameLayout(nn.Module):
         )
 
     def modulate(self, codeword: Tensor) -> Tensor:
-        """Symbols [frames, blocks, symbols] for codewords [frames, n]."""
+        """Complex symbols [frames, blocks, symbols] for the bits of `codeword` [frames, n]."""
         return self.constellation.map(self._spread(codeword, 0, 1))
 
     def to_grid(self, llr: Tensor) -> Tensor:
-        """LLRs of the codeword [frames, n] as LLRs of the grid, where known bits are certain."""
+        """The codeword's `llr` [frames, n] as [frames, blocks, bits per symbol, symbols]. Known bits are certain."""
         return self._spread(llr, CERTAIN, -CERTAIN)
 
     def from_grid(self, llr: Tensor) -> Tensor:
-        """LLRs of the grid as LLRs of the codeword, where punctured bits are zero."""
+        """The grid's `llr` [frames, blocks, bits per symbol, symbols] as [frames, n]. Punctured bits are zero."""
         llr = llr.reshape(-1, len(self.source))
         return pick(nn.functional.pad(llr, (0, 1)) if self.punctured else llr, self.place)
 

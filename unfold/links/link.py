@@ -19,7 +19,14 @@ Decibels = float | Tensor
 
 
 class Link(Random):
-    """A transmitter and its channel. `spectral_efficiency` is in information bits per channel use."""
+    """A transmitter and its channel. A subclass sets the attributes and defines `propagate`.
+
+    Attributes:
+        code: from a frame's k information bits to its n coded bits.
+        layout: where those go in the frame, which the receiver knows too.
+        channel: draws the responses. A link without fading has none.
+        spectral_efficiency: in information bits per channel use.
+    """
 
     code: Code
     layout: FrameLayout
@@ -59,13 +66,15 @@ class Link(Random):
         return self.layout.blocks
 
     def noise_for(self, snr_db: Tensor) -> Tensor:
-        """The noise variance."""
+        """The noise variance per complex sample at each level of `snr_db`, in its shape."""
         return 10 ** (-snr_db / 10)
 
     def snr_db(self, ebn0_db: float) -> float:
+        """The SNR in dB that `ebn0_db` amounts to on this link."""
         return ebn0_db + 10 * math.log10(self.snr_per_ebn0)
 
     def ebn0_db(self, snr_db: float) -> float:
+        """The Eb/N0 in dB that `snr_db` amounts to on this link."""
         return snr_db - 10 * math.log10(self.snr_per_ebn0)
 
     def cures(self) -> dict[str, str]:
@@ -74,16 +83,16 @@ class Link(Random):
 
     @takes_arrays
     def transmit(self, bits: Tensor) -> Sent:
-        """Encode and modulate information bits [frames, k]."""
+        """Encode and modulate the information `bits` [frames, k]."""
         codeword = self.code.encode(bits)
         return Sent(bits, codeword, self.layout.modulate(codeword))
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
-        """`sent` with the channel filled in, and the samples before noise is added."""
+        """`sent` with the channel that `generator` draws filled in, and the samples before noise is added."""
         raise NotImplementedError
 
     def draw_taps(self, frames: int, generator: torch.Generator | None) -> Tensor:
-        """An independent response for each block, [frames, blocks, taps]."""
+        """An independent response from `generator` for each block of so many `frames`, [frames, blocks, taps]."""
         return self.channel.sample(frames * self.layout.blocks, generator).unflatten(0, (frames, -1))
 
     @takes_arrays
@@ -95,7 +104,17 @@ class Link(Random):
         snr_db: Decibels | None = None,
         generator: torch.Generator | None = None,
     ) -> tuple[Sent, Observation]:
-        """Send random bits. Give `ebn0_db` or `snr_db`: one number, or a tensor with one for each frame."""
+        """Send random bits through the channel, and add white Gaussian noise.
+
+        Args:
+            frames: how many.
+            ebn0_db: Eb/N0 in dB, as this link defines it: one number, or a tensor [frames].
+            snr_db: the SNR in dB, in the same form. Give either it or `ebn0_db`.
+            generator: draws the bits, the channel and the noise. None is PyTorch's global one.
+
+        Returns:
+            The truth, and what a receiver sees.
+        """
         if not isinstance(frames, numbers.Integral) or frames < 1:
             raise SettingError("frames", f"must be a whole number of at least 1, got {frames!r}")
         given = ebn0_db if snr_db is None else snr_db

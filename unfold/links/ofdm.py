@@ -18,13 +18,36 @@ from unfold.modulation.qam import QAM, Order
 
 
 class OFDMLink(Link):
-    """y_i = s_i·z_i + noise on each subcarrier, where z is the DFT of taps redrawn for each OFDM symbol.
+    """Coded OFDM over taps that are redrawn for each OFDM symbol. On subcarrier i, with z the taps' DFT,
 
-    A codeword spans `blocks` OFDM symbols; by default as many as bring it nearest to `code_length`. Its rate
-    follows from `spectral_efficiency`, in information bits per subcarrier; a given `code` sets that instead.
-    Training bits take the most significant bits of evenly spaced data subcarriers.
+        yᵢ = sᵢ·zᵢ + noise
 
-    Shapes: samples [frames, blocks, subcarriers], after the receiver's DFT.
+    Its samples are [frames, blocks, subcarriers], after the receiver's DFT.
+
+    Args:
+        channel: draws the taps, which must not outnumber the subcarriers.
+        subcarriers: the size of the DFT. All are in use.
+        qam: the constellation's points.
+        pilots: the subcarriers of each OFDM symbol that carry a known point.
+        pilot_placement: `random` or `uniform`; the same in every OFDM symbol.
+        training_bits: known bits in each OFDM symbol. They take the most significant bits of evenly spaced data
+            subcarriers.
+        training_values: all `ones`, or `random`.
+        spectral_efficiency: in information bits per subcarrier, pilots included. The code's rate follows.
+        code_length: the coded bits to aim at, where neither `blocks` nor `code` is given.
+        blocks: the OFDM symbols of a frame. None is as many as bring it nearest to `code_length`, or as suit `code`.
+        interleave: whether the coded bits are permuted at random over the frame.
+        layout_seed: draws the pilots, the training bits, the interleaver and the code.
+        code: your own, which then sets the spectral efficiency. A frame holds as many of its words as fit, and known
+            bits in the rest. None makes an irregular LDPC code that fills the frame.
+
+    Examples:
+        >>> import torch
+        >>> from unfold.channels import SparseChannel
+        >>> link = OFDMLink(SparseChannel(16), subcarriers=128, pilots=32, blocks=2)
+        >>> sent, observation = link.simulate(3, ebn0_db=10.0, generator=torch.Generator().manual_seed(0))
+        >>> sent.bits.shape, sent.taps.shape, observation.samples.shape
+        (torch.Size([3, 512]), torch.Size([3, 2, 16]), torch.Size([3, 2, 128]))
     """
 
     @checked

@@ -123,14 +123,36 @@ def convolution_matrix(previous: Tensor, current: Tensor, taps: int) -> Tensor:
 
 
 class PacketLink(Link):
-    """Packets of OFDM symbols with evenly spaced pilots in the first only, simulated in the time domain.
+    """Packets of convolutionally coded OFDM symbols with pilots in the first only, simulated in the time domain.
 
-    The channel holds still during an OFDM symbol and its prefix, and silence precedes a packet. The default
-    code is the 4-state recursive systematic one, [1, (1 + D²)/(1 + D + D²)]. `outer_code` adds a regular
-    rate-½ LDPC code, or `code`, with a codeword a packet and interleaving over `outer_codewords` packets.
-    SNR = Eb/N0 · information bits/samples, prefixes included.
+    The channel holds still during an OFDM symbol and its prefix, and silence precedes a packet. Each OFDM symbol is
+    a terminated codeword. The default code is the 4-state recursive systematic one, [1, (1 + D²)/(1 + D + D²)].
+    Samples are [frames, packets·OFDM symbols, prefix + subcarriers], and with the prefixes counted
 
-    Shapes: samples [frames, packets·OFDM symbols, prefix + subcarriers].
+        SNR = Eb/N0 · information bits/samples
+
+    Args:
+        channel: draws the taps, and sets the OFDM symbols of a packet.
+        subcarriers: the size of the DFT. All are in use.
+        prefix: the cyclic prefix, in samples. None is the least allowed, one less than the channel's taps.
+        qam: the constellation's points.
+        pilots: evenly spaced subcarriers of a packet's first OFDM symbol.
+        generators: the polynomials of the `ConvolutionalCode`.
+        feedback: its feedback polynomial. None is a code that is not recursive.
+        puncturing: its pattern of bits that are sent.
+        outer_code: whether to add a regular rate-½ LDPC code, with a codeword a packet.
+        outer_codewords: with an outer code, the packets of a frame, over which its codewords are interleaved.
+            Without one, a frame is one packet.
+        layout_seed: draws the pilots, the interleavers and the outer code.
+        code: your own outer code, whatever `outer_code` says. It must fill a packet exactly, with no puncturing.
+
+    Examples:
+        >>> import torch
+        >>> from unfold.channels import DopplerChannel
+        >>> link = PacketLink(DopplerChannel(16, ofdm_symbols=5))
+        >>> sent, observation = link.simulate(2, ebn0_db=10.0, generator=torch.Generator().manual_seed(0))
+        >>> observation.samples.shape
+        torch.Size([2, 5, 79])
     """
 
     channel: DopplerChannel

@@ -88,12 +88,15 @@ class BlockLink(Link):
         return self.coded_bits * self.antennas
 
     def by_antenna(self, values: Tensor, frames: int) -> Tensor:
-        """[frames·blocks, antennas, ...] as [frames, antennas, blocks, ...], without the antennas if there is one."""
+        """`values` [frames·blocks, antennas, ...] of so many `frames` as [frames, antennas, blocks, ...].
+
+        One antenna gets no axis.
+        """
         values = values.unflatten(0, (frames, -1))
         return values.transpose(1, 2) if self.antennas > 1 else values[:, :, 0]
 
     def draw_responses(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """[count, antennas, taps]."""
+        """`count` responses at each of the link's antennas, from `generator`, [count, antennas, taps]."""
         if self.antennas == 1:
             return self.channel.sample(count, generator)[:, None]
         return self.channel.sample_array(count, self.antennas, generator)
@@ -112,11 +115,30 @@ class CircularLink(BlockLink):
 class SingleCarrierLink(CircularLink):
     """Blocks of [Chu pilots | data | guard], each through a channel of its own.
 
-    A `unique_word` guard repeats the last pilots and a `zero` guard is silent. It is `guard_length` symbols
-    long, by default one less than the channel. Eb counts the energy of pilots and guard, so a silent guard
-    costs none.
+    Eb counts the energy of pilots and guard, so a silent guard costs none. Samples are in the time domain,
+    [frames, blocks, block_length]; or [frames, antennas, blocks, block_length].
 
-    Shapes: samples [frames, blocks, block_length], in the time domain; or [frames, antennas, blocks, block_length].
+    Args:
+        channel: draws the taps.
+        block_length: in symbols, pilots and guard included.
+        qam: the constellation's points.
+        pilots: the symbols of the Chu sequence that starts each block.
+        guard: a `unique_word` repeats the last pilots, and a `zero` guard is silent.
+        guard_length: in symbols. None is the least allowed, one less than the channel's taps.
+        spectral_efficiency: in information bits per symbol of the whole block. The code's rate follows.
+        blocks: of a frame. None is one, or as many as suit `code`.
+        layout_seed: draws the interleaver and the code.
+        code: your own, which then sets the spectral efficiency. A frame holds as many of its words as fit, and known
+            bits in the rest. None makes an irregular LDPC code that fills the frame.
+        antennas: of the receiver. The SNR is that at each of them.
+
+    Examples:
+        >>> import torch
+        >>> from unfold.channels import SparseChannel
+        >>> link = SingleCarrierLink(SparseChannel(16), block_length=128, pilots=32, antennas=2)
+        >>> sent, observation = link.simulate(3, ebn0_db=10.0, generator=torch.Generator().manual_seed(0))
+        >>> sent.bits.shape, observation.samples.shape
+        (torch.Size([3, 128]), torch.Size([3, 2, 1, 128]))
     """
 
     layout: BlockLayout

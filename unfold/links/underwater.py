@@ -34,13 +34,36 @@ def carrier_rotation(offset: Tensor, length: int) -> Tensor:
 class UnderwaterLink(BlockLink):
     """A block of data symbols and QPSK pilots at random places, behind a prefix as long as the channel.
 
-    Motion at `velocity` compresses the pulses in time by β = velocity/sound_speed, and shifts the carrier by
-    β·carrier_hz. The true taps are the response averaged over the block. The code is regular and of rate ½.
-    As in the paper, Eb is a symbol's energy over its bits: pilots, prefix and code rate are not charged.
-    A `ReplayedChannel` brings its own carrier and motion.
+    Motion compresses the pulses in time by β = velocity/sound_speed, and shifts the carrier by β·carrier_hz. The true
+    taps are the response averaged over the block. As in the paper, Eb is a symbol's energy over its bits: pilots,
+    prefix and code rate are not charged.
 
-    Shapes: samples [frames, blocks, block_length], in the time domain, with the prefix removed; or
-    [frames, antennas, blocks, block_length]. Hydrophones share the rays' delays and the motion, and fade independently.
+    Samples are in the time domain, with the prefix removed: [frames, blocks, block_length]; or
+    [frames, antennas, blocks, block_length].
+
+    Args:
+        channel: the rays of an `UnderwaterChannel` fade within a block. A `ReplayedChannel` brings its own carrier,
+            motion and hydrophones. The response of any other holds still.
+        block_length: in symbols, without the prefix.
+        pilots: how many of those are known.
+        qam: the points of the data's constellation.
+        coded: whether a block is a word of a regular rate-½ LDPC code, or uncoded.
+        symbol_rate: in symbols a second. Give an `UnderwaterChannel` the same.
+        carrier_hz: the carrier frequency, in Hz.
+        velocity: in m/s, positive when closing, and within 5 % of the speed of sound.
+        sound_speed: in m/s.
+        roll_off: of the raised-cosine pulse, from 0 to 1. Give an `UnderwaterChannel` the same.
+        layout_seed: draws the pilots and their places, the interleaver and the code.
+        code: your own, whatever `coded` says. A frame then has as many blocks as suit it.
+        antennas: hydrophones. They share the rays' delays and the motion, and fade independently.
+
+    Examples:
+        >>> import torch
+        >>> from unfold.channels import UnderwaterChannel
+        >>> link = UnderwaterLink(UnderwaterChannel(40, delays_ms=(0.0, 2.0)), block_length=256, pilots=128)
+        >>> sent, observation = link.simulate(2, ebn0_db=10.0, generator=torch.Generator().manual_seed(0))
+        >>> observation.samples.shape, round(link.carrier_offset * link.symbol_rate, 3)  # in Hz
+        (torch.Size([2, 1, 256]), 4.0)
     """
 
     layout: BlockLayout
@@ -120,6 +143,7 @@ class UnderwaterLink(BlockLink):
         return min(math.ceil(count), 24, self.layout.length // 4)
 
     def with_prefix(self, blocks: Tensor) -> Tensor:
+        """`blocks` [..., block_length], each behind its cyclic prefix, [..., taps + block_length]."""
         return torch.cat([blocks[..., -self.channel.taps :], blocks], -1)
 
     def cures(self) -> dict[str, str]:

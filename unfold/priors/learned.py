@@ -14,6 +14,10 @@ class EMPrior(GaussianMixturePrior):
     At the start each component is a quarter as likely as the one before, and twenty times as strong. Only
     the shape is learned, and the mean energy stays one: a free scale drifts along the ambiguity between taps
     and symbols. The belief is [blocks, 2, components]: weights, then variances.
+
+    Args:
+        taps: the length of a response.
+        components: the zero-mean Gaussians of the mixture.
     """
 
     @checked

@@ -39,10 +39,13 @@ def chain_odds(evidence: Tensor, start: Tensor, rise: Tensor, fall: Tensor) -> T
 class MarkovPrior(GaussianMixturePrior):
     """A two-state mixture (small, big) whose states form a Markov chain along the lag.
 
-    `switching[0, j]` is the probability that a big tap follows a small tap j, and `switching[1, j]` the
-    reverse. The belief is each tap's probability of being big, as the chain and the other taps see it.
+    The belief [blocks, 2, taps] is each tap's probability of either state, as the chain and the other taps see it.
 
-    Shapes: weights and variances [2, taps]; switching [2, taps − 1].
+    Args:
+        weights: each tap's probability of being small and of being big, [2, taps].
+        variances: its variance in each state, [2, taps].
+        switching: [2, taps − 1]. `switching[0, j]` is the probability that a big tap follows a small tap j, and
+            `switching[1, j]` that a small one follows a big one.
     """
 
     def __init__(self, weights: Tensor, variances: Tensor, switching: Tensor) -> None:

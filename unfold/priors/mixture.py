@@ -42,9 +42,23 @@ def frozen(values: Tensor) -> nn.Parameter:
 
 
 class GaussianMixturePrior(TapPrior):
-    """p(x_j) = Σ_d weights[d, j]·CN(x_j; 0, variances[d, j]). A variance of zero gives exactly sparse taps.
+    """Independent taps, each a mixture of zero-mean Gaussians.
 
-    Shapes: weights and variances [components, taps]; or [components, 1], shared by the given `taps`.
+        p(x_j) = Σ_d weights[d, j]·CN(x_j; 0, variances[d, j])
+
+    Args:
+        weights: [components, taps]; or [components, 1], shared by all taps. Each column is scaled to a sum of one.
+        variances: in the same shape. A variance of zero gives exactly sparse taps.
+        taps: how many share a mixture of one column. None is the number of columns.
+
+    Examples:
+        Nine taps in ten are zero. A weak estimate is taken for noise, and a strong one is kept:
+
+        >>> import torch
+        >>> prior = GaussianMixturePrior(torch.tensor([[0.9], [0.1]]), torch.tensor([[0.0], [1.0]]), taps=2)
+        >>> mean, variance = prior(torch.tensor([[0.1 + 0j, 1 + 0j]]), torch.tensor([[0.01]]), None)
+        >>> mean.real.round(decimals=2)
+        tensor([[0.0000, 0.9900]])
     """
 
     def __init__(self, weights: Tensor, variances: Tensor, taps: int | None = None) -> None:
@@ -60,7 +74,7 @@ class GaussianMixturePrior(TapPrior):
         self.log_variances = frozen(variances.clamp_min(_NEGLIGIBLE).log())
 
     def mixture(self, belief: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Unnormalised log weights, and variances, [blocks or 1, components, taps or 1]."""
+        """Unnormalised log weights, and variances, under `belief`; [blocks or 1, components, taps or 1] each."""
         return self.logits[None], self.log_variances.exp()[None]
 
     def power_profile(self) -> Tensor:
@@ -72,7 +86,14 @@ class GaussianMixturePrior(TapPrior):
     def shared(
         self, estimate: Tensor, variance: Tensor, belief: Tensor | None, members: int
     ) -> tuple[Tensor, Tensor]:
-        """`forward` where each run of so many rows, such as an array's antennas, has its taps in the same states."""
+        """`forward` where each run of rows, such as an array's antennas, has its taps in the same states.
+
+        Args:
+            estimate: complex [rows, taps].
+            variance: of the estimate's error, [rows, 1].
+            belief: from `start` or `update`, or None.
+            members: the rows of a run.
+        """
         log_weights, variances = self.mixture(belief)
         own = log_likelihoods(power(estimate), variance, variances).unflatten(0, (-1, members))
         others = (own.sum(1, keepdim=True) - own).flatten(0, 1)

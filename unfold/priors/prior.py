@@ -19,14 +19,22 @@ class TapPrior(Denoiser):
         raise NotImplementedError
 
     def forward(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of the taps x, given estimate = x + CN(0, variance).
+        """Denoise the taps x, given estimate = x + CN(0, variance).
 
-        Shapes: estimate and both results [blocks, taps]; variance [blocks, 1].
+        Args:
+            estimate: complex [blocks, taps].
+            variance: of the estimate's error, [blocks, 1].
+            belief: from `start` or `update`. None is the prior as it was made.
+
+        Returns:
+            The taps' posterior mean and variance, [blocks, taps] each.
         """
         raise NotImplementedError
 
     def start(self, blocks: int) -> Tensor | None:
+        """The first belief for so many `blocks`; None for a prior that keeps none."""
         return None
 
     def update(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> Tensor | None:
+        """The `belief` after seeing `estimate` [blocks, taps], whose error has the `variance` [blocks, 1]."""
         return belief

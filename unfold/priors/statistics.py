@@ -24,10 +24,21 @@ _TENSORS = ("weights", "variances", "switching", "pooled_weights", "pooled_varia
 class ChannelStatistics:
     """Fitted parameters, from which every kind of tap prior is made.
 
-    weights, variances: each tap's small and big state, [2, taps].
-    switching: the Markov chain's probabilities of rising and falling, [2, taps − 1].
-    pooled_weights, pooled_variances: one mixture for all taps, [2, 1].
-    channel, config: plain data on what was fitted.
+    Attributes:
+        weights: each tap's probability of being small and of being big, [2, taps].
+        variances: its variance in each state, [2, taps].
+        switching: the Markov chain's probabilities of rising and of falling, [2, taps − 1].
+        pooled_weights: the weights of one mixture for all taps, [2, 1].
+        pooled_variances: its variances, [2, 1].
+        channel: what `Channel.describe` gave for the channel that was fitted.
+        config: plain data on the run that fitted it.
+
+    Examples:
+        >>> import torch
+        >>> from unfold.channels import SparseChannel
+        >>> responses = SparseChannel(8).sample(200, torch.Generator().manual_seed(0))
+        >>> ChannelStatistics.fit(responses).prior("2GM-ind").power_profile().shape
+        torch.Size([8])
     """
 
     weights: Tensor
@@ -48,15 +59,17 @@ class ChannelStatistics:
 
     @property
     def taps(self) -> int:
+        """The length of a response."""
         return self.weights.shape[-1]
 
     @property
     def power_profile(self) -> Tensor:
+        """E|x|² of each tap, [taps]."""
         return (self.weights * self.variances).sum(0)
 
     @classmethod
     def fit(cls, responses: Tensor, channel: dict[str, Any] | None = None) -> Self:
-        """Fit to responses [examples, taps] of unit mean energy."""
+        """Fit to complex `responses` [examples, taps] of unit mean energy. `channel` is kept as their description."""
         powers = power(responses.detach().cpu()).double()
         weights, variances = fit_mixture(powers)
         pooled = fit_mixture(powers[:: -(-len(powers) // 2000)].reshape(-1, 1))
@@ -66,16 +79,23 @@ class ChannelStatistics:
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """Read the file at `path`, which `save` or `unfold fit-prior` wrote."""
         content = stored.load(Path(path).expanduser(), "prior", VERSION)
         with reading(Path(path).expanduser(), "an unfold prior"):
             return cls(**{name: content[name] for name in (*_TENSORS, "channel", "config")})
 
     def save(self, path: str | Path) -> None:
+        """Write a file at `path`, as `receiver.prior_file` takes it."""
         stored.save(Path(path).expanduser(), "prior", VERSION, dict(vars(self)))
 
     @classmethod
     def bernoulli_gaussian(cls, activity: float, variances: Tensor) -> Self:
-        """The exact statistics of independent taps that are zero, or else have `variances`."""
+        """The exact statistics of independent taps that are zero unless they are active.
+
+        Args:
+            activity: the probability that a tap is active.
+            variances: of each tap when it is, [taps].
+        """
         weights = variances.new_tensor([[1 - activity], [activity]])
         both, taps = torch.stack([0 * variances, variances]), len(variances)
         return cls(
@@ -87,7 +107,10 @@ class ChannelStatistics:
         )
 
     def prior(self, kind: PriorKind) -> GaussianMixturePrior:
-        """G is one Gaussian and 2GM two. iid taps are alike, ind ones differ, and nnd ones form a chain."""
+        """The prior of a `kind`: `G-iid`, `G-ind`, `2GM-iid`, `2GM-ind` or `2GM-nnd`.
+
+        G is one Gaussian and 2GM two. iid taps are alike, ind ones differ, and nnd ones form a chain.
+        """
         profile = self.power_profile[None]
         match kind:
             case "G-iid":
