@@ -17,7 +17,12 @@ TINY = 1e-20  # keeps a variance or a precision off zero
 
 @dataclass(frozen=True)
 class EqualizerState(Record):
-    """What an equalizer keeps between turbo iterations. `taps` [frames, blocks, taps] is its estimate."""
+    """What an equalizer keeps between turbo iterations. Subclasses add their own fields.
+
+    Attributes:
+        observation: the frames that it works on.
+        taps: its channel estimate, complex [frames, blocks, taps]; None while it has none.
+    """
 
     observation: Observation
     taps: Tensor | None
@@ -26,7 +31,16 @@ class EqualizerState(Record):
 class Equalizer(nn.Module):
     """Turns an observation and the decoder's feedback into extrinsic LLRs of the coded bits.
 
-    Only an equalizer whose `genie` is true is given the truth; its results are bounds.
+    A subclass defines `forward`, and `start` if it keeps more than an `EqualizerState`.
+
+    Args:
+        layout: the frame's, as in `link.layout`.
+
+    Attributes:
+        genie: whether it is given the truth, which makes its results bounds.
+        reads_belief: whether it uses `Feedback.belief`.
+        early_stop: whether its own loops may end before their last layer.
+        combines: whether it also takes samples [frames, antennas, blocks, samples].
     """
 
     genie = False
@@ -50,7 +64,7 @@ class Equalizer(nn.Module):
         return (kind.final_taps, kind.final_estimates) != (Equalizer.final_taps, Equalizer.final_estimates)
 
     def checked(self, observation: Observation) -> Observation:
-        """The observation in the form that `start` takes, or an error that says what is wrong with it."""
+        """The `observation` in the form that `start` takes, or an error that says what is wrong with it."""
         if not isinstance(observation, Observation):
             raise UnfoldError(
                 "this receiver must be told the noise: pass Observation(samples, noise_variance)"
@@ -83,33 +97,45 @@ class Equalizer(nn.Module):
         return self.early_stop and current_depth().early_stop
 
     def grids(self, feedback: Feedback) -> tuple[Tensor, Tensor]:
-        """The extrinsic LLRs and the beliefs with a block a row, [frames·blocks, bits per symbol, symbols]."""
+        """The extrinsic LLRs and the beliefs of `feedback`, [frames·blocks, bits per symbol, symbols] each."""
         prior = self.layout.to_grid(feedback.extrinsic).flatten(0, 1)
         same = feedback.belief is feedback.extrinsic
         return prior, prior if same else self.layout.to_grid(feedback.belief).flatten(0, 1)
 
     def by_frame(self, rows: Tensor) -> Tensor:
-        """[frames·blocks, ...] as [frames, blocks, ...]."""
+        """`rows` [frames·blocks, ...] as [frames, blocks, ...]."""
         return rows.unflatten(0, (-1, self.layout.blocks))
 
     def start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
-        """The state before the first turbo iteration."""
+        """The state before the first turbo iteration, for a checked `observation`. Only a genie gets the `truth`."""
         return EqualizerState(observation, None)
 
     def forward(self, state: Any, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
-        """LLRs [frames, n] and the next state, in turbo iteration `turn`. At turn 0 the feedback is zero."""
+        """One turbo iteration's pass.
+
+        Args:
+            state: from `start`, or from the pass before.
+            feedback: the decoder's LLRs, which are zero in the first pass.
+            turn: the turbo iteration, counted from 0.
+
+        Returns:
+            Extrinsic LLRs of the coded bits, [frames, n], and the next state.
+        """
         raise NotImplementedError
 
     def final_taps(self, state: Any, codeword: Tensor) -> Tensor | None:
-        """The taps given the decoded bits [frames, n], for frames that stop early. None keeps the last estimate."""
+        """The taps given the last `state` and the decoded `codeword` [frames, n], for frames that stop early.
+
+        None keeps the last estimate.
+        """
         return None
 
     def estimates(self, state: Any) -> dict[str, Tensor]:
-        """The fields of `Decoded` that the equalizer fills."""
+        """The fields of `Decoded` that the equalizer fills from its `state`."""
         return {} if state.taps is None else {"taps": state.taps}
 
     def final_estimates(self, state: Any, codeword: Tensor) -> dict[str, Tensor]:
-        """Those that change once the bits are decoded."""
+        """The `estimates` that change from those of `state` once the `codeword` [frames, n] is decoded."""
         taps = self.final_taps(state, codeword)
         return {} if taps is None else {"taps": taps}
 

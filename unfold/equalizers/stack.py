@@ -12,10 +12,11 @@ from unfold.core.checks import Iterations, checked
 
 @dataclass(frozen=True)
 class Unrolling:
-    """Which iterations have parameters of their own.
+    """Which iterations have parameters of their own. By default all share one set.
 
-    per_layer: whether each layer of a pass has.
-    passes: how many turbo iterations have; later ones reuse the last.
+    Attributes:
+        per_layer: whether each layer of a pass has.
+        passes: how many turbo iterations have; later ones reuse the last.
     """
 
     per_layer: bool = False
@@ -23,12 +24,18 @@ class Unrolling:
 
 
 class LayerStack(nn.Module):
-    """`depth` layers for each turbo iteration.
+    """The layers of each turbo iteration, with or without shared parameters.
 
     Some knobs do nothing just after a cold start. A layer class lists them for the first layers of a pass
     in `idle_when_cold`, and in `idle_at_first` those that also need the decoder's feedback to matter. Where
-    such a layer is not shared, they stay frozen. A `primed` stack starts from an estimate, and goes
-    by `idle_when_primed` instead.
+    such a layer is not shared, they stay frozen.
+
+    Args:
+        make_layer: makes one layer, from no arguments.
+        layers: of each turbo iteration. It is kept as `depth`.
+        unrolling: which of them have parameters of their own.
+        warm_start: whether a pass continues from the one before, so that only the first starts cold.
+        primed: whether a cold pass starts from an estimate. It then goes by the layer's `idle_when_primed` instead.
     """
 
     @checked
@@ -57,18 +64,19 @@ class LayerStack(nn.Module):
                         getattr(layer, name).idle = True
 
     def layer(self, turn: int, index: int) -> Any:
+        """Layer `index` of turbo iteration `turn`, both counted from 0."""
         row: Any = for_turn(self.passes, turn)
         return row[min(index, len(row) - 1)]
 
     def is_plain(self, kind: type[nn.Module]) -> bool:
-        """Whether every layer is exactly of this class and has no hooks, so that a kernel may stand in."""
+        """Whether every layer is exactly of the class `kind` and has no hooks, so that a kernel may stand in."""
         layers = [layer for row in self.passes for layer in row.children()]
         return all(
             type(layer) is kind and not (layer._forward_hooks or layer._forward_pre_hooks) for layer in layers
         )
 
     def knob_values(self, turn: int) -> dict[str, Tensor]:
-        """The values of a pass's knobs by name, [depth] each."""
+        """The values of the knobs of turbo iteration `turn` by name, [depth] each."""
         layers = for_turn(self.passes, turn)
         return {
             name: torch.stack([layer.get_submodule(name)() for layer in layers]).expand(self.depth)
@@ -76,7 +84,7 @@ class LayerStack(nn.Module):
         }
 
     def knob_table(self, turn: int) -> Tensor:
-        """The same as [depth, knobs], in the order in which a layer defines them."""
+        """The `knob_values` of `turn` as [depth, knobs], in the order in which a layer defines them."""
         return torch.stack(list(self.knob_values(turn).values()), 1)
 
 

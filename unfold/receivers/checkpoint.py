@@ -23,11 +23,14 @@ def _pass_of(name: str) -> str | None:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """weights: the receiver's state dict.
-    config: the resolved config of the training run; empty for a receiver built without one.
-    channel: the description of the channel that it was trained on.
-    statistics: those from which its prior was made.
-    record: the step and validation result at which the weights were kept.
+    """A receiver's weights, with the settings that they were trained for.
+
+    Attributes:
+        weights: the receiver's state dict.
+        config: the resolved config of the training run; empty for a receiver built without one.
+        channel: the description of the channel that it was trained on.
+        statistics: those from which its prior was made.
+        record: the step and validation result at which the weights were kept.
     """
 
     weights: dict[str, Tensor]
@@ -37,6 +40,7 @@ class Checkpoint:
     record: dict[str, Any] = field(default_factory=dict)
 
     def save(self, path: str | Path) -> None:
+        """Write a file at `path`, with the weights on the CPU."""
         weights = {name: values.detach().cpu().clone() for name, values in self.weights.items()}
         statistics = self.statistics and dict(vars(self.statistics))
         stored.save(
@@ -48,7 +52,7 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read a file, without running any code from it."""
+        """Read the file at `path`, without running any code from it."""
         content = stored.load(Path(path).expanduser(), "checkpoint", VERSION)
         with reading(Path(path).expanduser(), "an unfold checkpoint"):
             for name, values in content["weights"].items():
@@ -62,9 +66,13 @@ class Checkpoint:
     def apply(
         self, receiver: Receiver, *, prior: bool = True, decoder: bool = True, shorter: bool = False
     ) -> None:
-        """Put the weights into a receiver of the same structure. It keeps its own `prior` or `decoder` where false.
+        """Put the weights into a receiver, or raise an `UnfoldError` that names one that does not fit.
 
-        A `shorter` one, of fewer turbo iterations, takes only the weights of those that it has.
+        Args:
+            receiver: of the same structure. It is changed in place.
+            prior: False lets it keep its own prior.
+            decoder: False lets it keep its own decoder's weights.
+            shorter: whether it may have fewer turbo iterations, and takes only the weights of those that it has.
         """
         own, new = (
             {

@@ -35,18 +35,34 @@ def receiver_for(
 ) -> TurboReceiver:
     """A receiver that needs only a frame's samples, at any scale and from any number of antennas.
 
+    Call it on complex samples [frames, antennas, symbols or blocks, subcarriers or length], in NumPy or PyTorch.
+    In the `Decoded` that it gives, `bits.reshape(frames, streams, -1)` are the messages.
+
     Args:
         grid: the frame's format. A `BlockFormat` gets `ep_universal`, which has no use for the last two arguments.
         code: an `LDPCCode`, an `NRCode` or a `ConvolutionalCode`. Each stream of a frame carries one codeword.
-        trained: whether it has the shipped weights, as `receiver=joint_trained`, or is `receiver=joint`.
+        trained: whether it has the shipped weights, as `receiver=joint_trained`, or is `receiver=joint`. A
+            `BlockFormat` needs them.
         turbo_iterations: at most so many passes of equalizer and decoder.
         decoder_iterations: at most so many layered BP iterations in each.
         max_doppler: the largest Doppler shift to follow, in cycles an OFDM symbol. None is 0.03, or one cycle a
             frame if that is less.
         max_offset: the largest carrier offset to look for, in cycles an OFDM symbol.
 
-    Call it on complex samples [frames, antennas, symbols or blocks, subcarriers or length], in NumPy or PyTorch.
-    In the `Decoded` that it gives, `bits.reshape(frames, streams, -1)` are the messages.
+    Examples:
+        One frame of QPSK, behind a gain and a delay that the receiver is not told:
+
+        >>> import numpy as np, unfold
+        >>> random, pilots = np.random.default_rng(0), np.zeros((4, 32))
+        >>> pilots[0] = 1
+        >>> grid = unfold.ResourceGrid(pilots, pilots == 0, unfold.modulation.QAM(4).points())
+        >>> code = unfold.LDPCCode.irregular(grid.coded_bits, 96)
+        >>> bits = random.integers(2, size=(1, code.k))
+        >>> sent = grid.layout(code).modulate(code.encode(bits)).numpy()
+        >>> noise = random.normal(size=(*sent.shape, 2)) @ [0.1, 0.1j]
+        >>> samples = 3 * np.exp(-0.4j * np.arange(32)) * sent + noise
+        >>> np.array_equal(receiver_for(grid, code)(samples).bits, bits)
+        True
     """
     if isinstance(grid, BlockFormat):
         if not trained:

@@ -22,13 +22,18 @@ from unfold.receivers.replay import Graphs
 
 @dataclass(frozen=True)
 class Step:
-    """One turbo iteration's result, for the frames still at work: `frames` indexes them, or is None for all."""
+    """One turbo iteration's result, for the frames still at work.
+
+    Attributes:
+        frames: their indices in the batch, or None for all.
+        decoded: their result, with a row for each of them.
+    """
 
     frames: Tensor | None
     decoded: Decoded
 
     def merged_into(self, result: Decoded | None, in_place: bool = False) -> Decoded:
-        """The latest result of all frames, given that before this step."""
+        """The latest result of all frames, given the `result` before this step, which `in_place` overwrites."""
         if (frames := self.frames) is None or result is None:
             return self.decoded
         copy = Tensor.index_copy_ if in_place else Tensor.index_copy
@@ -36,7 +41,14 @@ class Step:
 
 
 class Receiver(nn.Module):
-    """Decodes observations. `genie` says whether it needs the truth, which makes its results a bound."""
+    """Decodes observations: call it on one for a `Decoded`. A subclass defines `steps`.
+
+    Attributes:
+        backend: which kernels may serve it, as for `use_backend`.
+        compile_steps: whether `torch.compile` is applied to the hot step functions.
+        genie: whether it needs the truth, which makes its results a bound.
+        cuda_graph: whether each shape of batch is replayed as a CUDA graph, on a GPU and without gradients.
+    """
 
     backend: Backend = "auto"
     compile_steps: bool = False  # apply torch.compile to the hot step functions
@@ -49,7 +61,7 @@ class Receiver(nn.Module):
         return not getattr(self, "early_stop", True)
 
     def checked_observation(self, observation: Observation) -> Observation:
-        """The input in the form that the receiver works on, or an error that says what is wrong with it."""
+        """The `observation` in the form that the receiver works on, or an error that says what is wrong with it."""
         return observation
 
     def _replays(self) -> bool:
@@ -82,13 +94,13 @@ class Receiver(nn.Module):
             yield
 
     def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
-        """The result of each turbo iteration in turn."""
+        """The result of each turbo iteration on `observation` in turn. Only a genie looks at `truth`."""
         raise NotImplementedError
 
     def steps_at(
         self, depth: Depth | None, observation: Observation, truth: Sent | None = None
     ) -> Iterator[Step]:
-        """`steps` within the limits of `depth`."""
+        """The `steps` for `observation` and `truth`, within the limits of `depth`."""
         with at_depth(depth):
             steps = iter(
                 self._replayed_steps(observation) if self._replays() else self.steps(observation, truth)
@@ -103,7 +115,17 @@ class Receiver(nn.Module):
     def forward(
         self, observation: Observation, truth: Sent | None = None, *, depth: Depth | None = None
     ) -> Decoded:
-        """Each frame's last result. Only a genie looks at `truth`. `depth` limits this one run."""
+        """Decode a batch of frames.
+
+        Args:
+            observation: their samples and noise variance. A receiver that is not told the noise also takes the
+                samples alone.
+            truth: what `Link.simulate` gave with it. Only a genie looks at it.
+            depth: limits this one run.
+
+        Returns:
+            Each frame's last result.
+        """
         steps = self.steps_at(depth, observation, truth)
         result, own = next(steps).decoded, False
         for step in steps:
@@ -118,7 +140,7 @@ class Receiver(nn.Module):
         return {}
 
     def learn(self, kinds: Iterable[str]) -> Self:
-        """Unfreeze the parameters of these kinds, and freeze all others.
+        """Unfreeze the parameters of these `kinds`, freeze all others, and give the receiver back.
 
         The kinds are damping, onsager, variance, llr, feedback, prior and bp.
         """

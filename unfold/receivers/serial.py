@@ -52,6 +52,12 @@ class SerialReceiver(TurboReceiver):
 
     A result's `turbo_iterations` counts these serial iterations, and its `decoder_iterations` is the mean
     over the codewords in the last of them. `codeword_llr` is that of the outer codewords.
+
+    Args:
+        core: tracks the channel and decodes the inner code of a `PacketLink`.
+        decoder: of one word of its outer code, `link.code.outer`.
+        serial_iterations: at most so many passes of the two decoders.
+        **options: the keywords of `TurboReceiver`, except `tolerance`.
     """
 
     def __init__(

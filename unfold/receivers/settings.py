@@ -23,10 +23,19 @@ from unfold.standards.nr.transport import TransportCode
 
 
 class ReceiverSettings:
-    """How to put an equalizer into a turbo loop with a link's decoder.
+    """How to put an equalizer into a turbo loop with a link's decoder. Its arguments are keys under `receiver`.
 
-    `share` lists what uses one set of parameters: all `layers` of a pass, all `turbo` iterations. Unless
-    turbo iterations share, the first `distinct_passes` have their own.
+    Args:
+        turbo_iterations: at most so many passes of equalizer and decoder.
+        early_stop: whether a frame leaves the loop once it is decoded or has settled. It is the decoder's default too.
+        turbo_tolerance: a frame has settled once its soft bits tanh(L/2) change by less than this on average.
+        feedback_mix: what channel estimation goes by, from extrinsic (0) to posterior (1) LLRs.
+        share: what uses one set of parameters: all `layers` of a pass, all `turbo` iterations.
+        distinct_passes: unless turbo iterations share, the first so many have their own.
+        decoder_limits: the most decoder iterations in the first turbo iterations, one number for each.
+        decoder: arguments of `BPDecoder`, by name.
+        prior_file: the channel's statistics, from `unfold fit-prior`. None takes exact or shipped ones where there
+            are any, and else fits them.
     """
 
     @checked
@@ -53,6 +62,7 @@ class ReceiverSettings:
         self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
 
     def statistics(self, link: Link) -> ChannelStatistics:
+        """Those of the channel of `link`. They are found at the first call, and kept for all later ones."""
         if self.known_statistics is None:
             self.known_statistics, path = find_statistics(link.channel, self.prior_file)
             if path is not None:
@@ -61,11 +71,13 @@ class ReceiverSettings:
 
     @checked
     def prior(self, link: Link, prior: Literal[PriorKind, "2GM-EM", "3GM-EM"]) -> TapPrior:
+        """A prior on the taps of `link`. `prior` is a kind of `ChannelStatistics.prior`, `2GM-EM` or `3GM-EM`."""
         if prior in ("2GM-EM", "3GM-EM"):
             return EMPrior(link.channel.taps, int(prior[0]))
         return self.statistics(link).prior(prior)
 
     def decoder(self, code: LDPCCode) -> BPDecoder:
+        """The BP decoder of `code`, with these settings."""
         with within("decoder"):
             return BPDecoder(code, **self.decoder_options)
 
@@ -78,6 +90,7 @@ class ReceiverSettings:
         return self.decoder(code) if isinstance(code, LDPCCode) else NoDecoder(code.n)
 
     def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
+        """The turbo loop of `equalizer` and a decoder of the code of `link`, with HARQ if that retransmits."""
         repeats = isinstance(link.code, TransportCode) and link.code.rounds > 1
         return (HARQReceiver if repeats else TurboReceiver)(
             equalizer,

@@ -17,10 +17,16 @@ from unfold.receivers.turbo import TurboReceiver, Turn
 
 
 class TrackingReceiver(TurboReceiver):
-    """Decodes each OFDM symbol `turbo_iterations` times, updating the taps after each, then predicts the next.
+    """Decodes each OFDM symbol of a packet several times, updating the taps after each, then predicts the next.
 
     Step i holds every symbol's decisions after its i-th decoding. The tracker has still run all iterations
     on the symbols before, so this is better than a receiver that stops at i.
+
+    Args:
+        equalizer: the tracker, whose layout gives the convolutional codes.
+        turbo_iterations: the decodings of each OFDM symbol. None of them is skipped.
+        rule: that of the `BCJRDecoder`, `max-log` or `log-map`.
+        **options: the keywords of `TurboReceiver`, except `early_stop`.
     """
 
     equalizer: KalmanEqualizer
@@ -36,7 +42,10 @@ class TrackingReceiver(TurboReceiver):
         self.head_decoder = BCJRDecoder(code.head, rule=rule)
 
     def track(self, observation: Observation, truth: Sent | None) -> list[tuple[Decoded, Tensor]]:
-        """For each turbo iteration: the frames' result, and the LLRs that the decoder was given."""
+        """For each turbo iteration on `observation`: the result, and the LLRs [frames, n] that the decoder was given.
+
+        Only a genie looks at `truth`.
+        """
         code = self.equalizer.layout.code
         count = current_depth().turbo(self.turbo_iterations, len(self.exchanges))
         observation = self.checked_observation(observation)

@@ -22,11 +22,11 @@ Read = Callable[[int, int], NDArray]
 class Recording:
     """One channel of a file, from `open_recording`.
 
-    Args:
+    Attributes:
         path: the file.
         sample_rate: in samples a second; None if neither the file nor the user gives it.
         is_complex: whether the samples are I and Q.
-        read: `read(start, count)` gives the samples there: fewer at the end of the file.
+        read: `read(start, count)` gives at most `count` samples from `start`, and none at the end of the file.
         channels: how many the file has.
     """
 
@@ -37,7 +37,10 @@ class Recording:
     channels: int = 1  # that the file has
 
     def chunks(self, size: int = CHUNK) -> Iterator[Tensor]:
-        """The samples in float32 or complex64. Damage ends the stream with a warning, and keeps what came before."""
+        """The samples in float32 or complex64, at most `size` at a time.
+
+        Damage ends the stream with a warning, and keeps what came before.
+        """
         start, spoilt = 0, False
         while True:
             try:

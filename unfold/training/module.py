@@ -29,11 +29,18 @@ MOST_BAD_STEPS = 20
 
 
 class ReceiverTraining(LightningModule):
-    """Trains the unfrozen parameters of `receiver` on frames of `link`.
+    """The Lightning module that `train` runs, which trains a receiver on simulated frames.
 
-    An epoch is the steps between two validations. The best weights go to `best_path`, inside a copy of
-    `template`. The first weights compete too, so that training never returns worse ones. `variants` are other
-    links whose receivers share the weights: the steps take turns, and validation counts them all.
+    An epoch is the steps between two validations. The first weights compete too, so that training never returns
+    worse ones.
+
+    Args:
+        link: simulates the frames.
+        receiver: its unfrozen parameters learn; see `Receiver.learn`. It must not be a genie.
+        settings: levels, steps and the rest.
+        best_path: the file for the best weights. None writes none.
+        template: what to store beside them.
+        variants: other links whose receivers share the weights. The steps take turns, and validation counts them all.
     """
 
     def __init__(
@@ -61,20 +68,23 @@ class ReceiverTraining(LightningModule):
         self.validation: dict[str, float] = {}
 
     def learned(self) -> list[Tensor]:
+        """The receiver's unfrozen parameters."""
         return [parameter for parameter in self.receiver.parameters() if parameter.requires_grad]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Adam on the learned parameters, with β = (0.9, 0.99)."""
         return torch.optim.Adam(self.learned(), self.settings.learning_rate, betas=(0.9, 0.99))
 
     def train_dataloader(self) -> DataLoader:
+        """Only counts an epoch's steps, since each step simulates its own frames."""
         return DataLoader(range(self.settings.validate_every), batch_size=None)  # type: ignore[arg-type]
 
     def frames(self, step: int) -> tuple[Sent, Observation]:
-        """This rank's frames for a step: one in each equal slice of the range of levels."""
+        """This rank's frames for the number `step`: one in each equal slice of the range of levels."""
         return self.lessons[step % len(self.lessons)].frames(self.global_rank, step)
 
     def loss(self, step: int) -> Tensor:
-        """The loss on a step's frames, at the depth of training."""
+        """The loss on the frames of `step`, at the depth of training."""
         lesson = self.lessons[step % len(self.lessons)]
         loss = decoding_loss(lesson.receiver, *self.frames(step), lesson.settings)
         return (
@@ -82,16 +92,18 @@ class ReceiverTraining(LightningModule):
         )  # DDP wants every gradient
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        """Lightning's step with its `arguments` and `options`, in full precision."""
         with full_precision():  # Lightning runs both passes inside this call
             super().optimizer_step(*arguments, **options)
 
     def training_step(self, *_: Any) -> Tensor:
+        """The loss of the step at hand, which it also logs. Lightning's batch is not used."""
         loss = self.loss(self.global_step)
         self.log("loss", loss.detach(), prog_bar=True, sync_dist=True, batch_size=self.settings.batch_size)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Decay the rate, and clip. Ranks share their gradients by now, so all skip a bad step together."""
+        """Decay the rate of `optimizer`, and clip. Ranks share their gradients by now, so all skip a bad step."""
         settings = self.settings
         for group in optimizer.param_groups:
             group["lr"] = settings.learning_rate * (
@@ -120,6 +132,7 @@ class ReceiverTraining(LightningModule):
         return rates | ({"nmse_db": 10 * math.log10(nmse / frames)} if nmse > 0 else {})
 
     def validate(self) -> None:
+        """Measure the error rates, save the weights if they are the best so far, and log the rates and the knobs."""
         self.validation = rates = self.measure()
         self.validated_at = self.global_step
         rank = [rates["fer"], rates["ber"]] if self.settings.select == "fer" else [rates["ber"], rates["fer"]]
@@ -145,6 +158,7 @@ class ReceiverTraining(LightningModule):
             each.log_metrics(values, self.global_step)
 
     def on_train_start(self) -> None:
+        """Move every link and receiver to the device, and validate the first weights of a new run."""
         for lesson in self.lessons:
             lesson.to(self.device)
         if self.global_step == 0:
@@ -160,9 +174,11 @@ class ReceiverTraining(LightningModule):
         return due
 
     def on_train_batch_end(self, *_: Any) -> None:
+        """Validate if that is due."""
         self.validate_if_due()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the best result, the count of bad steps and the config to Lightning's `checkpoint`."""
         checkpoint["unfold"] = {
             "best": self.best,
             "bad_steps": self.bad_steps,
@@ -170,5 +186,6 @@ class ReceiverTraining(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Take the best result and the count of bad steps from Lightning's `checkpoint`."""
         self.best = checkpoint["unfold"]["best"]
         self.bad_steps = checkpoint["unfold"]["bad_steps"] % MOST_BAD_STEPS

@@ -11,13 +11,29 @@ Decibels = Annotated[Real, Field(ge=-100, le=200)]
 
 
 class TrainingSettings:
-    """How to train. Levels are Eb/N0 in dB.
+    """How to train. The loss is the cross-entropy of the decoder's output after each turbo iteration.
 
-    Each step draws `batch_size` frames on each device, at levels uniform over `ebn0_db`, and unrolls at most
-    `turbo_iterations` and `decoder_iterations` without early stopping. Every `validate_every` steps the
-    whole receiver decodes the same `validation_frames` at each level of `validation_ebn0_db` (by default
-    the middle of the range), and the weights with the least `select` are kept. Before all that, a universal denoiser
-    learns alone for `denoiser_steps`.
+    Args:
+        ebn0_db: the least and the greatest Eb/N0, in dB. A step's frames are spread uniformly between them.
+        steps: of the optimizer, which is Adam.
+        denoiser_steps: before those, a universal denoiser learns alone for so many steps.
+        batch_size: the frames of a step on each device.
+        learning_rate: at the start. It falls to a tenth along a cosine.
+        gradient_clip: the largest norm of the whole gradient.
+        block_gradient_clip: at each equalizer layer, a block's ‖gradient·values‖ is held to this over `batch_size`.
+            None gives the exact gradient.
+        channel_weight: of log(1 + NMSE) of the channel estimate, in the loss.
+        turbo_iterations: a step unrolls at most so many, without early stopping; but all that have parameters of
+            their own.
+        decoder_iterations: likewise for the decoder, in each of them.
+        activation_checkpointing: whether the backward pass recomputes each turbo iteration, to save memory.
+        validate_every: the steps between validations, which run the whole receiver.
+        validation_frames: at each level. Every validation decodes the same ones.
+        validation_ebn0_db: those levels, in dB. None is the middle of the range.
+        select: the weights with the least `fer` or `ber` in validation are kept.
+        devices: on each node.
+        num_nodes: the machines that train together.
+        seed: of the frames for training and for validation.
     """
 
     @checked

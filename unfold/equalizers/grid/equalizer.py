@@ -59,7 +59,10 @@ class GridEqualizer(Equalizer):
         self.detector = detector
 
     def checked(self, observation: Any) -> Observation:
-        """From an `Observation`, or from the samples alone, in NumPy or PyTorch and in any precision."""
+        """The `observation` in the form that `start` takes. It may be the samples alone.
+
+        They are complex [frames, antennas, symbols, subcarriers], in NumPy or PyTorch and in either precision.
+        """
         samples, noise = (
             (observation.samples, observation.noise_variance)
             if isinstance(observation, Observation)
@@ -99,7 +102,7 @@ class GridEqualizer(Equalizer):
         return Observation(samples.to(used.device), noise.expand(len(samples)) if noise.ndim < 2 else noise)
 
     def scaled(self, observation: Observation) -> tuple[Observation, Tensor]:
-        """At unit power, with a noise variance for each antenna; and the level that it came at."""
+        """The `observation` at unit power, with a noise variance for each antenna; and its RMS level, [frames]."""
         samples, level = normalised(observation.samples, self.layout.used)
         noise = (
             observation.noise_variance.reshape(len(samples), -1) / level.square().clamp_min(1e-36)[:, None]
@@ -115,9 +118,14 @@ class GridEqualizer(Equalizer):
     def detect(
         self, samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, prior: Tensor
     ) -> Tensor:
-        """Extrinsic LLRs in the shape of the `prior` ones, [frames, streams, bits, elements].
+        """Extrinsic LLRs of all streams, in the shape of `prior`.
 
-        The noise's precision is `trust` [frames, antennas] times `weight` [frames, symbols, subcarriers or 1].
+        Args:
+            samples: complex [frames, antennas, symbols, subcarriers].
+            channel: each element's gain, [frames, antennas, streams, symbols, subcarriers].
+            trust: each antenna's factor on the noise's precision, [frames, antennas].
+            weight: each element's, [frames, symbols, subcarriers or 1]. The precision is the product of the two.
+            prior: the bits' LLRs, [frames, streams, bits per symbol, elements].
         """
         layout = self.layout
         given = (

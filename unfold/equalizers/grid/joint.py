@@ -212,7 +212,10 @@ class JointEqualizer(GridEqualizer):
         return "more pilots, a larger receiver.max_doppler or receiver.max_offset, or a longer prefix"
 
     def channel(self, estimate: Estimate) -> Tensor:
-        """[frames, antennas, streams, symbols, subcarriers], and zero outside the rows and columns of a stream."""
+        """The gains of an `estimate`, [frames, antennas, streams, symbols, subcarriers].
+
+        They are zero outside the rows and columns of a stream.
+        """
         gains = self.basis.to_subcarriers(estimate.values.unflatten(2, (self.layout.blocks, -1)))
         rotation, reach = estimate.rotation, self.layout.reach
         if rotation.shape[-1] > 1:
@@ -225,7 +228,18 @@ class JointEqualizer(GridEqualizer):
     def phase_turn(
         self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
     ) -> Tensor:
-        """The phase that the residual shows for each stream."""
+        """The phase that the residual shows for each stream.
+
+        Args:
+            estimate: gives the noise and the rotation so far.
+            channel: its gains, [frames, antennas, streams, symbols, subcarriers].
+            residual: the samples less what those explain, [frames, antennas, symbols, subcarriers].
+            mean: the soft symbols, [frames, streams, symbols, subcarriers].
+            weight: how much each element counts, [frames, symbols, subcarriers].
+
+        Returns:
+            Factors of unit modulus, [frames, streams, symbols, subcarriers or 1].
+        """
         profile = estimate.profile
         sums = phase_sums(channel.flatten(3), mean.flatten(2), residual.flatten(2), profile.trust).view(
             mean.shape
@@ -237,7 +251,10 @@ class JointEqualizer(GridEqualizer):
     def follow_phase(
         self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
     ) -> tuple[Estimate, Tensor, Tensor]:
-        """Turn each stream's channel by that phase."""
+        """The `estimate`, `channel` and `residual` after each stream is turned by its `phase_turn`.
+
+        Those three, `mean` and `weight` are as for that method.
+        """
         turn = self.phase_turn(estimate, channel, residual, mean, weight)
         residual = residual_of(residual, channel, mean * (turn - 1))
         return estimate.replace(rotation=estimate.rotation * turn), channel * turn[:, None], residual

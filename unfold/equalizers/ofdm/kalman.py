@@ -59,8 +59,10 @@ def condition(predicted: Gaussian, gram: Tensor, matched: Tensor, noise: Tensor)
 class KalmanLayer(nn.Module):
     """One EM iteration: a Kalman update from the prediction, with Ā = E[A] and AᴴA replaced by its mean.
 
-    E[AᴴA] = ĀᴴĀ + Cov, where Cov[l, m] = (samples − max(l, m))·c(l − m) + min(l, m)·c₋(l − m). Here c is the
-    inverse DFT of the subcarriers' variances, and c₋ that of the symbol before, which the prefix also hears.
+        E[AᴴA] = ĀᴴĀ + Cov        Cov[l, m] = (samples − max(l, m))·c(l − m) + min(l, m)·c₋(l − m)
+
+    A is the convolution matrix of what was sent. c is the inverse DFT of the subcarriers' variances, and c₋ that of
+    the symbol before, which the prefix also hears.
     """
 
     def __init__(self) -> None:
@@ -70,6 +72,15 @@ class KalmanLayer(nn.Module):
     def forward(
         self, predicted: Gaussian, samples: Tensor, previous: SoftSymbol, current: SoftSymbol, noise: Tensor
     ) -> Gaussian:
+        """The taps' mean and covariance after one OFDM symbol.
+
+        Args:
+            predicted: their mean [rows, taps] and covariance [rows, taps, taps] before it.
+            samples: in the time domain, complex [rows, prefix + subcarriers].
+            previous: what is known of the OFDM symbol before.
+            current: what is known of this one.
+            noise: the variance per complex sample, [rows].
+        """
         length, size = predicted.mean.shape[-1], current.variances.shape[-1]
         matrix = convolution_matrix(previous.waveform, current.waveform, length).to(torch.complex128)
         lags = torch.arange(length, device=samples.device)
@@ -91,9 +102,20 @@ class KalmanLayer(nn.Module):
 class KalmanEqualizer(Equalizer):
     """Demaps one OFDM symbol of a packet, and updates the taps from the decoder's feedback.
 
-    The taps follow h ← correlation·h + noise and have the power `profile` [taps]. The paper demaps as if its
-    estimate were exact; `channel_error` is the share of the estimate's variance that the demapper is told.
-    With `noise_smoothing` α the noise variance is tracked as in (14). As a `genie` it is told the taps.
+    A `TrackingReceiver` runs it over the packet. From one OFDM symbol to the next, the taps follow
+
+        h ← correlation·h + noise
+
+    Args:
+        layout: that of a `PacketLink`.
+        profile: the taps' mean powers, [taps].
+        correlation: of a tap between neighbouring OFDM symbols.
+        channel_error: the share of the estimate's variance that the demapper is told. The paper demaps as if its
+            estimate were exact, which is 0.
+        noise_smoothing: α of the paper's (14), the weight of the old noise variance against that measured on each
+            OFDM symbol. None keeps the observation's.
+        genie: whether it is told the taps.
+        unrolling: its `passes` say how many turbo iterations have parameters of their own.
     """
 
     layout: PacketLayout  # type: ignore[assignment]
@@ -131,7 +153,12 @@ class KalmanEqualizer(Equalizer):
         return torch.diag_embed(self.profile.to(torch.complex128))
 
     def start(self, observation: Observation, truth: Sent | None) -> KalmanState:
-        """Begin packets with their first OFDM symbol, from the pilots alone: equation (16)."""
+        """Begin packets from the pilots alone: equation (16).
+
+        Args:
+            observation: each packet's first OFDM symbol, [rows, 1, prefix + subcarriers].
+            truth: for a genie, with that symbol's taps [rows, 1, taps].
+        """
         samples, length, pilots = (
             observation.samples[:, 0],
             len(self.profile),
@@ -162,6 +189,10 @@ class KalmanEqualizer(Equalizer):
         ), current
 
     def forward(self, state: KalmanState, feedback: Feedback, turn: int) -> tuple[Tensor, KalmanState]:
+        """LLRs [rows, n] of the codeword in the OFDM symbol that `state` holds, and the next state.
+
+        From `turn` 1 on, the taps are first updated from the belief of `feedback`.
+        """
         part, y = self._part(state), self._spectrum(state.observation)
         noise, error = state.observation.noise_variance[:, None], torch.zeros_like(y.real[:, :1])
         if not self.genie:
@@ -178,7 +209,14 @@ class KalmanEqualizer(Equalizer):
         return part.from_grid(llr), state
 
     def finish(self, state: KalmanState, feedback: Feedback, decisions: Tensor, turn: int) -> KalmanState:
-        """The update after a symbol's last decoding. The result's `previous` is that symbol."""
+        """The update after an OFDM symbol's last decoding. The result's `previous` is that symbol.
+
+        Args:
+            state: from its last pass.
+            feedback: from that decoding.
+            decisions: its coded bits [rows, n], from which the noise is measured.
+            turn: the number of passes that it has had.
+        """
         if self.genie:
             return state
         estimate, current = self._update(state, feedback.belief, turn)
@@ -191,7 +229,13 @@ class KalmanEqualizer(Equalizer):
         return state.replace(observation=observation, taps=taps[:, None], estimate=estimate, previous=current)
 
     def predict(self, state: KalmanState, samples: Tensor, told: Any) -> KalmanState:
-        """Move on to the next OFDM symbol's `samples` [rows, 1, samples]: equations (36) and (37)."""
+        """Move on to the next OFDM symbol: equations (36) and (37).
+
+        Args:
+            state: from `finish`.
+            samples: the next symbol's, [rows, 1, prefix + subcarriers].
+            told: its true taps [rows, 1, taps] for a genie, and else None.
+        """
         covariance = (
             self.correlation**2 * state.estimate.covariance + (1 - self.correlation**2) * self._stationary()
         )

@@ -73,6 +73,11 @@ class RBPLayer(nn.Module):
     With (ûᵢ, mᵢ) from GAMP's output step at (ẑᵢ, μᶻ), lines (R3) to (R7) reduce to ûᵢⱼ/μᵘᵢ = ûᵢ + mᵢ·Φᵢⱼ·x̂ᵢⱼ:
 
         μ^q = 1/Σmᵢ        q̂ⱼ = μ^q·Σᵢ (Φᵢⱼ*·ûᵢ + mᵢ·x̂ᵢⱼ)        (x̂, μˣ) = prior(q̂, μ^q)
+
+    Args:
+        damping: the weight of the new x̂ᵢⱼ and μᶻ; 1 is undamped.
+        guard: mᵢ can be negative. `clip` holds each at 0.01/μᶻ or more; `floor` holds only their sum, at half of
+            what the known bits give.
     """
 
     def __init__(self, damping: float = 1.0, guard: Guard = "clip") -> None:
@@ -89,6 +94,15 @@ class RBPLayer(nn.Module):
     def forward(
         self, given: Subcarriers, old: RBPMessages, dft: Tensor, prior: TapPrior, layout: FrameLayout
     ) -> RBPMessages:
+        """The next messages, for one OFDM symbol a row.
+
+        Args:
+            given: the samples [rows, subcarriers], the noise variance and the bits' priors.
+            old: the messages of the layer before.
+            dft: Φ, with entries of unit modulus, [subcarriers, taps].
+            prior: denoises the taps.
+            layout: gives the constellation and the known bits.
+        """
         variance = old.variance * self.gain_variance()
         score, precision = gain_score(
             given.samples, old.gain, variance, given.noise, given.llr, layout.constellation.levels
@@ -112,12 +126,23 @@ class RBPLayer(nn.Module):
 
 
 class RBPEqualizer(Equalizer):
-    """Up to `layers` RBP layers from a cold start in each turbo iteration, with independent taps.
+    """Relaxed belief propagation for OFDM, with independent taps and a fresh start in each turbo iteration.
 
-    The N×L messages exist for only a few OFDM symbols at a time, which bounds the memory. `start` is
-    from x̂ = 0, as in the paper, or from GAMP on the `pilots` alone, where there are any.
-    The layers take the noise variance to be at least `noise_floor` times the squared half distance
-    between points, which keeps trained values within the levels that they know.
+    The N×L messages exist for only a few OFDM symbols at a time, which bounds the memory.
+
+    Args:
+        layout: that of an `OFDMLink`.
+        prior: on the taps, whose number it sets. Its belief is not used, so a chain or EM has no effect on the layers.
+        layers: at most so many `RBPLayer`s in each turbo iteration.
+        damping: the weight of a new message, in (0, 1]; 1 is undamped.
+        guard: against negative precisions, `clip` or `floor`, as in `RBPLayer`.
+        tolerance: the taps have settled once the energy of a layer's change is at most this share both of their
+            energy and of their summed variance.
+        early_stop: whether an OFDM symbol's layers end when its taps have settled.
+        unrolling: which layers have parameters of their own.
+        start: from x̂ = 0 (`zero`), as in the paper, or from GAMP on the `pilots` alone, where there are any.
+        noise_floor: the layers take the noise variance to be at least this times the squared half distance between
+            points, which keeps trained values within the levels that they know.
     """
 
     @checked
@@ -179,7 +204,14 @@ class RBPEqualizer(Equalizer):
     def estimate(
         self, given: Subcarriers, dft: Tensor, turn: int, origin: GAMPMessages | None = None
     ) -> RBPMessages:
-        """One turbo iteration's layers, from `origin` or else from x̂ = 0."""
+        """The messages after one turbo iteration's layers, in PyTorch.
+
+        Args:
+            given: the samples [rows, subcarriers], the noise variance and the bits' priors.
+            dft: Φ, with entries of unit modulus, [subcarriers, taps].
+            turn: the turbo iteration, counted from 0.
+            origin: where to start. None is x̂ = 0.
+        """
 
         def layer(index: int, given: Subcarriers, old: RBPMessages) -> RBPMessages:
             return self.stack.layer(turn, index)(given, old, dft, self.prior, self.layout)

@@ -152,7 +152,7 @@ class BlockEqualizer(Equalizer):
         self.measure_noise = measure_noise
 
     def cold_start(self, given: Blocks, common: BlockMessages) -> BlockMessages:
-        """Add the layer's own variables to the common ones."""
+        """The messages before the first layer: the `common` ones, and the layer's own for the `given` blocks."""
         raise NotImplementedError
 
     def start(self, observation: Observation, truth: Sent | None) -> BlockState:
@@ -171,7 +171,7 @@ class BlockEqualizer(Equalizer):
         return self.cold_start(given, BlockMessages(taps, variance, linear, zero[: len(linear)], belief))
 
     def layer_input(self, given: Blocks, messages: BlockMessages, state: BlockState) -> Blocks:
-        """What the next layer is given."""
+        """What the next layer gets: `given`, which a subclass may change by the latest `messages` and `state`."""
         return given
 
     def final_taps(self, state: BlockState, codeword: Tensor) -> Tensor | None:

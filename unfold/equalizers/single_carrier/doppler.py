@@ -56,10 +56,13 @@ class DopplerState(EqualizerState):
 
 
 class DopplerCompensated(Equalizer):
-    """Searches for the carrier offset in each turbo iteration, and hands the corrected samples to `inner`.
+    """Searches for each block's carrier offset in each turbo iteration, and corrects the samples for an equalizer.
 
-    `reach` is the largest offset, in cycles per sample. Around a genie, it is told the offset instead.
-    Several antennas have a search each, unless they have one offset in `common`.
+    Args:
+        inner: the single-carrier equalizer that gets them. Around a genie, the offset is told and not searched for.
+        taps: the length of the response that the search fits, in symbols.
+        reach: the largest offset of either sign, in cycles per sample. With 0 there is no search.
+        common: whether several antennas have one offset. Otherwise they have a search each.
     """
 
     layout: BlockLayout

@@ -161,8 +161,14 @@ def _natural(block: Tensor, variance: Tensor, gain: Knob) -> tuple[Tensor, Tenso
 
 
 class EPLayer(nn.Module):
-    """Denoise the symbols and divide out what the detector said; take two GAMP steps on the taps, with the
-    symbols' error as noise; then detect linearly, with the channel's error as noise."""
+    """One iteration of expectation propagation on the symbols, with GAMP on the taps.
+
+    It denoises the symbols and divides out what the detector said; takes two GAMP steps on the taps, with the
+    symbols' error as noise; then detects linearly, with the channel's error as noise.
+
+    Args:
+        damping: the weight of the symbols' new extrinsic mean and variance; 1 is undamped.
+    """
 
     idle_when_cold = (("symbol_damping", "variance_damping", "division"),)
 
@@ -180,6 +186,14 @@ class EPLayer(nn.Module):
     def forward(
         self, given: Blocks, old: EPMessages, prior: TapPrior | None, layout: BlockLayout
     ) -> EPMessages:
+        """The next messages.
+
+        Args:
+            given: the blocks' unitary DFTs [rows, block length], the noise variance and the data bits' priors.
+            old: the messages of the layer before.
+            prior: denoises the taps. None leaves them as they are.
+            layout: gives the constellation and the known symbols.
+        """
         block, variances = soft_block(layout, given.llr, old.linear, old.precision)
         x, vx = divided(block, variances, old.estimate, old.precision, self.division, layout.length)
         x, vx = _damp(old.symbols, x, old.symbol_variance, vx, self.symbol_damping, self.variance_damping)
@@ -205,7 +219,29 @@ class EPLayer(nn.Module):
 
 
 class EPEqualizer(BlockEqualizer):
-    """`layers` EP layers a turbo iteration. With `warm_start` each one continues from the last."""
+    """Joint channel estimation and detection of single-carrier blocks, by expectation propagation.
+
+    Its samples are in the time domain, [frames, blocks, length] or [frames, antennas, blocks, length].
+
+    Args:
+        layout: that of a `SingleCarrierLink` or an `UnderwaterLink`.
+        prior: on the taps, whose number it sets. None makes a genie that is told them.
+        layers: `EPLayer`s in each turbo iteration.
+        damping: the weight of the symbols' new extrinsic mean and variance, in (0, 1]; 1 is undamped.
+        warm_start: whether each turbo iteration continues from the last, or starts cold.
+        unrolling: which layers have parameters of their own.
+        measure_noise: whether each layer scales the noise variance by its residual's power over the expected one, so
+            that what the model leaves out counts as noise. It never falls below the observation's.
+
+    Examples:
+        >>> import torch, unfold
+        >>> link = unfold.links.SingleCarrierLink(unfold.channels.DopplerChannel(8), block_length=128, pilots=32)
+        >>> equalizer = EPEqualizer(link.layout, unfold.priors.EMPrior(8))
+        >>> receiver = unfold.TurboReceiver(equalizer, unfold.BPDecoder(link.code))
+        >>> sent, observation = link.simulate(2, ebn0_db=20.0, generator=torch.Generator().manual_seed(0))
+        >>> torch.equal(receiver(observation).bits, sent.bits)
+        True
+    """
 
     @checked
     def __init__(

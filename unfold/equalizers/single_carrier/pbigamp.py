@@ -48,6 +48,9 @@ class PBiGAMPLayer(nn.Module):
     These are (27) to (35) of the single-carrier paper. ŝ, νˢ, and the X and H of the last two lines are
     damped. The layer begins by denoising the symbols from the previous layer's q̂, so that a new turbo
     iteration's priors take effect at once.
+
+    Args:
+        damping: the weight of the new ŝ, νˢ, X and H; 1 is undamped.
     """
 
     idle_when_cold = (("onsager", "symbol_damping", "tap_damping", "tap_onsager"),)
@@ -72,6 +75,14 @@ class PBiGAMPLayer(nn.Module):
     def forward(
         self, given: Blocks, old: PBiGAMPMessages, prior: TapPrior | None, layout: BlockLayout
     ) -> PBiGAMPMessages:
+        """The next messages.
+
+        Args:
+            given: the blocks' unitary DFTs [rows, block length], the noise variance and the data bits' priors.
+            old: the messages of the layer before.
+            prior: denoises the taps. None leaves them as they are.
+            layout: gives the constellation and the known symbols.
+        """
         block, variances = soft_block(layout, given.llr, old.linear, old.precision)
         h, vh = torch.fft.fft(old.taps, layout.length), old.tap_variance
         x, vx = to_antennas(spectrum_of(block), h), to_antennas(block_variance(layout, variances), h)
@@ -134,10 +145,23 @@ def default_damping(layout: BlockLayout, from_pilots: bool = True) -> float:
 
 
 class PBiGAMPEqualizer(BlockEqualizer):
-    """`layers` PBiGAMP layers a turbo iteration, each from a cold start unless `warm_start` is set.
+    """Joint channel estimation and detection of single-carrier blocks, by parametric bilinear GAMP.
 
-    `start` is from the LMMSE taps that the `pilots` and the decoder's soft symbols give, or from ĥ = 0, which
-    needs many layers and short blocks.
+    Its samples are in the time domain, [frames, blocks, length] or [frames, antennas, blocks, length].
+
+    Args:
+        layout: that of a `SingleCarrierLink` or an `UnderwaterLink`.
+        prior: on the taps, whose number it sets. None makes a genie that is told them.
+        layers: `PBiGAMPLayer`s in each turbo iteration.
+        damping: the weight of a new value, in (0, 1]; 1 is undamped. None is 1.82·pilots/data of a block,
+            where a unique word counts as pilots: at most 0.6, and at least 0.3 with `start="pilots"`. Without pilots
+            it is 0.6.
+        warm_start: whether each turbo iteration continues from the last, or starts cold.
+        unrolling: which layers have parameters of their own.
+        start: from the LMMSE taps that the `pilots` and the decoder's soft symbols give, or from ĥ = 0 (`zero`),
+            which needs many layers and short blocks.
+        measure_noise: whether each layer scales the noise variance by its residual's power over the expected one, so
+            that what the model leaves out counts as noise. It never falls below the observation's.
     """
 
     @checked

@@ -46,9 +46,12 @@ class PursuitLayer(nn.Module):
         self.step = Gain("damping")
 
     def forward(self, old: Pursuit, correlation: Tensor, antennas: int = 1) -> Pursuit:
-        """`correlation` [rows, M] is the soft block's periodic autocorrelation, from which A = CᴴC is made.
+        """The pursuit with one more tap.
 
-        Each run of `antennas` rows picks the same tap.
+        Args:
+            old: the taps so far, the matched filter of their residual, and which are chosen, [rows, taps] each.
+            correlation: the soft block's periodic autocorrelation, from which A = CᴴC is made, [rows, block length].
+            antennas: each run of so many rows picks the same tap.
         """
         gains = over_antennas(power(old.residual).masked_fill(old.chosen, -1), correlation[::antennas])
         place = to_antennas(gains.argmax(1, keepdim=True), correlation)
@@ -89,10 +92,19 @@ class MMSEFilter(nn.Module):
 
 
 class PursuitEqualizer(Equalizer):
-    """Estimates `layers` of the `taps` taps by matching pursuit, then equalizes.
+    """Estimates a few taps of each single-carrier block by matching pursuit, then equalizes in the frequency domain.
 
-    As a `genie` it is told the taps instead. With `measure_noise`, the taps that the pursuit leaves out, and all
-    else that it cannot explain, count as noise.
+    Its samples are in the time domain, [frames, blocks, length] or [frames, antennas, blocks, length].
+
+    Args:
+        layout: that of a `SingleCarrierLink` or an `UnderwaterLink`.
+        taps: the length of the response, in symbols.
+        layers: how many of those taps it picks, one a layer.
+        genie: whether it is told the taps instead.
+        zero_forcing: whether the filter leaves out the noise variance, and is not the MMSE one.
+        unrolling: which layers have parameters of their own.
+        measure_noise: whether the taps that the pursuit leaves out, and all else that it cannot explain, count as
+            noise. A genie ignores it.
     """
 
     layout: BlockLayout
@@ -121,6 +133,14 @@ class PursuitEqualizer(Equalizer):
         return EqualizerState(observation, true_taps(truth) if self.genie else None)
 
     def pursue(self, y: Tensor, x: Tensor, turn: int, antennas: int = 1) -> Tensor:
+        """The taps [rows, taps] that the pursuit finds.
+
+        Args:
+            y: the samples' unitary DFT, [rows, block length].
+            x: that of the soft symbols, in the same shape.
+            turn: the turbo iteration whose layers it uses, counted from 0.
+            antennas: each run of so many rows picks the same taps.
+        """
         residual = matched_filter(y, x, self.length)
         correlation = torch.fft.ifft(power(x), norm="forward")
         pursuit = Pursuit(torch.zeros_like(residual), residual, torch.zeros_like(residual, dtype=torch.bool))
