@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfold.amp.dft import PartialDFT
+from unfold.amp.steps import correct, known_symbol_score, predict
 from unfold.core.convergence import iterate
 from unfold.core.records import Record
-from unfold.core.tensors import add_scaled, energy, power
+from unfold.core.tensors import energy, power
 from unfold.equalizers.equalizer import TINY
 from unfold.kernels.dispatch import load_kernel, use_kernel
 from unfold.priors.mixture import GaussianMixturePrior
@@ -78,27 +80,29 @@ def known_symbol_gamp(
             damping=damping,
         )
         return messages.replace(**changes)
-    strength = power(given.symbols)
+    dft, strength = PartialDFT(size, columns=length), power(given.symbols)
 
     def layer(_: int, given: KnownSymbols, old: GAMPMessages) -> GAMPMessages:
-        gain = add_scaled(torch.fft.fft(old.taps, size), old.score, -old.variance)
-        weight = 1 / torch.addcmul(given.noise, strength, old.variance)
-        score = given.symbols.conj() * torch.addcmul(given.samples, given.symbols, gain, value=-1) * weight
-        precision, anchor = (weight * strength).sum(-1, keepdim=True).clamp_min(TINY), old.taps
+        gain = predict(dft, old.taps, old.score, -old.variance)
+        score, precision = known_symbol_score(
+            given.samples, gain, old.variance, given.noise, given.symbols, strength
+        )
+        precision, anchor = precision.clamp_min(TINY), old.taps
         if damping != 1:
             score, anchor = old.score.lerp(score, damping), old.anchor.lerp(anchor, damping)
             precision = old.precision.lerp(precision, damping)
-        estimate = add_scaled(anchor, torch.fft.ifft(score, norm="forward")[:, :length], 1 / precision)
-        taps, variances = prior(estimate, 1 / precision, old.belief)
+        estimate_variance = 1 / precision
+        estimate = correct(dft, anchor, score, estimate_variance)
+        taps, variances = prior(estimate, estimate_variance, old.belief)
         total = variances.sum(-1, keepdim=True).clamp_min(TINY)
-        return GAMPMessages(taps, total, score, precision, anchor, estimate, 1 / precision, old.belief)
+        return GAMPMessages(taps, total, score, precision, anchor, estimate, estimate_variance, old.belief)
 
     return iterate(layer, given, messages, layers, None)
 
 
 def misfit(given: KnownSymbols, taps: Tensor) -> Tensor:
     """The mean power of the samples that the taps leave unexplained, [rows, 1]."""
-    gain = torch.fft.fft(taps, given.samples.shape[-1])
+    gain = PartialDFT(given.samples.shape[-1], columns=taps.shape[-1]).forward(taps)
     return energy(torch.addcmul(given.samples, given.symbols, gain, value=-1)) / gain.shape[-1]
 
 

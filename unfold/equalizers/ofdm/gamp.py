@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
+from unfold.amp.dft import PartialDFT
+from unfold.amp.steps import Damped, GAMPSteps, predict
 from unfold.core.checks import Fraction, Iterations, NonNegative, Probability, checked
 from unfold.core.convergence import iterate
-from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
+from unfold.core.knobs import Gain, Knob
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import add_scaled
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise, has_diverged
 from unfold.equalizers.known_symbols import (
     GAMPMessages,
@@ -67,49 +67,55 @@ def guard_precision(
     return precision, precision.sum(-1, keepdim=True)
 
 
-class GAMPLayer(nn.Module):
+class GAMPLayer(GAMPSteps):
     """One iteration of generalized approximate message passing, with Φ the DFT of unit-modulus entries.
 
         p̂ = Φx̂ − μᶻ·û        (û, μᵘ) = output step(y, p̂, μᶻ)
         μʳ = 1/Σμᵘ           r̂ = x̂ + μʳ·Φᴴû        (x̂, μˣ) = prior(r̂, μʳ)
 
-    μᵘ can be negative. The guard `clip` holds each at 0.01/μᶻ or more; `floor` holds only their sum, at half
-    of what the known bits give. With every gain and damping at 1 this is Table 1 of the clustered-OFDM paper.
+    With every gain and damping at 1 this is Table 1 of the clustered-OFDM paper. The linear steps and the
+    knobs are those of `unfold.amp.GAMPLayer`; the output step sums over each subcarrier's unknown symbol.
+
+    Args:
+        damping: the weight of the new û, Σμᵘ and x̂ against the old ones; 1 is undamped.
+        guard: what keeps μᵘ, which can be negative, from doing harm. `clip` holds each at 0.01/μᶻ or more;
+            `floor` holds only their sum, at half of what the known bits give.
+
+    >>> [name for name, _ in GAMPLayer(damping=0.7).named_children()][:4]
+    ['score_damping', 'precision_damping', 'tap_damping', 'onsager']
     """
 
     idle_when_cold = (("onsager", "tap_damping"),)
 
     def __init__(self, damping: float = 1.0, guard: Guard = "clip") -> None:
-        super().__init__()
+        super().__init__(damping)
         self.guard = guard
-        self.score_damping, self.precision_damping = Damping(damping), Damping(damping)
-        self.tap_damping = Damping(damping)
-        self.onsager = Gain("onsager")
-        self.gain_variance, self.tap_variance, self.step = (
-            Gain("variance"),
-            Gain("variance"),
-            Gain("variance"),
-        )
 
     def forward(
         self, given: Subcarriers, old: GAMPMessages, prior: TapPrior, layout: FrameLayout
     ) -> GAMPMessages:
-        size, length = given.samples.shape[-1], old.taps.shape[-1]
-        variance = old.variance * self.gain_variance()
-        gain = add_scaled(torch.fft.fft(old.taps, size), old.score, -old.variance * self.onsager())
+        """The messages after this iteration, with one OFDM symbol a row.
+
+        Args:
+            given: the samples [rows, N], their noise variance [rows, 1] and the bits' LLRs [rows, bits, N].
+            old: the messages before it, with taps [rows, L].
+            prior: the denoiser of the taps.
+            layout: the frame's format, for its constellation and its number of known bits.
+        """
+        dft = PartialDFT(given.samples.shape[-1], columns=old.taps.shape[-1])
+        gain, variance = self._to_outputs(dft, old.taps, old.variance, old.score)
         score, precision = gain_score(
             given.samples, gain, variance, given.noise, given.llr, layout.constellation.levels
         )
         precision = guard_precision(self.guard, precision, variance, given.noise, layout)[1]
-        score = blend(old.score, score, self.score_damping())
-        precision = blend_positive(old.precision, precision, self.precision_damping())
-        anchor = blend(old.anchor, old.taps, self.tap_damping())
-        matched = torch.fft.ifft(score, norm="forward")[:, :length]
-        estimate = add_scaled(anchor, matched, self.step() / precision)
-        estimate_variance = self.tap_variance() / precision
+        new, estimate, estimate_variance = self._to_inputs(
+            dft, Damped(old.score, old.precision, old.anchor), Damped(score, precision, old.taps)
+        )
         taps, tap_variances = prior(estimate, estimate_variance, old.belief)
         total = tap_variances.sum(-1, keepdim=True).clamp_min(TINY)
-        return GAMPMessages(taps, total, score, precision, anchor, estimate, estimate_variance, old.belief)
+        return GAMPMessages(
+            taps, total, new.score, new.precision, new.anchor, estimate, estimate_variance, old.belief
+        )
 
 
 class Readout(nn.Module):
@@ -123,8 +129,8 @@ class Readout(nn.Module):
         self.cavity, self.variance = Knob("onsager", cavity), Gain("variance")
 
     def forward(self, messages: GAMPMessages) -> tuple[Tensor, Tensor]:
-        gain = torch.fft.fft(messages.taps, messages.score.shape[-1])
-        gain = add_scaled(gain, messages.score, -messages.variance * self.cavity())
+        dft = PartialDFT(messages.score.shape[-1], columns=messages.taps.shape[-1])
+        gain = predict(dft, messages.taps, messages.score, -messages.variance * self.cavity())
         return gain, messages.variance * self.variance()
 
 
@@ -158,14 +164,35 @@ def _beliefs_settled(old: GAMPMessages, new: GAMPMessages) -> Tensor:
 
 
 class GAMPEqualizer(Equalizer):
-    """Up to `equalizer_iterations` rounds, each of up to `layers` GAMP layers and one update of the prior.
+    """Joint channel estimation and detection for OFDM, y = s·Φx + noise, with unknown taps x and symbols s.
 
-    With `early_stop`, a round ends when the taps settle to `tolerance`, and the rounds end when the prior's
-    beliefs do. `prior_update="layer"` updates the prior after every layer instead. Each turbo iteration
-    starts GAMP afresh, as in the paper, unless `warm_start` is set and its estimate fits the samples. `start` is from
-    x̂ = 0, as in the paper, or from GAMP on the `pilots` alone, where there are any.
-    The layers take the noise variance to be at least `noise_floor` times the squared half distance
-    between points, which keeps trained values within the levels that they know.
+    Each turbo iteration runs up to `equalizer_iterations` rounds, each of up to `layers` of `GAMPLayer` and one
+    update of the prior, and then demaps with the soft gains. Samples are complex, [frames, blocks, subcarriers].
+
+    Args:
+        layout: the frame's format: its constellation, pilots and known bits.
+        prior: the prior on the taps, which also sets their number.
+        layers: at most so many GAMP iterations in a round.
+        equalizer_iterations: at most so many rounds. A prior that keeps no belief gets one.
+        damping: each layer's weight of new values against old ones; 1 is undamped.
+        guard: how the layers keep their precision positive, `clip` or `floor`; see `GAMPLayer`.
+        cavity: the demapper gets the gains Φx̂ − cavity·μᶻ·û. The paper has 0; at 1 each subcarrier's own
+            sample is left out.
+        warm_start: whether a turbo iteration continues from the last one's estimate, if that fits the samples.
+            Otherwise it starts afresh, as in the paper.
+        prior_update: whether the prior's belief is renewed after each `round` or after each `layer`.
+        tolerance: the taps have settled when the energy of their change is under this share of both their own
+            energy and their variance.
+        early_stop: whether a round ends when the taps settle, and the rounds end when the prior's beliefs do.
+        unrolling: which layers and turbo iterations have parameters of their own.
+        start: from x̂ = 0 (`zero`), as in the paper, or from GAMP on the `pilots` alone, where there are any.
+        noise_floor: the layers take the noise variance to be at least this times the squared half distance
+            between points, which keeps trained values within the levels that they know.
+
+    >>> import unfold
+    >>> link, receiver = unfold.build("link=ofdm_uwb", "receiver=gamp", "device=cpu")
+    >>> GAMPEqualizer(link.layout, receiver.equalizer.prior, layers=8, damping=0.7).stack.depth
+    8
     """
 
     @checked
@@ -203,9 +230,21 @@ class GAMPEqualizer(Equalizer):
         self.readouts = nn.ModuleList(Readout(cavity) for _ in range(unrolling.passes))
 
     def cold_start(self, samples: Tensor, belief: Tensor | None) -> GAMPMessages:
+        """The messages at x̂ = 0.
+
+        Args:
+            samples: one OFDM symbol a row, [rows, N].
+            belief: the prior's, if it keeps one.
+        """
         return zero_start(self.prior, samples, belief)
 
     def start(self, observation: Observation, truth: Sent | None) -> GAMPState:
+        """The state before the first turbo iteration.
+
+        Args:
+            observation: the samples [frames, blocks, N] and their noise variance [frames].
+            truth: not used.
+        """
         rows = observation.samples.flatten(0, 1)
         if self.from_pilots:
             messages = pilot_start(
@@ -222,12 +261,19 @@ class GAMPEqualizer(Equalizer):
         return state.origin.map(lambda tensor: tensor.flatten(0, 1)).replace(belief=belief)
 
     def final_taps(self, state: GAMPState, codeword: Tensor) -> Tensor:
+        """The taps [frames, blocks, L], fitted again with every symbol known.
+
+        Args:
+            state: from the last turbo iteration.
+            codeword: the decoded bits, [frames, n].
+        """
         belief = state.messages.belief
         return decoded_taps(
             self, state, codeword, self.prior, None if belief is None else belief.flatten(0, 1)
         )
 
     def cure(self) -> str:
+        """The config keys to try where the channel estimate, and not the noise, loses frames."""
         return ofdm_cure(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
 
     def _update_prior(self, messages: GAMPMessages) -> GAMPMessages:
@@ -236,7 +282,13 @@ class GAMPEqualizer(Equalizer):
         )
 
     def run_layers(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
-        """One round's layers."""
+        """The messages after one round's layers.
+
+        Args:
+            given: the samples, their noise variance and the bits' LLRs, with one OFDM symbol a row.
+            messages: those before the round.
+            turn: the turbo iteration, from 0.
+        """
 
         def layer(index: int, given: Subcarriers, old: GAMPMessages) -> GAMPMessages:
             new = self.stack.layer(turn, index)(given, old, self.prior, self.layout)
@@ -276,7 +328,13 @@ class GAMPEqualizer(Equalizer):
         return messages.replace(**changes)
 
     def estimate(self, given: Subcarriers, messages: GAMPMessages, turn: int) -> GAMPMessages:
-        """One turbo iteration's rounds."""
+        """The messages after one turbo iteration's rounds.
+
+        Args:
+            given: the samples, their noise variance and the bits' LLRs, with one OFDM symbol a row.
+            messages: those before the first round.
+            turn: the turbo iteration, from 0.
+        """
 
         def one_round(_: int, given: Subcarriers, old: GAMPMessages) -> GAMPMessages:
             new = self.run_layers(given, old, turn)
@@ -287,6 +345,13 @@ class GAMPEqualizer(Equalizer):
         )
 
     def forward(self, state: GAMPState, feedback: Feedback, turn: int) -> tuple[Tensor, GAMPState]:
+        """The coded bits' extrinsic LLRs [frames, n], and the next state.
+
+        Args:
+            state: from `start`, or from the turbo iteration before.
+            feedback: the decoder's LLRs, which are zero at first.
+            turn: the turbo iteration, from 0.
+        """
         samples, noise = (
             state.observation.samples.flatten(0, 1),
             block_noise(state.observation).clamp_min(self.least_noise),

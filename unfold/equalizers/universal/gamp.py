@@ -6,10 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from unfold.amp.dft import PartialDFT
+from unfold.amp.steps import Damped, GAMPSteps, known_symbol_score, predict
 from unfold.core.checks import Fraction, Iterations, checked
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import add_scaled, energy, on_host, power
+from unfold.core.tensors import energy, on_host, power
 from unfold.equalizers.equalizer import TINY, has_diverged
 from unfold.equalizers.known_symbols import KnownSymbols, misfit
 from unfold.equalizers.ofdm.gamp import guard_precision
@@ -38,29 +40,21 @@ class Messages(Record):
     noise: Tensor  # [rows, 1]
 
 
-class UniversalGAMPLayer(nn.Module):
+class UniversalGAMPLayer(GAMPSteps):
     """`GAMPLayer`, which also moves the noise variance until Σ|û|² = Σμᵘ over the frame."""
 
     def __init__(self, damping: float) -> None:
-        super().__init__()
-        self.score_damping, self.precision_damping, self.tap_damping = (Damping(damping) for _ in range(3))
-        self.onsager, self.gain_variance, self.tap_variance = (
-            Gain("onsager"),
-            Gain("variance"),
-            Gain("variance"),
-        )
-        self.step, self.noise_step = Gain("variance"), Gain("variance", 0.7)
+        super().__init__(damping)
+        self.noise_step = Gain("variance", 0.7)
 
     def forward(
         self, samples: Tensor, known: Tensor, old: Messages, owner: "UniversalGAMP", least: float
     ) -> Messages:
         """`known` is the symbols [rows or 1, N], with zeros to leave samples out; or the LLRs [rows, bits, N]."""
-        layout, variance = owner.layout, old.variance * self.gain_variance()
-        gain = add_scaled(torch.fft.fft(old.taps, layout.symbols), old.score, -old.variance * self.onsager())
+        layout, dft = owner.layout, PartialDFT(owner.layout.symbols, columns=owner.length)
+        gain, variance = self._to_outputs(dft, old.taps, old.variance, old.score)
         if known.is_complex():
-            weight = 1 / torch.addcmul(old.noise, power(known), variance)
-            score = known.conj() * torch.addcmul(samples, known, gain, value=-1) * weight
-            precision = (weight * power(known)).sum(-1, keepdim=True)
+            score, precision = known_symbol_score(samples, gain, variance, old.noise, known, power(known))
         else:
             score, each = gain_score(samples, gain, variance, old.noise, known, layout.constellation.levels)
             precision = guard_precision("floor", each, variance, old.noise, layout)[1]
@@ -68,14 +62,12 @@ class UniversalGAMPLayer(nn.Module):
             owner.by_frame(energy(score) / precision).clamp_max(3).mean(1).repeat_interleave(layout.blocks, 0)
         )
         noise = next_noise(old.noise, surprise, self.noise_step(), least)
-        score = blend(old.score, score, self.score_damping())
-        precision = blend_positive(old.precision, precision, self.precision_damping())
-        anchor = blend(old.anchor, old.taps, self.tap_damping())
-        estimate = add_scaled(
-            anchor, torch.fft.ifft(score, norm="forward")[:, : owner.length], self.step() / precision
+        new, estimate, estimate_variance = self._to_inputs(
+            dft, Damped(old.score, old.precision, old.anchor), Damped(score, precision, old.taps)
         )
-        taps, variances = owner.denoiser(estimate[:, None], (self.tap_variance() / precision)[:, None])
-        return Messages(taps[:, 0], variances.sum(-1).clamp(TINY, 2), score, precision, anchor, noise)
+        taps, variances = owner.denoiser(estimate[:, None], estimate_variance[:, None])
+        total = variances.sum(-1).clamp(TINY, 2)
+        return Messages(taps[:, 0], total, new.score, new.precision, new.anchor, noise)
 
 
 class Readout(nn.Module):
@@ -152,8 +144,8 @@ class UniversalGAMP(BlindEqualizer):
         if unsure is not None and (not on_host(unsure) or unsure.any()):
             messages = messages.unless(unsure, self._second_try(samples, belief, before, turn))
         messages = messages.unless(has_diverged(messages.taps, samples), both.origin)
-        gain = torch.fft.fft(messages.taps, self.layout.symbols)
-        gain = add_scaled(gain, messages.score, -messages.variance * readout.cavity())
+        dft = PartialDFT(self.layout.symbols, columns=self.length)
+        gain = predict(dft, messages.taps, messages.score, -messages.variance * readout.cavity())
         variance, noise = messages.variance * readout.variance(), messages.noise * readout.noise()
         llr = qam.demap(
             samples, noise + unexplained_noise(qam, samples, gain, variance, noise), gain, variance, prior
