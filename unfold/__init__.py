@@ -7,11 +7,15 @@ from unfold.core.spinning import limit_before_pytorch as _limit_before_pytorch
 from unfold.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from unfold.api.evaluating import evaluate
+    from unfold.api.training import train
     from unfold.coding import BPDecoder, ConvolutionalCode, LDPCCode
     from unfold.config.assemble import build
     from unfold.core.depth import Depth
     from unfold.core.errors import UnfoldError
     from unfold.core.records import Decoded, Feedback, Observation, Sent
+    from unfold.evaluation.results import Results
+    from unfold.exporting.receivers import export
     from unfold.kernels import use_backend
     from unfold.links import BlockFormat, ResourceGrid
     from unfold.receivers import TurboReceiver, receiver_for
@@ -30,26 +34,34 @@ __all__ = [
     "NRCode",
     "Observation",
     "ResourceGrid",
+    "Results",
     "Sent",
     "TurboReceiver",
     "UnfoldError",
     "build",
+    "evaluate",
+    "export",
     "receiver_for",
+    "train",
     "use_backend",
 ]
 
 # Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
-_HOMES = (
-    "core.errors",
-    "core.depth",
-    "core.records",
-    "kernels",
-    "coding",
-    "links",
-    "standards.nr",
-    "receivers",
-    "config.assemble",
-)
+_HOMES = {
+    "api.evaluating": ("evaluate",),
+    "api.training": ("train",),
+    "coding": ("BPDecoder", "ConvolutionalCode", "LDPCCode"),
+    "config.assemble": ("build",),
+    "core.depth": ("Depth",),
+    "core.errors": ("UnfoldError",),
+    "core.records": ("Decoded", "Feedback", "Observation", "Sent"),
+    "evaluation.results": ("Results",),
+    "exporting.receivers": ("export",),
+    "kernels": ("use_backend",),
+    "links": ("BlockFormat", "ResourceGrid"),
+    "receivers": ("TurboReceiver", "receiver_for"),
+    "standards.nr": ("NRCode",),
+}
 _PACKAGES = (
     "amp",
     "channels",
@@ -57,6 +69,7 @@ _PACKAGES = (
     "equalizers",
     "links",
     "modulation",
+    "pictures",
     "priors",
     "receivers",
     "recordings",
@@ -68,9 +81,9 @@ _PACKAGES = (
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return importlib.import_module(f"unfold.{name}")
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"unfold.{home}"), name):
-            return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"unfold.{home}"), name)
     raise AttributeError(f"module 'unfold' has no attribute {name!r}")
 
 

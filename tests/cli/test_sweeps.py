@@ -19,8 +19,8 @@ SWEEP = (*AWGN, "-m", "receiver.decoder.iterations=3,9", "ebn0_db=[1,3]", "stop.
 DYING = """
 import itertools, os, signal, sys
 from unfold.cli.main import run
-from unfold.jobs import evaluating
-evaluating._SAVE_EVERY, calls, replace = 0, itertools.count(1), os.replace
+from unfold.evaluation import curves
+curves._SAVE_EVERY, calls, replace = 0, itertools.count(1), os.replace
 def replace_or_die(*paths):
     if next(calls) == int(sys.argv[1]):
         os.kill(os.getpid(), signal.SIGKILL)

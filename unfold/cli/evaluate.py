@@ -4,11 +4,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from unfold.cli.console import print_results, progress_bar
+from unfold.cli.console import print_results
 from unfold.config.compose import given_settings
 from unfold.config.overrides import expand
 from unfold.config.weights import resolve
 from unfold.core.errors import SettingError
+from unfold.evaluation.display import progress_bar
 from unfold.evaluation.plots import plot_results
 from unfold.evaluation.store import point_name
 from unfold.jobs.evaluating import Job

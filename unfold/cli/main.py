@@ -41,7 +41,17 @@ COMMANDS = {
         "decode a recording",
         "link=sc_underwater input=rx.wav output=message.txt [out=DIR]",
     ),
-    "plot": ("plot", "plot results folders together", "runs/a runs/b [out=DIR] [x=snr_db] [format=pdf]"),
+    "export": (
+        "export",
+        "write a receiver as a file that runs without this package",
+        "link=nr receiver=joint_trained output=receiver.pt2 (or receiver.onnx)",
+    ),
+    "show": ("show", "draw a receiver at work", "link=sc_uwb receiver=ep_trained ebn0_db=7 out=runs/e"),
+    "plot": (
+        "plot",
+        "plot results folders together",
+        "runs/a runs/b [out=DIR] [x=snr_db] [format=pdf|svg|dat]",
+    ),
     "doctor": ("doctor", "check the installation and every kernel", "[device=cuda:1] [compile_for=[80,90]]"),
     "list": ("listing", "list the links, receivers, experiments and papers", ""),
 }

@@ -6,11 +6,11 @@ from typing import Literal
 
 import yaml
 
-from unfold.cli.console import progress_bar
 from unfold.config import catalog
 from unfold.config.overrides import file_name, split
 from unfold.core.checks import Positive, checked
 from unfold.core.errors import SettingError, suggest
+from unfold.evaluation.display import progress_bar
 from unfold.evaluation.report import measured, write_report
 from unfold.jobs.launch import split_launcher
 from unfold.jobs.reproducing import Reproduction

@@ -219,6 +219,7 @@ class BPDecoder(Decoder):
             state,
             iterations or self.iterations,
             (lambda _, new: graph.satisfied(new.total)) if self._stops_early() else None,
+            alike=len(self.layers) == 1,
         )
 
     def decode(self, llr: Tensor) -> Decoded:

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 
-from unfold.config.compose import Config
+from unfold.config.compose import Config, given_settings
+from unfold.config.origin import remember
 from unfold.config.weights import (
     describe,
     differences,
@@ -138,11 +139,20 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
 def build(*overrides: str, config_dir: str | Path | None = None) -> tuple[Link, Receiver]:
     """The link and receiver that the command would use with these overrides.
 
-    >>> link, receiver = build("link=awgn", "link.code_length=200", "device=cpu")
-    >>> sent, observation = link.simulate(4, ebn0_db=6.0, generator=torch.Generator().manual_seed(0))
-    >>> int((receiver(observation).bits != sent.bits).sum())
-    0
+    Args:
+        *overrides: each as `key=value`, as on the command line. `unfold list` names the links and receivers.
+        config_dir: a folder of your own configs.
+
+    Returns:
+        The link and the receiver, both on the config's `device`.
+
+    Examples:
+        >>> link, receiver = build("link=awgn", "link.code_length=200", "device=cpu")
+        >>> sent, observation = link.simulate(4, ebn0_db=6.0, generator=torch.Generator().manual_seed(0))
+        >>> int((receiver(observation).bits != sent.bits).sum())
+        0
     """
     config = resolve(overrides, [] if config_dir is None else [Path(config_dir)])
     device, system = choose_device(config["device"]), build_system(config)
+    remember(system.link, system.receiver, config, given_settings(overrides), system.files, system.statistics)
     return system.link.to(device), system.receiver.to(device)

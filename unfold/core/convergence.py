@@ -7,10 +7,55 @@ import torch
 from torch import Tensor
 
 from unfold.core.records import Record
-from unfold.core.tensors import on_host
+from unfold.core.tensors import on_host, recorder
 
 Given = TypeVar("Given", bound=Record)
 State = TypeVar("State", bound=Record)
+
+
+def repeat(
+    step: Callable[[int, Tensor, State], tuple[Tensor, State]],
+    held: Tensor,
+    state: State,
+    count: int,
+    alike: bool = False,
+) -> State:
+    """Apply `step(index, held, state)` `count` times. It must change nothing once all frames are `held`.
+
+    In an exported program, equal steps become one loop, which then ends. `alike` says that all steps are equal,
+    so that only one is recorded.
+    """
+    if not torch.compiler.is_compiling() and (recording := recorder.get()):
+        return recording.loop(step, held, state, *((1, count) if alike else (count, 1)))
+    for index in range(count):
+        held, state = step(index, held, state)
+        if on_host(held) and held.all():
+            break
+    return state
+
+
+def iterate_whole_batch(
+    step: Callable[[int, State], State],
+    state: State,
+    count: int,
+    converged: Callable[[State, State], Tensor] | None,
+    held: Tensor | None = None,
+    alike: bool = False,
+) -> State:
+    """`iterate` for a program: frames that have converged, or are `held` from the start, stay and keep their state."""
+
+    def holding(index: int, held: Tensor, old: State) -> tuple[Tensor, State]:
+        if converged is None:
+            return held, step(index, old)
+        new = step(index, old).unless(held, old)
+        return held | converged(old, new), new
+
+    if held is None or converged is None:
+        first = (
+            next(each for each in vars(state).values() if isinstance(each, Tensor)) if held is None else held
+        )
+        held = first.new_zeros(first.shape[0], dtype=torch.bool)
+    return repeat(holding, held, state, count, alike)
 
 
 def iterate(
@@ -19,12 +64,17 @@ def iterate(
     state: State,
     count: int,
     converged: Callable[[State, State], Tensor] | None,
+    alike: bool = False,
 ) -> State:
     """Apply `step(index, given, state)` `count` times, or for each frame until `converged(old, new)` holds.
 
     On the CPU, converged frames leave the batch, a quarter of it or more at a time. Elsewhere a mask holds
-    them still, which gives the same result without waiting for the device.
+    them still, which gives the same result without waiting for the device. `alike` is as in `repeat`.
     """
+    if not torch.compiler.is_compiling() and recorder.get():
+        return iterate_whole_batch(
+            lambda index, old: step(index, given, old), state, count, converged, None, alike
+        )
     held: Tensor | None = None
     frames: Tensor | None = None  # which of the original frames the batch holds
     finished: list[tuple[Tensor, State]] = []

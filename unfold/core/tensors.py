@@ -2,9 +2,18 @@
 
 import itertools
 from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+recorder: ContextVar[Any] = ContextVar("recorder", default=None)  # what an export records the operations with
+
+
+def is_traced() -> bool:
+    """Whether the operations are being made into a program, which must serve other values and batch sizes."""
+    return torch.compiler.is_compiling() or recorder.get() is not None
 
 
 def power(x: Tensor) -> Tensor:
@@ -43,7 +52,7 @@ def phasor(angle: Tensor) -> Tensor:
 def on_host(x: Tensor) -> bool:
     """Whether reading the values of `x` is possible and free: not on a GPU, fake, meta or traced."""
     return (
-        not torch.compiler.is_compiling()
+        not is_traced()
         and type(x) in (Tensor, nn.Parameter)
         and x.device.type == "cpu"
         and not torch._C._functorch.is_functorch_wrapped_tensor(x)
@@ -75,7 +84,7 @@ def in_pieces(function: Callable[..., tuple[Tensor, ...]], size: int, *tensors: 
     """
     rows = max(len(tensor) for tensor in tensors)
     step = max(1, (1 << (20 if tensors[0].is_cpu else 26)) // size)
-    if rows <= step:
+    if rows <= step or (not torch.compiler.is_compiling() and is_traced()):
         return function(*tensors)
     pieces = [tensor.split(step) if len(tensor) == rows else itertools.repeat(tensor) for tensor in tensors]
     results = [function(*piece) for piece in zip(*pieces, strict=False)]
@@ -84,4 +93,4 @@ def in_pieces(function: Callable[..., tuple[Tensor, ...]], size: int, *tensors: 
 
 def in_rows(values: Tensor, rows: int) -> tuple[Tensor, ...]:
     """Pieces of at most so many rows. A traced program, whose batch has no fixed size, takes them all at once."""
-    return (values,) if torch.compiler.is_compiling() else values.split(max(1, rows))
+    return (values,) if is_traced() else values.split(max(1, rows))

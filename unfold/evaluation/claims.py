@@ -14,7 +14,13 @@ Figures = dict[str, list[Row]]  # a row has `label`, `x`, and each y with y_low 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and its interval. An end is infinite, and the value NaN, where the data do not fix it."""
+    """A value and its interval. An end is infinite, and the value NaN, where the data do not fix it.
+
+    Attributes:
+        value: the best guess.
+        low: the lower end of its 95 % interval.
+        high: the upper end.
+    """
 
     value: float
     low: float = -math.inf

@@ -1,10 +1,12 @@
 """Plots of error rates and NMSE, with their 95 % intervals."""
 
+import io
 import itertools
 import math
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -27,6 +29,15 @@ NAMES = {
 }
 _COLOURS = [*(f"C{index}" for index in range(10)), "black", "navy", "gold", "lime"]
 _MARKERS = "os^DP*Xh<"
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot, whose backend therefore stays as it is."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def plain(text: str) -> str:
@@ -73,7 +84,7 @@ def draw(
     rows = [row for row in rows if row.get(y) is not None and math.isfinite(row[y])]
     if not rows:
         return None
-    figure = Figure(figsize=(7, 4.6 + 0.2 * len(labels)), dpi=120, layout="constrained")
+    figure = Picture(figsize=(7, 4.6 + 0.2 * len(labels)), dpi=120, layout="constrained")
     axes = figure.subplots()
     notes = [f"bars: {bars}"] if any(f"{y}_low" in row for row in rows) else []
     least = min(_height(row, y, 1.0) for row in rows)
@@ -108,8 +119,8 @@ def draw(
 
 
 def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:])
+    with replacing(path) as temporary, rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+        figure.savefig(temporary, format=path.suffix[1:].lower())
 
 
 def plot_results(rows: list[Row], folder: Path, x: str = "ebn0_db", name: str = "{}.png") -> list[Path]:

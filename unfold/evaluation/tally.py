@@ -46,7 +46,7 @@ def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
 
 def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None, words: int) -> Scores:
     errors = (decoded.bits ^ bits).view(len(bits), words, -1).sum(2, dtype=torch.int32)
-    has_taps = taps is not None and decoded.taps is not None
+    has_taps = taps is not None and decoded.taps is not None and decoded.taps.shape == taps.shape
     nmse = channel_nmse(decoded.taps, taps) if has_taps else torch.zeros_like(decoded.llr[:, 0])  # type: ignore[arg-type]
     nmse = nmse + 0 * decoded.llr.sum(1)  # carries a NaN among the LLRs along
     assert decoded.turbo_iterations is not None

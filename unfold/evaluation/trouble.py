@@ -50,7 +50,7 @@ def find_trouble(decoded: Decoded, sent: Sent, observation: Observation) -> Trou
     lost = (decoded.bits != sent.bits).any(1, keepdim=True)
     limit = _ABOVE_NOISE * observation.noise_variance.reshape(len(lost), -1).mean(1, keepdim=True)
     diverged = misfit = never = torch.zeros_like(lost)
-    if sent.taps is not None and decoded.taps is not None:
+    if sent.taps is not None and decoded.taps is not None and decoded.taps.shape == sent.taps.shape:
         error, size = _per_sample(decoded.taps - sent.taps), _per_sample(sent.taps)
         moving = (
             0 if sent.drift is None else _ABOVE_NOISE * sent.drift

@@ -22,9 +22,10 @@ from unfold.core.draws import stream
 from unfold.evaluation import intervals
 from unfold.evaluation.channel_figures import channel_rows
 from unfold.evaluation.claims import Figures
+from unfold.evaluation.curves import Progress
 from unfold.evaluation.store import Point, ResultFolder
 from unfold.evaluation.tables import Row
-from unfold.jobs.evaluating import Job, Progress
+from unfold.jobs.evaluating import Job
 from unfold.jobs.launch import raise_failures, run_all
 
 _LEVELS = ("ebn0_db", "snr_db")

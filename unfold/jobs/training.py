@@ -19,7 +19,13 @@ from unfold.training.lessons import Lesson
 from unfold.training.settings import Decibels
 from unfold.training.state import STATE_FILE, load_state
 
-_USUAL = ["damping", "onsager", "variance", "llr", "feedback"]
+
+def usual_kinds(only_a_decoder: bool) -> list[str]:
+    return ["bp"] if only_a_decoder else ["damping", "onsager", "variance", "llr", "feedback"]
+
+
+def usual_batch_size(link: Link) -> int:
+    return max(4, min(256, 50_000 // link.frame_size))
 
 
 @checked
@@ -41,9 +47,7 @@ def _settings(config: Config, link: Link) -> TrainingSettings:
     options = {
         key: value for key, value in config["trainer"].items() if key not in ("from_scratch", "variants")
     }
-    options["batch_size"] = (
-        config["batch_size"] or options["batch_size"] or max(4, min(256, 50_000 // link.frame_size))
-    )
+    options["batch_size"] = config["batch_size"] or options["batch_size"] or usual_batch_size(link)
     with within("trainer"):
         return TrainingSettings(levels, seed=config["seed"], **options)
 
@@ -114,7 +118,7 @@ class TrainingJob:
         config = copy.deepcopy(self.config)
         node = config["receiver"]
         if node["learn"] is None:
-            node["learn"] = ["bp"] if config["link"]["name"] == "awgn" else _USUAL
+            node["learn"] = usual_kinds(config["link"]["name"] == "awgn")
         device, system = choose_device(config["device"]), build_system(config)
         settings = _settings(config, system.link)
         variants = [_variant(config, each) for each in _listed(config["trainer"]["variants"])]

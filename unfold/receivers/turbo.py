@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from unfold.coding.decoder import Decoder
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
+from unfold.core.convergence import iterate_whole_batch
 from unfold.core.depth import Depth, at_depth, current_depth
 from unfold.core.knobs import Gain, Knob, is_fixed_at
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
@@ -55,10 +56,27 @@ class Turn(Record):
 class TurboReceiver(Receiver):
     """Passes extrinsic LLRs between an equalizer and a decoder, up to `turbo_iterations` times.
 
-    With `early_stop` a frame leaves the loop once its parity checks hold, or its soft bits tanh(L/2) change
-    by less than `tolerance` on average. `feedback_mix` runs from extrinsic (0) to posterior (1) feedback for
-    channel estimation. The first `passes` iterations have gains of their own. `decoder_limits` cut the
-    decoder's iterations in the first turbo iterations, whose LLRs are often too poor to be worth more.
+    Args:
+        equalizer: turns the samples and the decoder's feedback into LLRs of the coded bits.
+        decoder: of the same coded bits.
+        turbo_iterations: the most passes through both.
+        early_stop: whether a frame leaves the loop once its parity checks hold, or its soft bits have settled.
+        tolerance: the mean change of the soft bits tanh(L/2) that counts as settled. Zero never does.
+        feedback_mix: what channel estimation gets, from extrinsic (0) to posterior (1) LLRs.
+        passes: how many of the first iterations have gains of their own.
+        decoder_limits: fewer decoder iterations for the first turbo iterations, whose LLRs are often too poor to be
+            worth more.
+        backend: which kernels to use, as in `use_backend`.
+
+    Call it on an `Observation`, or on the samples alone if its equalizer estimates the noise. It gives a `Decoded`.
+
+    Examples:
+        >>> import unfold
+        >>> link, built = unfold.build("link=awgn", "link.code_length=200", "device=cpu")
+        >>> receiver = TurboReceiver(built.equalizer, unfold.BPDecoder(link.code, 10), turbo_iterations=1)
+        >>> sent, observation = link.simulate(3, ebn0_db=8.0, generator=torch.Generator().manual_seed(0))
+        >>> receiver(observation).success.tolist()
+        [True, True, True]
     """
 
     @checked
@@ -90,7 +108,7 @@ class TurboReceiver(Receiver):
         return self.equalizer.checked(observation)
 
     def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
-        """One turbo iteration."""
+        """Turbo iteration number `turn`, counted from 0: from the loop's `old` state to its next, with `decoder`."""
         depth = current_depth()
         if depth.checkpointing and torch.is_grad_enabled():
             return checkpoint(
@@ -165,6 +183,27 @@ class TurboReceiver(Receiver):
                 decoded = decoded.replace(**final).unless(~(decoded.success & held), decoded)  # type: ignore[operator]
             yield Step(None, self._shown(decoded, current))
 
+    def _bits_of_whole_batch(self, observation: Observation) -> Decoded:
+        """The decoder's last results alone, as one loop that an export can record."""
+
+        def advance(index: int, old: Turn) -> Turn:
+            new = self.advance(old, index + 1, self.decoder)
+            assert new.decoded is not None
+            return new.replace(decoded=new.decoded.replace(turbo_iterations=None))
+
+        def finished(old: Turn, new: Turn) -> Tensor:
+            assert new.decoded is not None
+            return self._finished(old.decoded, new.decoded)
+
+        with self.computing():
+            start = Turn(self.equalizer.start(self.checked_observation(observation), None))
+        first, later = advance(-1, start), self.turbo_iterations - 1
+        last = iterate_whole_batch(
+            advance, first, later, finished if self.early_stop else None, finished(start, first)
+        )
+        assert last.decoded is not None
+        return last.decoded
+
     @property
     def can_fix_shapes(self) -> bool:
         return type(self).steps is TurboReceiver.steps or not self.early_stop
@@ -173,7 +212,7 @@ class TurboReceiver(Receiver):
         return self.turbo_steps(observation, truth, None)
 
     def turbo_steps(self, observation: Observation, truth: Sent | None, memory: Any) -> Iterator[Step]:
-        """The loop itself, with a decoder that starts from `memory`."""
+        """`steps` for an `observation` and a genie's `truth`, with a decoder that starts from `memory`."""
         with self.computing():
             current = Turn(
                 self.equalizer.start(self.checked_observation(observation), truth if self.genie else None),

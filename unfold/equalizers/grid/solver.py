@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfold.core.convergence import repeat
 from unfold.core.records import Record
-from unfold.core.tensors import add_scaled, on_host
+from unfold.core.tensors import add_scaled, is_traced, on_host
 from unfold.equalizers.grid.basis import Basis, over_time
 from unfold.kernels.dispatch import fused, load_kernel, twin, use_kernel, use_triton
 
@@ -195,6 +196,15 @@ def _still_moving(gain: Tensor, enough: Tensor) -> Tensor:
     return (gain.mean(1, keepdim=True) > enough) * 1.0
 
 
+@dataclass(frozen=True)
+class Descent(Record):
+    values: Tensor
+    residual: Tensor
+    direction: Tensor
+    size: Tensor
+    moving: Tensor
+
+
 def solve(evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tensor, steps: int) -> Fit:
     """Up to `steps` from `start` towards (G + ridge)⁻¹·matched.
 
@@ -210,17 +220,24 @@ def solve(evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tenso
         posterior.ridge.flatten(1)[:, None],
         evidence.matched.flatten(2),
     )
-    residual, moving = _remainder(matched, start.image.flatten(2), ridge, values), torch.ones_like(enough)
-    direction, size = torch.zeros_like(values), torch.ones_like(least)
-    for _ in range(steps):
-        guess = block_product(posterior.covariance, residual.unflatten(2, shape)).flatten(2)
-        direction, size = next_direction(residual, guess, direction, size, least)
+
+    def step(_: int, held: Tensor, old: Descent) -> tuple[Tensor, Descent]:
+        guess = block_product(posterior.covariance, old.residual.unflatten(2, shape)).flatten(2)
+        direction, size = next_direction(old.residual, guess, old.direction, old.size, least)
         image = evidence.times(direction.unflatten(2, shape)).flatten(2)
-        values, residual, gain = descend(values, residual, direction, image, ridge, size, least, moving)
+        values, residual, gain = descend(
+            old.values, old.residual, direction, image, ridge, size, least, old.moving
+        )
         moving = _still_moving(gain, enough)
-        if on_host(moving) and not moving.any():
-            break
-    return Fit(values.unflatten(2, shape), _remainder(matched, residual, ridge, values).unflatten(2, shape))
+        return moving == 0 if on_host(moving) or is_traced() else held, Descent(
+            values, residual, direction, size, moving
+        )
+
+    residual, moving = _remainder(matched, start.image.flatten(2), ridge, values), torch.ones_like(enough)
+    first = Descent(values, residual, torch.zeros_like(values), torch.ones_like(least), moving)
+    last = repeat(step, moving == 0, first, steps, alike=True)
+    image = _remainder(matched, last.residual, ridge, last.values)
+    return Fit(last.values.unflatten(2, shape), image.unflatten(2, shape))
 
 
 @fused(planes=1)

@@ -1,0 +1,1 @@
+"""The commands as functions of built objects, for notebooks."""

@@ -1,0 +1,156 @@
+"""`unfold.evaluate`."""
+
+import dataclasses
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.config.origin import origin_of
+from unfold.core.checks import Count, FileName, Natural, checked
+from unfold.core.digests import digest_of
+from unfold.core.draws import stream
+from unfold.core.errors import SettingError
+from unfold.core.ranges import levels_of
+from unfold.core.version import __version__
+from unfold.evaluation.callables import CallableReceiver
+from unfold.evaluation.curves import Curve
+from unfold.evaluation.display import progress_bar
+from unfold.evaluation.monte_carlo import Stop
+from unfold.evaluation.plots import plot_results
+from unfold.evaluation.results import Results
+from unfold.evaluation.store import Point, ResultFolder
+from unfold.jobs.evaluating import Decibels, curve_digest
+from unfold.links.link import Link
+from unfold.receivers.receiver import Receiver
+
+
+@checked
+def _in_range(ebn0_db: list[Decibels] | None = None, snr_db: list[Decibels] | None = None) -> list[float]:
+    return ebn0_db or snr_db or []
+
+
+def given_levels(link: Link, ebn0_db: Any, snr_db: Any) -> tuple[str, list[float]]:
+    """Which of the two is given, and its values. With neither, those of the config that the link was built from."""
+    given = {"ebn0_db": ebn0_db, "snr_db": snr_db}
+    origin = origin_of(link)
+    for node in (origin.config, origin.config["paper"]) if origin else ():
+        if all(each is None for each in given.values()):
+            given = {key: node.get(key) for key in given}
+    if sum(each is not None for each in given.values()) != 1:
+        raise SettingError("ebn0_db", "give either it or snr_db")
+    key, values = next(item for item in given.items() if item[1] is not None)
+    values = values.tolist() if isinstance(values, np.ndarray | Tensor) else values
+    values = levels_of(key, list(values) if isinstance(values, list | tuple | range) else [values])
+    if not values:
+        raise SettingError(key, "the list is empty")
+    return key, _in_range(**{key: values})
+
+
+def _own_name(receiver: Any) -> str:
+    if origin := origin_of(receiver):
+        return f"{origin.config['receiver']['name']} (changed)"
+    return getattr(receiver, "__name__", type(getattr(receiver, "equalizer", receiver)).__name__).strip("<>")
+
+
+def _curve(link: Link, receiver: Any, name: str | None, seed: int, key: str, level: float) -> Curve:
+    """What is still as `build` made it continues the command's curve. Anything else is known by its own digest."""
+    if not callable(receiver):
+        raise SettingError("receiver", f"must be a receiver or a function, got {type(receiver).__name__}")
+    own_link, own, origin, device = (
+        digest_of(link),
+        digest_of(receiver),
+        origin_of(receiver),
+        link.anchor.device.type,
+    )
+    seeded = {"seed": str(seed)} if seed else {}
+    if origin and (origin.link, origin.receiver) == (own_link, own) and origin.files_are_unchanged():
+        config = origin.config | {"seed": seed}
+        settings = {key: value for key, value in origin.settings.items() if key != "seed"} | seeded
+        digest, name = curve_digest(config, origin.files, device), name or config["receiver"]["name"]
+        return Curve(link, receiver, digest, config["link"]["name"], name, settings, config, seed)
+    name, made = (
+        name
+        or (origin.config["receiver"]["name"] if origin and origin.receiver == own else _own_name(receiver)),
+        origin_of(link),
+    )
+    link_name = made.config["link"]["name"] if made else type(link).__name__
+    typed = made.settings if made and made.link == own_link else {}
+    settings = {
+        key: value for key, value in typed.items() if key != "seed" and not key.startswith("receiver.")
+    } | seeded
+    digest = "c" + digest_of(own_link, own, name, seed, device, __version__)[:15]
+    receiver = (
+        receiver if isinstance(receiver, Receiver) else CallableReceiver(receiver, link.information_bits)
+    )
+    with torch.no_grad():
+        sent, observation = link.simulate(1, **{key: level}, generator=stream("warm-up"))
+        taps = receiver(observation, sent if receiver.genie else None).taps
+    comparable = taps is not None and sent.taps is not None and taps.shape == sent.taps.shape
+    return Curve(link, receiver, digest, link_name, name, settings, {}, seed, estimates_channel=comparable)
+
+
+@checked
+def evaluate(
+    link: Link,
+    receiver: Any,
+    ebn0_db: Any = None,
+    *,
+    snr_db: Any = None,
+    max_frames: Count = 1000,
+    frame_errors: Count = 100,
+    seed: Natural = 0,
+    out: FileName | None = None,
+    name: str | None = None,
+    batch_size: Count | None = None,
+    progress: bool = True,
+) -> Results:
+    """Measure error rates, with the frames, counts and intervals of the command `unfold evaluate`.
+
+    Args:
+        link: simulates the frames, on its own device. Every receiver sees the same ones.
+        receiver: a receiver, or any callable that takes an `Observation` and gives a `Decoded`, the information
+            bits or their LLRs log P(0)/P(1), as [frames, k] in PyTorch or NumPy. A dict of them gives a curve
+            for each, under its key.
+        ebn0_db: the levels in dB: a number, a sequence, or text such as "0:0.5:3". By default the link's usual ones.
+        snr_db: the levels as SNR, in place of `ebn0_db`.
+        max_frames: a point ends after so many frames,
+        frame_errors: or soon after so many are lost.
+        seed: draws the bits, channels and noise.
+        out: a folder for the counts, tables and plots. The same call, or the command, continues from what it holds.
+            A receiver whose weights, settings or code have changed starts a curve of its own.
+        name: the curve's label.
+        batch_size: frames decoded at once. It changes no count.
+        progress: whether a terminal or a notebook shows a bar.
+
+    Returns:
+        The points asked for.
+
+    Examples:
+        >>> import unfold
+        >>> link, receiver = unfold.build("link=awgn", "link.code_length=200", "device=cpu")
+        >>> results = evaluate(link, receiver, ebn0_db=[-5, 8], max_frames=20)
+        >>> [row["frame_errors"] for row in results.rows]
+        [20, 0]
+    """
+    named: Mapping[Any, Callable[..., Any]] = receiver if isinstance(receiver, Mapping) else {name: receiver}
+    if not named:
+        raise SettingError("receiver", "the dict is empty")
+    key, levels = given_levels(link, ebn0_db, snr_db)
+    curves = [_curve(link, each, label and str(label), seed, key, levels[0]) for label, each in named.items()]
+    points: list[Point] = []
+    with nullcontext(out) if out else tempfile.TemporaryDirectory() as place, progress_bar(progress) as bar:
+        folder = ResultFolder(Path(place))
+        for curve in curves:
+            names = curve.run(key, levels, Stop(frame_errors, max_frames), batch_size, folder, bar)
+            points += [
+                dataclasses.replace(folder.point(each), receiver=curve.receiver_name) for each in names
+            ]
+        if out:
+            plot_results(folder.write_tables(), folder.path, key)
+    return Results._of(points)

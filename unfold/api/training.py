@@ -1,0 +1,72 @@
+"""`unfold.train`."""
+
+import copy
+import tempfile
+from contextlib import nullcontext
+from typing import Any
+
+from unfold import training
+from unfold.api.evaluating import given_levels
+from unfold.config.origin import origin_of
+from unfold.core.checks import FileName, checked
+from unfold.core.digests import digest_of
+from unfold.jobs.training import usual_batch_size, usual_kinds
+from unfold.links.link import Link
+from unfold.receivers.checkpoint import Checkpoint
+from unfold.receivers.receiver import Receiver
+
+
+def _template(link: Link, receiver: Receiver, settings: training.TrainingSettings) -> Checkpoint | None:
+    """The config from which a command can build the same receiver, if there is one."""
+    origin = origin_of(receiver)
+    if origin is None or (origin.link, origin.form) != (digest_of(link), digest_of(receiver, weights=False)):
+        return None
+    config = copy.deepcopy(origin.config)
+    config["trainer"] |= {key: value for key, value in vars(settings).items() if key in config["trainer"]}
+    config["trainer"]["variants"] = []
+    return Checkpoint({}, config, statistics=origin.statistics)
+
+
+@checked
+def train(
+    link: Link,
+    receiver: Receiver,
+    ebn0_db: Any = None,
+    *,
+    snr_db: Any = None,
+    learn: list[str] | str | None = None,
+    out: FileName | None = None,
+    **options: Any,
+) -> Checkpoint:
+    """Train a receiver in place, as the command `unfold train` does. It ends with the weights that validated best.
+
+    Args:
+        link: simulates the frames, on its own device.
+        receiver: what learns.
+        ebn0_db: levels in dB; frames are drawn between the least and the greatest. By default the link's usual ones.
+        snr_db: the same as SNR, in place of `ebn0_db`.
+        learn: the kinds of parameters to train, as `Receiver.learn` takes them. By default those that need a
+            gradient, such as a new network's; or, if none does, the damping and the gains.
+        out: a folder for `receiver.pt`, which the commands take as `checkpoint=` if `build` made the receiver.
+            The same call continues the run in it.
+        **options: those of `unfold.training.TrainingSettings`, such as `steps`, `learning_rate` and `batch_size`.
+
+    Returns:
+        The best weights, with their step and validation result in `record`.
+
+    Examples:
+        >>> import unfold
+        >>> link, receiver = unfold.build("link=awgn", "link.code_length=200", "device=cpu")
+        >>> best = train(link, receiver, ebn0_db=[1, 2], steps=1, validation_frames=8)  # doctest: +ELLIPSIS
+        step 0 of 1: validation ...
+        >>> best.record["step"] in (0, 1)
+        True
+    """
+    key, levels = given_levels(link, ebn0_db, snr_db)
+    levels = levels if key == "ebn0_db" else [link.ebn0_db(level) for level in levels]
+    options.setdefault("batch_size", usual_batch_size(link))
+    settings = training.TrainingSettings((min(levels), max(levels)), **options)
+    if learn is not None or not any(each.requires_grad for each in receiver.parameters()):
+        receiver.learn(usual_kinds(not hasattr(link, "channel")) if learn is None else learn)
+    with nullcontext(out) if out else tempfile.TemporaryDirectory() as place:
+        return training.train(link, receiver, settings, place, template=_template(link, receiver, settings))

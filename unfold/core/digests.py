@@ -1,0 +1,139 @@
+"""A digest of all that decides what an object computes, so that counts of different ones are never added up."""
+
+import functools
+import hashlib
+import logging
+import pickle
+import sys
+import sysconfig
+import types
+import uuid
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_MODULE_PARTS = ("_parameters", "_buffers", "_modules")
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
+_BOOKKEEPING = frozenset(vars(nn.Module()))
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+def _is_ours(kind: Any) -> bool:
+    return str(getattr(kind, "__module__", "")).partition(".")[0] == "unfold"
+
+
+def _release_of(module: str) -> str | None:
+    """A library's code is known by its name and version. None for the user's own."""
+    top = sys.modules.get(name := module.partition(".")[0])
+    path = getattr(top, "__file__", None) or ""
+    if (
+        name == "unfold"
+        or name in sys.stdlib_module_names
+        or (name != "__main__" and path.startswith(_INSTALLED))
+    ):
+        return f"{module} {getattr(top, '__version__', '')}"
+    return None
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = [each for each in code.co_consts if isinstance(each, types.CodeType)]
+    return set(code.co_names).union(*map(_names_in, inner))
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Without PyTorch's bookkeeping, and without the caches of our own classes."""
+    found, kind = dict(vars(value)), type(value)
+    ours = any(map(_is_ours, kind.__mro__))
+    kept = {
+        name: each
+        for name, each in found.items()
+        if not (isinstance(value, nn.Module) and name in _BOOKKEEPING)
+        and not (name.startswith("_") and (_is_ours(kind) or (ours and name in ("_knobs", "_graphs"))))
+        and not isinstance(getattr(kind, name, None), functools.cached_property)
+    }
+    if isinstance(value, nn.Module):
+        kept |= {name: found[name] for name in _MODULE_PARTS}
+        kept |= {name: list(found[name].values()) for name in _HOOKS}
+        kept["training"] = value.training and _release_of(kind.__module__) is None
+    return kept
+
+
+def _parts_of_code(value: Any) -> Any:
+    """Of a function or class: a library's name, or all that the user's own is made of."""
+    release = _release_of(value.__module__ or "")
+    if isinstance(value, type):
+        members = {
+            name: each for name, each in vars(value).items() if callable(each) or not name.startswith("_")
+        }
+        return [value.__qualname__, release or [members, value.__bases__]]
+    cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+    if release:
+        return [value.__qualname__, release, cells if "<locals>" in value.__qualname__ else None]
+    used = {name: value.__globals__[name] for name in _names_in(value.__code__) if name in value.__globals__}
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+
+
+def _parts(value: Any) -> Any:
+    """What a value that is no container is made of."""
+    if isinstance(value, type | types.FunctionType):
+        return _parts_of_code(value)
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, types.ModuleType):
+        return _release_of(value.__name__) or {
+            key: each for key, each in vars(value).items() if key[:2] != "__"
+        }
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, property | staticmethod | classmethod):
+        return value.fget if isinstance(value, property) else value.__func__
+    if isinstance(value, logging.Logger | torch.device):
+        return None
+    if getattr(value, "__dict__", None):
+        return [type(value), _attributes(value)]
+    try:
+        return [type(value), pickle.dumps(value)]
+    except Exception:  # nothing is known of it, so it equals no other
+        return uuid.uuid4().hex
+
+
+def digest_of(*values: Any, weights: bool = True) -> str:
+    """Of settings, tensors and the user's own code, on any device. Without `weights`, parameters count by shape."""
+    digest, seen, waiting = hashlib.sha256(), dict[int, tuple[int, Any]](), list(values)
+    while waiting:
+        value = waiting.pop()
+        if value is None or isinstance(value, int | float | complex | str | bytes | np.generic | torch.dtype):
+            digest.update(ascii(value).encode() + b",")
+        elif isinstance(value, Tensor):
+            dense = value.detach().cpu().to_dense().resolve_conj().resolve_neg().contiguous()
+            counts = weights or not isinstance(value, nn.Parameter)
+            waiting += [
+                dense.dtype,
+                tuple(dense.shape),
+                dense.flatten().view(torch.uint8).numpy() if counts else None,
+            ]
+        elif isinstance(value, np.ndarray):
+            digest.update(f"{value.dtype}{value.shape}".encode())
+            if value.dtype.hasobject:
+                waiting.append(value.tolist())
+            else:
+                digest.update(np.ascontiguousarray(value).ravel().view(np.uint8).data)
+        elif isinstance(value, tuple | set | frozenset):
+            digest.update(b"(%d" % len(value))
+            waiting += value if isinstance(value, tuple) else sorted(value, key=repr)
+        elif id(value) in seen:
+            digest.update(b"@%d" % seen[id(value)][0])
+        else:
+            seen[id(value)] = len(seen), value
+            if isinstance(value, dict):
+                waiting.append(tuple(sorted(value.items(), key=lambda item: repr(item[0]))))
+                waiting.append(
+                    tuple(value) if any(isinstance(each, nn.Module) for each in value.values()) else ()
+                )
+            else:
+                waiting.append(tuple(value) if isinstance(value, list) else _parts(value))
+    return digest.hexdigest()
