@@ -24,6 +24,8 @@ def _chosen(name: str, choice: Any, size: int) -> tuple[int, Tensor | None]:
         if isinstance(choice, bool) or not 1 <= choice <= size:
             raise SettingError(name, f"expected a count from 1 to {size}, got {choice}")
         return choice, None  # type: ignore[return-value]
+    if isinstance(choice, float) or getattr(choice, "ndim", 1) == 0:
+        raise SettingError(name, f"expected a whole count or a list of indices, got {choice!r:.80}")
     index = as_indices(name, choice)
     if not len(index) or index.min() < -size or index.max() >= size or len(set(index % size)) < len(index):
         raise SettingError(name, f"expected different indices from {-size} to {size - 1}")

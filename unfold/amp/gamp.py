@@ -46,8 +46,8 @@ class GAMPLayer(GAMPSteps):
         μʳ = 1/(a·Σμᵘ)       r̂ = x̂ + μʳ·Aᴴû       (x̂, μˣ) = prior(r̂, μʳ)
 
     It has seven knobs, all frozen at first. `score_damping`, `precision_damping` and `tap_damping` damp û, 1/μʳ
-    and x̂. `onsager` scales μᶻ·û, `gain_variance` the output step's μᶻ, `step` μʳ·Aᴴû, and `tap_variance` the
-    prior's μʳ.
+    and x̂/μʳ. `onsager` scales μᶻ·û, `gain_variance` the output step's μᶻ, `step` μʳ·Aᴴû, and `tap_variance`
+    the prior's μʳ.
 
     Args:
         damping: the weight of new values against old ones; 1 is undamped.
@@ -56,6 +56,11 @@ class GAMPLayer(GAMPSteps):
     @checked
     def __init__(self, damping: Fraction = 1.0) -> None:
         super().__init__(damping)
+
+    def _anchor(self, old: Damped, new: Damped, precision: Tensor) -> Tensor:
+        """Each x̂ is weighed by its precision, as û is, so that r̂ is a mean of undamped ones and has no bias."""
+        weight = self.tap_damping() * (new.precision / precision)
+        return new.anchor + (1 - weight) * (old.anchor - new.anchor)
 
     def forward(self, state: GAMPState, operator: Operator, prior: Prior, output: Output) -> GAMPState:
         """The state after this iteration.
@@ -113,6 +118,18 @@ class GAMP(Solver):
     def _first(self, state: State) -> GAMPState:
         score, precision = torch.zeros_like(state.measurements), torch.zeros_like(state.noise_variance)
         return GAMPState(**vars(state), score=score, precision=precision, anchor=state.estimate)
+
+    def _judged(self, state: State, diverged: Tensor) -> Tensor:
+        """Where GAMP is unstable, damping can stall it, or EM take the signal for noise, while all looks sound."""
+        undamped_limit = 2 * (1 + min(self.operator.shape) / max(self.operator.shape))
+        if (self._is_plain and not state.tunes_noise) or self.operator.peak <= 1.05 * undamped_limit:
+            return diverged
+        if state.tunes_noise:
+            diverged = diverged | (state.noise_variance > 0.1 * self.output.power(state.measurements))[:, 0]
+        if not diverged.all():
+            problem = "GAMP is unstable on this operator, which damping or EM can hide"
+            warnings.warn(f"{problem}; check its estimates against VAMP", RuntimeWarning, stacklevel=5)
+        return diverged
 
     def _evolve(self, limit: Limit) -> Iterator[float]:
         height, width = self.operator.shape

@@ -83,6 +83,16 @@ class Operator:
         """The variance of the squared singular values over their squared mean, found without an SVD."""
         return float(squared(self._unit_gram(self._probes())).sum(-1).mean()) - 1
 
+    @functools.cached_property
+    def peak(self) -> float:
+        """The largest squared singular value over their mean, a little low, by power iteration."""
+        vector = torch.randn(1, min(self.shape), generator=stream("operator peak")).to(
+            self.device, self.precision
+        )
+        for _ in range(50):
+            vector = self._unit_gram(vector / vector.norm())
+        return float(vector.norm())
+
     def _forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 

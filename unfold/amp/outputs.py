@@ -71,8 +71,8 @@ class GaussianOutput(Output):
     """y = Ax + w, with white Gaussian w that is real on a real problem and circular on a complex one.
 
     Args:
-        noise_variance: E|w|² of one measurement, in the units of |y|². None leaves it to EM, which starts at an
-            SNR of 20 dB and takes one step in each layer, for each row of measurements.
+        noise_variance: E|w|² of one measurement, in the units of |y|². None leaves it to EM, which starts at a
+            tenth of the mean |y|² and takes one step in each layer, for each row of measurements.
         em: whether EM also tunes a given variance, starting from it.
 
     >>> GaussianOutput(1e-4).noise_variance

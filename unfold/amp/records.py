@@ -31,8 +31,8 @@ class Solution(Record):
         noise_variance: E|w|², as given or as EM left it, [batch].
         belief: what the prior learned, if it keeps anything. For `BernoulliGaussian` it is the activity and the
             variance, [batch, 2].
-        diverged: whether the estimate is not to be trusted, [batch]: it is not finite, or it misses the
-            measurements or still swings by far more than its variance allows.
+        diverged: whether the estimate is not to be trusted, [batch]: it is not finite or out of
+            all proportion, or it misses the measurements or swings by more than its variance allows.
     """
 
     estimate: Tensor

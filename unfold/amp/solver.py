@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from unfold.amp.divergence import has_diverged
 from unfold.amp.evolution import Limit
 from unfold.amp.matrix import MatrixOperator
 from unfold.amp.operator import Operator
@@ -14,7 +15,7 @@ from unfold.amp.outputs import GaussianOutput, Output
 from unfold.amp.priors import Prior
 from unfold.amp.records import Solution, State
 from unfold.amp.taps import FromTaps
-from unfold.amp.values import as_floats, average, in_precision, squared
+from unfold.amp.values import as_floats, in_precision
 from unfold.core.arrays import as_numbers
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.errors import SettingError
@@ -22,8 +23,7 @@ from unfold.core.precision import full_precision
 from unfold.core.tensors import on_host
 from unfold.priors.prior import TapPrior
 
-_FIRST_NOISE = 0.01  # of the measurements' power, where EM starts
-_SURPRISE = 10.0  # an error of so many times its variance is no chance
+_FIRST_NOISE = 0.1  # of the measurements' power, where EM starts: it falls much faster than it rises
 
 
 class Solver(nn.Module):
@@ -122,11 +122,13 @@ class Solver(nn.Module):
         """
         measurements = as_floats("measurements", measurements)
         with full_precision():
-            state, estimates = self.start(measurements, noise_variance), []
+            first = state = self.start(measurements, noise_variance)
+            latest, estimates = [first] * 3, []
             for layer in self.layers:
-                before, state = state, layer(state, self.operator, self.prior, self.output)
+                state = layer(state, self.operator, self.prior, self.output)
+                latest = [*latest[1:], state]
                 estimates.append(state.estimate)
-            diverged = self._diverged(before, state)
+            diverged = self._judged(state, has_diverged(first, latest, self.operator, self.output))
         if not torch.compiler.is_compiling() and (count := int(diverged.sum())):
             message = f"{type(self).__name__} diverged on {count} of {len(diverged)} rows (see `diverged`)"
             warnings.warn(f"{message}; {self._cure}", RuntimeWarning, stacklevel=4)
@@ -140,16 +142,14 @@ class Solver(nn.Module):
         )
         return solution.map(lambda tensor: tensor[0]) if measurements.ndim == 1 else solution
 
-    @torch.no_grad()
-    def _diverged(self, before: State, state: State) -> Tensor:
-        y, noise, image = state.measurements, state.noise_variance, self.operator.forward(state.estimate)
-        misfit, rounding = self.output.distance(y, image), 100 * state.noise_floor
-        allowed = _SURPRISE * (noise + self._row_energy * average(state.variance))
-        if isinstance(self.output, GaussianOutput):  # no sound estimate fits much worse than zero
-            allowed = torch.minimum(allowed, 2 * average(squared(y)))
-        swing = average(squared(state.estimate - before.estimate))
-        doubt = average(before.variance + state.variance) + (noise + rounding) / self._row_energy
-        return ~((misfit <= allowed + rounding) & (swing <= _SURPRISE * doubt) & doubt.isfinite())[:, 0]
+    def _judged(self, state: State, diverged: Tensor) -> Tensor:
+        """`diverged`, with the rows that fail a test of the algorithm's own."""
+        return diverged
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the layers are undamped and untrained."""
+        return not any(value.any() for value in self.layers.parameters())
 
     @torch.no_grad()
     @checked
@@ -164,7 +164,7 @@ class Solver(nn.Module):
         """
         if is_complex is False and self.operator.is_complex:
             raise SettingError("is_complex", "the operator is complex, so the problem is too")
-        if any(value.any() for value in self.layers.parameters()):
+        if not self._is_plain:
             raise SettingError("damping", "state evolution describes only undamped, untrained layers")
         if self.prior.adapts:
             raise SettingError("prior", "state evolution needs a prior that is given, and does not adapt")

@@ -64,10 +64,13 @@ class GAMPSteps(nn.Module):
         """p̂ and its variance, from x̂, μᶻ and the last û."""
         return predict(operator, mean, score, -variance * self.onsager()), variance * self.gain_variance()
 
+    def _anchor(self, old: Damped, new: Damped, precision: Tensor) -> Tensor:
+        return blend(old.anchor, new.anchor, self.tap_damping())
+
     def _to_inputs(self, operator: Operator, old: Damped, new: Damped) -> tuple[Damped, Tensor, Tensor]:
         """The damped values, r̂ and μʳ."""
         score = blend(old.score, new.score, self.score_damping())
         precision = blend_positive(old.precision, new.precision, self.precision_damping())
-        anchor = blend(old.anchor, new.anchor, self.tap_damping())
+        anchor = self._anchor(old, new, precision)
         estimate = correct(operator, anchor, score, self.step() / precision)
         return Damped(score, precision, anchor), estimate, self.tap_variance() / precision

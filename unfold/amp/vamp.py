@@ -48,7 +48,10 @@ def _shares(operator: Operator, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     Each is a sum of its own, since differences would cancel at a high SNR.
     """
-    (height, width), (values, weights) = operator.shape, (each.to(shift) for each in operator.spectrum)
+    (height, width), (values, weights) = (
+        operator.shape,
+        (each.to(shift, copy=True) for each in operator.spectrum),
+    )
     rank = min(height, width)
     decided, left = (
         rank * (weights * (top / (values + shift))).sum(-1, keepdim=True) for top in (values, shift)
