@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from unfold.exporting.receivers import export
     from unfold.kernels import use_backend
     from unfold.links import BlockFormat, ResourceGrid
+    from unfold.links.grid_presets import link_for
     from unfold.receivers import TurboReceiver, receiver_for
     from unfold.standards.nr import NRCode
 
@@ -41,6 +42,7 @@ __all__ = [
     "build",
     "evaluate",
     "export",
+    "link_for",
     "receiver_for",
     "train",
     "use_backend",
@@ -59,6 +61,7 @@ _HOMES = {
     "exporting.receivers": ("export",),
     "kernels": ("use_backend",),
     "links": ("BlockFormat", "ResourceGrid"),
+    "links.grid_presets": ("link_for",),
     "receivers": ("TurboReceiver", "receiver_for"),
     "standards.nr": ("NRCode",),
 }

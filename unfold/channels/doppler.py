@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfold.channels.channel import Channel
 from unfold.core.checks import Count, NonNegative, Probability, Taps, checked
+from unfold.core.errors import SettingError
 from unfold.core.limits import check_size
 from unfold.core.tensors import constant
 
@@ -52,6 +53,14 @@ class DopplerChannel(Channel):
         super().__init__(taps)
         check_size(ofdm_symbols, 2048, "OFDM symbols in a packet")
         profile = torch.exp(-decay * torch.arange(taps).double()) if profile is None else profile
+        if (
+            profile.shape != (taps,)
+            or profile.is_complex()
+            or not ((profile >= 0).all() and 0 < profile.sum() < math.inf)
+        ):
+            raise SettingError(
+                "profile", f"must hold a power for each of the {taps} taps, none negative and not all zero"
+            )
         self.profile = constant(profile / profile.sum())
         self.correlation = float(special.j0(2 * math.pi * doppler))
         gaps = np.abs(np.arange(ofdm_symbols)[:, None] - np.arange(ofdm_symbols))

@@ -112,6 +112,7 @@ class UnderwaterChannel(Channel):
             )
         self.lead = min(PULSE_REACH, (taps - needed + PULSE_REACH) // 2)
         self.delays = tuple(self.lead + delay for delay in delays)
+        self.symbol_rate = symbol_rate
         self.fading, self.spread = fading, doppler_spread_hz / symbol_rate
         self.roll_off, self.correlation = roll_off, math.exp(-2 * math.pi * doppler_spread_hz / symbol_rate)
         self.pulses = constant(

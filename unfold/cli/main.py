@@ -46,7 +46,11 @@ COMMANDS = {
         "write a receiver as a file that runs without this package",
         "link=nr receiver=joint_trained output=receiver.pt2 (or receiver.onnx)",
     ),
-    "show": ("show", "draw a receiver at work", "link=sc_uwb receiver=ep_trained ebn0_db=7 out=runs/e"),
+    "show": (
+        "show",
+        "draw a receiver at work",
+        "link=sc_uwb receiver=ep_trained ebn0_db=7 out=runs/e [format=pdf]",
+    ),
     "plot": (
         "plot",
         "plot results folders together",

@@ -72,6 +72,7 @@ class LDPCCode(Code):
         super().__init__()
         self.matrix: sparse.csr_array = as_binary(matrix)
         self.n = int(self.matrix.shape[1])
+        self._own_places = information is not None
         columns = np.arange(self.n) if information is None else self._message_first(information)
         arranged = (
             self.matrix if information is None else sparse.csr_array(self.matrix[:, columns]).sorted_indices()
@@ -165,8 +166,15 @@ class LDPCCode(Code):
     def repeated(self, count: int) -> "LDPCCode":
         """The code whose codewords are `count` of this one's, side by side."""
         punctured = np.setdiff1d(np.arange(self.n), self.transmitted.cpu().numpy())
-        everywhere = (punctured + self.n * np.arange(count)[:, None]).ravel()
-        return self if count == 1 else LDPCCode(sparse.block_diag([self.matrix] * count), everywhere)
+        starts = self.n * np.arange(count)[:, None]
+        places = (
+            (self.information.cpu().numpy() + starts).ravel() if getattr(self, "_own_places", False) else None
+        )
+        return (
+            self
+            if count == 1
+            else LDPCCode(sparse.block_diag([self.matrix] * count), (punctured + starts).ravel(), places)
+        )
 
     def to_alist(self, path: str | Path) -> None:
         """Write the matrix to `path` as an alist. The format has no place for puncturing."""

@@ -22,8 +22,8 @@ def repeat(
 ) -> State:
     """Apply `step(index, held, state)` `count` times. It must change nothing once all frames are `held`.
 
-    In an exported program, equal steps become one loop, which then ends. `alike` says that all steps are equal,
-    so that only one is recorded.
+    In an exported program, steps of the same form become one loop, which then ends. `alike` says that all steps
+    are equal, so that only one is recorded.
     """
     if not torch.compiler.is_compiling() and (recording := recorder.get()):
         return recording.loop(step, held, state, *((1, count) if alike else (count, 1)))
@@ -73,7 +73,12 @@ def iterate(
     """
     if not torch.compiler.is_compiling() and recorder.get():
         return iterate_whole_batch(
-            lambda index, old: step(index, given, old), state, count, converged, None, alike
+            lambda index, old: step(index, given, old),
+            state,
+            count,
+            converged if count > 1 else None,
+            None,
+            alike,
         )
     held: Tensor | None = None
     frames: Tensor | None = None  # which of the original frames the batch holds
@@ -103,3 +108,8 @@ def iterate(
         if 4 * len(staying) <= 3 * len(held):
             given, state, frames, held = given.select(staying), state.select(staying), frames[staying], None
     return state
+
+
+def in_turn(step: Callable[[int, State], State], state: State, count: int, alike: bool = False) -> State:
+    """Apply `step(index, state)` `count` times, as a loop that an export keeps as one."""
+    return iterate(lambda index, _, old: step(index, old), Record(), state, count, None, alike)

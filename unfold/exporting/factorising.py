@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfold.core.convergence import iterate
+from unfold.core.convergence import in_turn
 from unfold.core.records import Record
 
 
@@ -29,14 +29,14 @@ def _shifted(matrix: Tensor, sign: int) -> Tensor:
 
 
 def cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False) -> Any:
-    def step(_: int, given: Record, old: _Work) -> _Work:
+    def step(_: int, old: _Work) -> _Work:
         column = old.rest[..., :1] / old.rest[..., :1, :1].real.sqrt()
         rest = nn.functional.pad((old.rest - column * column.mH)[..., 1:, 1:], (0, 1, 0, 1))
         return _Work(rest, torch.cat([old.skewed[..., 1:], column], -1))
 
     if upper:
         return NotImplemented
-    work = iterate(step, Record(), _Work(matrix, matrix), matrix.shape[-1], None, alike=True)
+    work = in_turn(step, _Work(matrix, matrix), matrix.shape[-1], alike=True)
     return _shifted(work.skewed, -1), matrix.new_zeros(matrix.shape[:-2], dtype=torch.int32)
 
 
@@ -45,7 +45,7 @@ def solve_lower(
 ) -> Any:
     """For a factor whose diagonal is real. Each unknown takes the row that its step has freed."""
 
-    def step(_: int, given: Record, old: _Work) -> _Work:
+    def step(_: int, old: _Work) -> _Work:
         column = old.skewed[..., :1]
         found = old.rest[..., :1, :] / column[..., :1, :].real
         rest = torch.cat([(old.rest - column * found)[..., 1:, :], found], -2)
@@ -53,4 +53,4 @@ def solve_lower(
 
     if upper or unitriangular or not left:
         return NotImplemented
-    return iterate(step, Record(), _Work(right, _shifted(factor, 1)), factor.shape[-1], None, alike=True).rest
+    return in_turn(step, _Work(right, _shifted(factor, 1)), factor.shape[-1], alike=True).rest

@@ -12,8 +12,7 @@ import numpy as np
 import torch
 
 from unfold.exporting.onnx_graph import Graph, array_type, onnx_type
-from unfold.exporting.program import Value
-from unfold.exporting.recording import NotExportable
+from unfold.exporting.program import NotExportable, Value
 
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}

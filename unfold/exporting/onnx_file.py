@@ -17,8 +17,8 @@ from unfold.core.version import __version__
 from unfold.exporting import factorising, onnx_layout  # noqa: F401  # it adds its rules
 from unfold.exporting.onnx_arithmetic import RULES
 from unfold.exporting.onnx_graph import Graph, array_type, described, onnx_type, real_shape
-from unfold.exporting.program import Call, Loop, Program, Value
-from unfold.exporting.recording import NotExportable, is_understood
+from unfold.exporting.program import Call, Loop, NotExportable, Program, Value
+from unfold.exporting.recording import is_understood
 
 OPSET, _IR_VERSION = 18, 8
 _OWN = {"linalg_cholesky_ex": factorising.cholesky, "linalg_solve_triangular": factorising.solve_lower}
@@ -69,8 +69,9 @@ def _loop(g: Graph, loop: Loop) -> None:
     body, first = loop.body, [g.of(each) for each in loop.first]
     g.names |= {each: g.new_name() for each in (*body.inputs, *loop.outputs)}
     with g.scope():
+        g.names[loop.counter] = g("Reshape", runs := g.new_name(), [1])
         _steps(g, body)
-        inputs = [described(g.new_name(), np.int64, ()), described(g.new_name(), np.bool_, ())]
+        inputs = [described(runs, np.int64, ()), described(g.new_name(), np.bool_, ())]
         outputs = [described(result(_goes_on(g, g.of(body.outputs[0]))), np.bool_, ())]
         inputs += [form(g.names[each], each) for each in body.inputs]
         outputs += [form(result(g.of(each)), each) for each in body.outputs]

@@ -7,8 +7,7 @@ import torch
 
 from unfold.exporting.onnx_arithmetic import axes_of, is_complex, like, rule
 from unfold.exporting.onnx_graph import Graph, real_shape
-from unfold.exporting.program import Batch, Value
-from unfold.exporting.recording import NotExportable
+from unfold.exporting.program import Batch, NotExportable, Value
 
 _END = (1 << 63) - 1
 

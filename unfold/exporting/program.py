@@ -7,6 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold.core.errors import UnfoldError
+
+
+class NotExportable(UnfoldError):
+    """A function does what no fixed program can."""
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -46,13 +52,14 @@ class Call:
 class Loop:
     """Runs `body` up to `count` times, and no more once its first value is all true.
 
-    The body's inputs start as `first`. It may also use any value from outside.
+    The body's inputs start as `first`. It may also use any value from outside, and the `counter` of its runs.
     """
 
     first: list[Value]
     body: "Program"
     outputs: list[Value]
     count: int = 1
+    counter: Value = field(default_factory=lambda: Value(torch.int64, (1,)))
 
 
 @dataclass(eq=False)
@@ -78,23 +85,42 @@ def values_in(call: Call) -> Iterator[Value]:
 
 
 def signature(program: Program, numbers: dict[Value, int]) -> list[Any]:
-    """Equal for programs that compute the same from their inputs and from the same outside values."""
+    """Equal for programs that differ only in the values of their constants."""
 
     def declare(values: list[Value]) -> list[Any]:
         numbers.update({value: len(numbers) + index for index, value in enumerate(values)})
         return [(value.dtype, value.shape) for value in values]
 
     def known(each: Any) -> Any:
-        return ("value", numbers.get(each.own, each.own)) if isinstance(each, Value) else each
+        if not isinstance(each, Value):
+            return type(each), each
+        value = each.own
+        return numbers.get(value, value) if value.constant is None else (value.dtype, value.shape)
 
     found = [declare(program.inputs)]
     for step in program.steps:
         if isinstance(step, Call):
             found.append([step.operation, *(mapped(each, known) for each in step.arguments.values())])
         else:
+            declare([step.counter])
             found.append([step.count, mapped(step.first, known), signature(step.body, numbers)])
         declare(step.outputs)
     return [*found, mapped(program.outputs, known)]
+
+
+def replace_constants(program: Program, function: Callable[[Value], Value]) -> None:
+    """Put `function` of a constant in each place where one is used. Equal signatures have these in the same order."""
+
+    def new(each: Any) -> Any:
+        return function(each.own) if isinstance(each, Value) and each.own.constant is not None else each
+
+    for step in program.steps:
+        if isinstance(step, Call):
+            step.arguments = {name: mapped(each, new) for name, each in step.arguments.items()}
+        else:
+            step.first = list(map(new, step.first))
+            replace_constants(step.body, function)
+    program.outputs = list(map(new, program.outputs))
 
 
 def _needed(program: Program, wanted: set[Value], remove: bool) -> set[Value]:
@@ -139,7 +165,7 @@ def outside_values(program: Program) -> list[Value]:
     made = set(program.inputs)
     for step in program.steps:
         used += values_in(step) if isinstance(step, Call) else [*step.first, *outside_values(step.body)]
-        made.update(step.outputs)
+        made.update(step.outputs if isinstance(step, Call) else [*step.outputs, step.counter])
     return [
         each for each in dict.fromkeys(each.own for each in [*used, *program.outputs]) if each not in made
     ]

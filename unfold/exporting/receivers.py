@@ -15,8 +15,8 @@ from torch import Tensor
 from unfold.core.checks import FileName, checked
 from unfold.core.errors import SettingError, UnfoldError, first_line
 from unfold.core.records import Observation
-from unfold.exporting.program import Batch, Value, prune
-from unfold.exporting.recording import NotExportable, record
+from unfold.exporting.program import Batch, NotExportable, Value, prune
+from unfold.exporting.recording import record
 from unfold.files.access import replacing
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.turbo import TurboReceiver

@@ -1,7 +1,7 @@
 """Recording a function's operations as a `Program`.
 
 It runs twice, on two and on three frames: a size that differs between the runs is a multiple of the batch. Whatever
-does not depend on the inputs is computed now, and equal steps of `repeat` become a loop. `torch.export` alone would
+does not depend on the inputs is computed now, and like steps of `repeat` become a loop. `torch.export` alone would
 unroll every iteration of every loop, which takes it many minutes for a turbo receiver.
 """
 
@@ -15,10 +15,19 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from unfold.core.errors import UnfoldError
 from unfold.core.records import Record
 from unfold.core.tensors import recorder
-from unfold.exporting.program import Batch, Call, Loop, Program, Shape, Value, mapped, prune, signature
+from unfold.exporting.loops import Series
+from unfold.exporting.program import (
+    Batch,
+    Call,
+    Loop,
+    NotExportable,
+    Program,
+    Shape,
+    Value,
+    mapped,
+)
 
 aten = torch.ops.aten
 _COPIES = {"alias", "clone", "detach", "lift_fresh", "lift_fresh_copy", "contiguous"}
@@ -26,10 +35,6 @@ _RESHAPES = {"view", "_unsafe_view", "reshape", "_reshape_alias", "squeeze", "un
 _FILLS = {"zeros", "ones", "full", "empty"}
 _READS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
 Rewrites = Callable[[Any], Callable[..., Any] | None]
-
-
-class NotExportable(UnfoldError):
-    """A function does what no fixed program can."""
 
 
 def _among(values: Any) -> list[Tensor]:
@@ -263,7 +268,7 @@ class _Recorder(_Run):
         return copies, values
 
     def loop(self, step: Callable[..., Any], held: Tensor, state: Record, count: int, times: int) -> Record:
-        tensors, loops, last = [held, *_tensors(state)], list[Loop](), None
+        tensors, found = [held, *_tensors(state)], list[Series]()
         for index in range(count):
             first = [self.value(each) for each in tensors]
             (held, *rest), inputs = self._renewed(tensors)
@@ -273,36 +278,13 @@ class _Recorder(_Run):
             body, tensors = self.programs.pop(), [held, *_tensors(state)]
             self.done.pop()
             body.outputs = [self.value(each) for each in tensors]
-            prune(body)
-            before, last = last, signature(body, {})
             tensors, outputs = self._renewed(tensors)
-            if last == before and _keeps_its_form(body):
-                loops[-1].count, loops[-1].outputs = loops[-1].count + times, outputs
-            else:
-                loops.append(Loop(first, body, outputs, times))
-        for loop in loops:
-            self._place(loop)
+            series = Series.of(Loop(first, body, outputs, times))
+            if not (found and found[-1].joins(series)):
+                found.append(series)
+        with _disable_current_modes():
+            self.programs[-1].steps += [each for series in found for each in series.steps()]
         return _with_tensors(state, tensors[1:]) if count else state
-
-    def _place(self, loop: Loop) -> None:
-        body, steps = loop.body, self.programs[-1].steps
-        if loop.count == 1:
-            for value, same in zip([*body.inputs, *loop.outputs], [*loop.first, *body.outputs], strict=True):
-                value.same = same
-            steps += body.steps
-            return
-        if not _keeps_its_form(body):
-            raise NotExportable("the state of one of its loops changes its shape")
-        for place in reversed(range(1, len(body.inputs))):
-            if body.outputs[place].own is body.inputs[place]:  # the loop leaves it alone
-                body.inputs.pop(place).same = loop.outputs.pop(place).same = loop.first.pop(place)
-                del body.outputs[place]
-        steps.append(loop)
-
-
-def _keeps_its_form(body: Program) -> bool:
-    forms = [[(each.dtype, each.shape) for each in values] for values in (body.inputs, body.outputs)]
-    return forms[0] == forms[1]
 
 
 def record(

@@ -80,10 +80,10 @@ class _Graph:
 
     def _loop(self, loop: Loop) -> fx.Node:
         """PyTorch's loop takes all that its body uses as inputs. The counter comes last of those that it carries."""
-        counter, outside = (
-            Value(torch.int64, ()),
-            list(dict.fromkeys([self.frames, *outside_values(loop.body)])),
-        )
+        counter = loop.counter
+        outside = [
+            each for each in dict.fromkeys([self.frames, *outside_values(loop.body)]) if each is not counter
+        ]
         condition, body = (_Graph([*loop.body.inputs, counter, *outside]) for _ in range(2))
         body.frames = self.frames
         body.run(loop.body)
@@ -92,9 +92,11 @@ class _Graph:
         goes_on = condition.call(
             aten.logical_and.default,
             condition.call(aten.logical_not.default, finished),
-            condition.call(aten.lt.Scalar, condition.nodes[counter], loop.count),
+            condition.call(
+                aten.all.default, condition.call(aten.lt.Scalar, condition.nodes[counter], loop.count)
+            ),
         )
-        zero = self.call(aten.new_zeros.default, self.nodes[self.frames], [], dtype=torch.int64)
+        zero = self.call(aten.new_zeros.default, self.nodes[self.frames], [1], dtype=torch.int64)
         return self.call(
             torch.ops.higher_order.while_loop,
             self.attribute(condition.module(goes_on)),

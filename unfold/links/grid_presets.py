@@ -27,7 +27,7 @@ from unfold.core.checks import (
     checked,
     within,
 )
-from unfold.core.errors import SettingError, UnfoldError
+from unfold.core.errors import SettingError, UnfoldError, suggest
 from unfold.files import arrays
 from unfold.files.access import reading
 from unfold.links.grid import ResourceGrid
@@ -36,6 +36,7 @@ from unfold.links.presets import users_code
 from unfold.modulation.qam import QAM, Order
 
 RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
+_FADING_KEYS = ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
 
 
 @checked
@@ -118,6 +119,52 @@ def _code(bits: int, rate: float, seed: int) -> Code:
 
 
 @checked
+def link_for(
+    grid: ResourceGrid,
+    code: Code,
+    *,
+    antennas: Count = 1,
+    scs_khz: Positive = 15.0,
+    channel_file: FileName | None = None,
+    channel_format: dict[str, Any] | None = None,
+    **options: Any,
+) -> GridLink:
+    """A link that simulates your own frames, on which to evaluate and train the receiver of `receiver_for`.
+
+    Its SNR is a data symbol's mean energy over the noise variance at one antenna. Eb counts the pilots too.
+
+    Args:
+        grid: the frame's format.
+        code: each stream of a frame carries one codeword.
+        antennas: of the receiver.
+        scs_khz: the subcarrier spacing in kHz, which turns a profile's delays into samples.
+        channel_file: your impulse responses, one a row, in place of a profile. Their taps are one sample apart.
+        channel_format: how to read that file, with the keys of `link.channel_format`.
+        **options: these keys of `link=ofdm_grid`: `profile` (TDL-C300), `delay_spread_ns`, `doppler_hz` (0),
+            `random_doppler`, `correlation`, `timing_error`, `carrier_offset`, `phase_noise` and `gain_spread_db`.
+
+    Examples:
+        >>> pilots = np.zeros((4, 32)); pilots[0] = 1
+        >>> grid = ResourceGrid(pilots, pilots == 0, QAM(4).points())
+        >>> link = link_for(grid, LDPCCode.irregular(grid.coded_bits, 96), antennas=2, doppler_hz=50)
+        >>> link.simulate(5, ebn0_db=10.0)[1].samples.shape
+        torch.Size([5, 2, 4, 32])
+    """
+    for key in options.keys() - {*RADIO_KEYS, *_FADING_KEYS}:
+        raise SettingError(key, f"unknown key; {suggest(key, (*RADIO_KEYS, *_FADING_KEYS))}")
+    radio = {key: options.pop(key) for key in RADIO_KEYS if key in options}
+    layout, geometry = grid.layout(code), grid_geometry(grid, 1e3 * scs_khz, antennas)
+    if channel_file is None:
+        channel: Any = TDLChannel(geometry, **options)
+    else:
+        channel = measured_channel(
+            geometry, Path(channel_file), channel_format or {}, grid.fft_size, 1e3 * scs_khz
+        )
+    impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
+    return GridLink(layout, Words(code, grid.streams), channel, impairments, 1e3 * scs_khz)
+
+
+@checked
 def ofdm_grid(
     *,
     antennas: Count,
@@ -132,18 +179,18 @@ def ofdm_grid(
     **options: Any,
 ) -> GridLink:
     radio = {key: options.pop(key) for key in RADIO_KEYS}
-    fading = {
-        key: options.pop(key)
-        for key in ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
-    }
+    fading = {key: options.pop(key) for key in _FADING_KEYS}
     grid = (
         regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
     )
     code = users_code(code_file, code_format) or _code(grid.coded_bits, rate, layout_seed)
-    layout, geometry = grid.layout(code), grid_geometry(grid, 1e3 * scs_khz, antennas)
-    if channel_file is None:
-        channel: Any = TDLChannel(geometry, **fading)
-    else:
-        channel = measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, 1e3 * scs_khz)
-    impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
-    return GridLink(layout, Words(code, grid.streams), channel, impairments, 1e3 * scs_khz)
+    return link_for(
+        grid,
+        code,
+        antennas=antennas,
+        scs_khz=scs_khz,
+        channel_file=channel_file,
+        channel_format=channel_format,
+        **fading,
+        **radio,
+    )

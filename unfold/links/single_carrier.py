@@ -99,7 +99,12 @@ class BlockLink(Link):
         """`count` responses at each of the link's antennas, from `generator`, [count, antennas, taps]."""
         if self.antennas == 1:
             return self.channel.sample(count, generator)[:, None]
-        return self.channel.sample_array(count, self.antennas, generator)
+        responses = self.channel.sample_array(count, self.antennas, generator)
+        if responses.shape[1] != self.antennas:
+            raise SettingError(
+                "antennas", f"is {self.antennas}, but the channel has only {responses.shape[1]}"
+            )
+        return responses
 
 
 class CircularLink(BlockLink):

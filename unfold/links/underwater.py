@@ -1,5 +1,6 @@
 """Cyclic-prefix single carrier under water."""
 
+import logging
 import math
 from typing import Any
 
@@ -29,6 +30,9 @@ def carrier_rotation(offset: Tensor, length: int) -> Tensor:
     """
     time = torch.arange(length, device=offset.device, dtype=offset.dtype) - (length - 1) / 2
     return phasor(2 * math.pi * offset[..., None] * time)
+
+
+logger = logging.getLogger(__name__)
 
 
 class UnderwaterLink(BlockLink):
@@ -96,6 +100,10 @@ class UnderwaterLink(BlockLink):
             )
         if abs(velocity) > 0.05 * sound_speed:
             raise SettingError("velocity", f"must be within 5 % of the speed of sound, got {velocity:g}")
+        if (own := getattr(channel, "symbol_rate", symbol_rate)) != symbol_rate:
+            logger.warning(
+                "the link sends %g symbols a second, but its channel's taps are made for %g", symbol_rate, own
+            )
         random, blocks = np.random.RandomState(layout_seed), 1
         data_places = np.sort(random.permutation(block_length)[pilots:])
         known = np.exp(1j * np.pi * (random.randint(4, size=block_length, dtype=np.int64) + 0.5) / 2)

@@ -1,1 +1,7 @@
-"""Pictures of a receiver at work."""
+"""Pictures of a receiver at work. Each function gives a Matplotlib figure."""
+
+from unfold.pictures.information import exit_chart
+from unfold.pictures.learned import learned_values
+from unfold.pictures.signals import channel, constellations
+
+__all__ = ["channel", "constellations", "exit_chart", "learned_values"]

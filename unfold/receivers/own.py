@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from unfold.coding.bcjr import BCJRDecoder
 from unfold.coding.bp import BPDecoder
 from unfold.coding.code import Code, Uncoded
@@ -13,6 +15,7 @@ from unfold.core.checks import Iterations, checked
 from unfold.core.errors import SettingError
 from unfold.core.shipped import shipped
 from unfold.equalizers.grid.joint import JointEqualizer
+from unfold.equalizers.grid.profile import OwnDenoiser
 from unfold.equalizers.stack import Unrolling
 from unfold.equalizers.universal.own_blocks import OwnBlocksEP
 from unfold.links.blocks import BlockFormat
@@ -32,6 +35,7 @@ def receiver_for(
     decoder_iterations: Iterations = 12,
     max_doppler: float | None = None,
     max_offset: float = 0.04,
+    denoiser: nn.Module | None = None,
 ) -> TurboReceiver:
     """A receiver that needs only a frame's samples, at any scale and from any number of antennas.
 
@@ -39,7 +43,7 @@ def receiver_for(
     In the `Decoded` that it gives, `bits.reshape(frames, streams, -1)` are the messages.
 
     Args:
-        grid: the frame's format. A `BlockFormat` gets `ep_universal`, which has no use for the last two arguments.
+        grid: the frame's format. A `BlockFormat` gets `ep_universal`, which has no use for the last three arguments.
         code: an `LDPCCode`, an `NRCode` or a `ConvolutionalCode`. Each stream of a frame carries one codeword.
         trained: whether it has the shipped weights, as `receiver=joint_trained`, or is `receiver=joint`. A
             `BlockFormat` needs them.
@@ -48,6 +52,10 @@ def receiver_for(
         max_doppler: the largest Doppler shift to follow, in cycles an OFDM symbol. None is 0.03, or one cycle a
             frame if that is less.
         max_offset: the largest carrier offset to look for, in cycles an OFDM symbol.
+        denoiser: your own network, in place of the shipped one. It maps features [rows, 6, delays] to what it adds
+            to the logarithm of each delay's variance, [rows, delays] or [rows, 1, delays]. The features are 0.3 times
+            the logarithms of: the new variance, the old one and an unsmoothed one, each over the noise's; the new
+            one over its mean; its degrees of freedom; and the delays in a resolvable interval.
 
     Examples:
         One frame of QPSK, behind a gain and a delay that the receiver is not told:
@@ -67,6 +75,10 @@ def receiver_for(
     if isinstance(grid, BlockFormat):
         if not trained:
             raise SettingError("trained", "the receiver for blocks has no untrained form")
+        if denoiser is not None:
+            raise SettingError(
+                "denoiser", "is for a ResourceGrid; for blocks, set receiver.equalizer.denoiser"
+            )
         return _block_receiver(grid, code, turbo_iterations, decoder_iterations)
     layout = grid.layout(code)
     weights = Checkpoint.load(shipped("checkpoints") / "joint_grid.pt") if trained else None
@@ -84,6 +96,8 @@ def receiver_for(
     receiver = TurboReceiver(equalizer, decoder, turbo_iterations, feedback_mix=1.0, passes=passes)
     if weights:
         weights.apply(receiver, decoder=False)
+    if denoiser is not None:
+        equalizer.denoiser = OwnDenoiser(denoiser)  # type: ignore[assignment]
     return receiver
 
 

@@ -54,6 +54,7 @@ class ReceiverSettings:
     ) -> None:
         self.prior_file = prior_file
         self.known_statistics: ChannelStatistics | None = None
+        self._found_for: object = None
         self.files: dict[str, Path] = {}  # those that the receiver was made from, by key
         self.turbo_iterations, self.early_stop, self.tolerance = turbo_iterations, early_stop, turbo_tolerance
         self.feedback_mix, self.decoder_limits = feedback_mix, decoder_limits
@@ -62,9 +63,10 @@ class ReceiverSettings:
         self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
 
     def statistics(self, link: Link) -> ChannelStatistics:
-        """Those of the channel of `link`. They are found at the first call, and kept for all later ones."""
-        if self.known_statistics is None:
+        """Those of the channel of `link`. They are found once for each channel in turn."""
+        if self.known_statistics is None or self._found_for not in (None, link.channel):
             self.known_statistics, path = find_statistics(link.channel, self.prior_file)
+            self._found_for = link.channel
             if path is not None:
                 self.files["receiver.prior_file"] = path
         return self.known_statistics

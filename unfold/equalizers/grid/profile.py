@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.draws import stream
+from unfold.core.errors import SettingError
 from unfold.core.knobs import Damping, Gain
 from unfold.core.records import Record
 from unfold.core.tensors import power
@@ -13,6 +14,7 @@ from unfold.equalizers.grid.basis import Basis
 from unfold.equalizers.grid.solver import Evidence, Fit, Posterior
 from unfold.kernels.dispatch import load_kernel
 from unfold.priors.network import ResidualDenoiser
+from unfold.priors.prior import Denoiser
 
 LEAST_NOISE = 3e-6  # beside the samples' power
 
@@ -45,6 +47,22 @@ class ProfileDenoiser(ResidualDenoiser):
         if self.has_kernel(features):
             return 4 * (load_kernel("networks", "first_output")(features, self.convolutions()) / 4).tanh()
         return 4 * (self.residual_network(features)[:, 0] / 4).tanh()
+
+
+class OwnDenoiser(Denoiser):
+    """A user's network in the place of `ProfileDenoiser`, within the same limit."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, features: Tensor) -> Tensor:
+        output, (rows, _, delays) = self.network(features), features.shape
+        if output.shape not in ((rows, delays), (rows, 1, delays)):
+            raise SettingError(
+                "denoiser", f"must map [{rows}, 6, {delays}] to [{rows}, {delays}], got {list(output.shape)}"
+            )
+        return 4 * (output.reshape(rows, delays) / 4).tanh()
 
 
 def antenna_noise(residual: Tensor, freedom: Tensor, alive: Tensor) -> tuple[Tensor, Tensor]:

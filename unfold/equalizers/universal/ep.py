@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
+from unfold.core.convergence import in_turn
 from unfold.core.knobs import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import add_scaled, energy, power, scale
@@ -173,8 +174,11 @@ class UniversalEP(BlindEqualizer):
         messages = Messages(
             unknown.replace(noise=state.messages.noise), linear, precision, spectrum_of(block), variance
         )
-        for index in range(self.stack.depth):
-            messages = self.stack.layer(turn, index)(spectrum, belief, messages, self)
+        messages = in_turn(
+            lambda index, old: self.stack.layer(turn, index)(spectrum, belief, old, self),
+            messages,
+            self.stack.depth,
+        )
         llr = self.demap(self.layout.to_grid(feedback.extrinsic), messages.linear, messages.precision)
         return self.layout.from_grid(llr), self._state(state, messages.channel)
 

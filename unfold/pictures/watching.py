@@ -1,0 +1,40 @@
+"""Running a turbo loop one iteration at a time, on frames that no evaluation draws."""
+
+from collections.abc import Iterator
+
+from unfold.core.draws import stream
+from unfold.core.errors import SettingError
+from unfold.core.records import Observation, Sent
+from unfold.links.link import Link
+from unfold.receivers.receiver import Receiver
+from unfold.receivers.turbo import TurboReceiver, Turn
+
+
+class NothingToDraw(SettingError):
+    """A picture does not apply to this link or receiver."""
+
+
+def frames_for(link: Link, ebn0_db: float, seed: int, count: int) -> tuple[Sent, Observation]:
+    return link.simulate(count, ebn0_db, generator=stream("pictures", seed, device=link.anchor.device))
+
+
+def turbo_loop(receiver: Receiver) -> TurboReceiver:
+    if not isinstance(receiver, TurboReceiver) or type(receiver).steps is not TurboReceiver.steps:
+        raise NothingToDraw("receiver", f"a {type(receiver).__name__} is no single turbo loop")
+    return receiver
+
+
+def first_state(receiver: TurboReceiver, sent: Sent, observation: Observation) -> Turn:
+    with receiver.computing():
+        given = receiver.checked_observation(observation)
+        return Turn(receiver.equalizer.start(given, sent if receiver.genie else None))
+
+
+def turns(receiver: TurboReceiver, sent: Sent, observation: Observation) -> Iterator[Turn]:
+    """The state after each turbo iteration, until all frames have decoded. None leaves before that."""
+    current = first_state(receiver, sent, observation)
+    for turn in range(receiver.turbo_iterations):
+        yield (current := receiver.advance(current, turn, receiver.decoder))
+        assert current.decoded is not None
+        if current.decoded.success.all():
+            return
