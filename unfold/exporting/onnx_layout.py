@@ -27,7 +27,14 @@ def _reshape(g: Graph, out: Value, x: Value, *_: Any) -> str:
 @rule("expand")
 def _expand(g: Graph, out: Value, x: Value, *_: Any) -> str:
     g.sources[out] = x.own
-    return g("Expand", g.of(x), g.sizes(real_shape(out)))
+    source = g.of(x)
+    # ONNX Runtime tries to drop the expansion of a constant of lower rank, and warns when a loop prevents it.
+    source = (
+        g("Reshape", source, [*[1] * (len(out.shape) - len(x.shape)), *real_shape(x)])
+        if x.own.constant is not None
+        else source
+    )
+    return g("Expand", source, g.sizes(real_shape(out)))
 
 
 @rule("permute")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.channels.paths import Paths
 from unfold.core.errors import UnfoldError
+from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Sent, mapped
 from unfold.core.tensors import constant, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
@@ -38,10 +39,12 @@ class MovingGenie(Equalizer):
     def __init__(self, layout: BlockLayout, paths: Paths, layers: int, shapes: int = 4) -> None:
         super().__init__(layout)
         self.paths, self.layers, self.channel = paths, layers, MovingChannel(shapes, layout.length)
-        self.projection, self.weights = (
+        self.projection, self.damping = (
             constant(cosines(shapes, 2 * shapes) / (2 * shapes)),
-            constant([1.0, _DAMPING]),
+            constant(_DAMPING),
         )
+        self.division = Gain("onsager")
+        self.division.idle = True
 
     def start(self, observation: Observation, truth: Sent | None) -> _ToldState:
         taps = true_taps(truth)
@@ -70,7 +73,7 @@ class MovingGenie(Equalizer):
             block, variances = soft_block(
                 layout, belief, layout.data_part(seen.linear[:, 0]), seen.precision[:, 0]
             )
-            seen = next_symbols(layout, belief, seen, *self.weights)
+            seen = next_symbols(layout, belief, seen, self.division, self.damping)
             residual = rows.view(shape) - rest(block) - self.channel(gains, seen.symbols)
             trust = 1 / (noise + drift * block_variance(layout, variances)[:, None])
             linear, precision = self.channel.detect(gains, residual, seen.symbols, seen.variance, trust)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unfold.amp.dft import PartialDFT
 from unfold.amp.steps import Damped, GAMPSteps, known_symbol_score, predict
 from unfold.core.checks import Fraction, Iterations, checked
+from unfold.core.convergence import in_turn
 from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import energy, on_host, power
@@ -114,19 +115,32 @@ class UniversalGAMP(BlindEqualizer):
         taps, one = samples.new_zeros(len(samples), self.length), samples.real.new_ones(len(samples), 1)
         first = one * (self.least_noise / 10 if quiet else FIRST_NOISE)
         messages = Messages(taps, one, torch.zeros_like(samples), 0 * one, taps, first)
-        for index in range(_PILOT_LAYERS * (3 if quiet else 1) if self.layout.pilots else 0):
-            pilots = self.layout.pilot_symbols()[None]
-            messages = self.opening.layer(0, index)(samples, pilots, messages, self, self.least_noise)
-            messages = messages.replace(noise=first) if quiet else messages
-        return messages
+        if not self.layout.pilots:
+            return messages
+        pilots = self.layout.pilot_symbols()[None]
+
+        def layer(index: int, old: Messages) -> Messages:
+            new = self.opening.layer(0, index)(samples, pilots, old, self, self.least_noise)
+            return new.replace(noise=first) if quiet else new
+
+        return in_turn(layer, messages, _PILOT_LAYERS * (3 if quiet else 1), alike=True)
+
+    def _layers(
+        self, samples: Tensor, belief: Tensor, messages: Messages, turn: int, again: bool = False
+    ) -> Messages:
+        """When tried `again`, they run three times, and leave the noise as it is."""
+
+        def layer(index: int, old: Messages) -> Messages:
+            new = self.stack.layer(turn, index % self.stack.depth)(
+                samples, belief, old, self, self.least_noise
+            )
+            return new.replace(noise=old.noise) if again else new
+
+        return in_turn(layer, messages, self.stack.depth * (3 if again else 1))
 
     def _second_try(self, samples: Tensor, belief: Tensor, old: Messages, turn: int) -> Messages:
         messages = self._from_pilots(samples, quiet=True) if turn == _SECOND_TRY else old
-        held = messages.noise
-        for index in list(range(self.stack.depth)) * 3:
-            messages = self.stack.layer(turn, index)(samples, belief, messages, self, self.least_noise)
-            messages = messages.replace(noise=held)
-        return messages
+        return self._layers(samples, belief, messages, turn, again=True)
 
     def start(self, observation: Observation, truth: Sent | None) -> BlindState:
         level = level_of(observation.samples)
@@ -138,9 +152,7 @@ class UniversalGAMP(BlindEqualizer):
         both = state.messages.map(lambda tensor: tensor.flatten(0, 1))
         (prior, belief), messages, readout = self.grids(feedback), both.latest, for_turn(self.readouts, turn)
         unsure = (messages.variance > _UNSURE * messages.noise)[:, 0] if turn >= _SECOND_TRY else None
-        before = messages
-        for index in range(self.stack.depth):
-            messages = self.stack.layer(turn, index)(samples, belief, messages, self, self.least_noise)
+        before, messages = messages, self._layers(samples, belief, messages, turn)
         if unsure is not None and (not on_host(unsure) or unsure.any()):
             messages = messages.unless(unsure, self._second_try(samples, belief, before, turn))
         messages = messages.unless(has_diverged(messages.taps, samples), both.origin)
