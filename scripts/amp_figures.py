@@ -1,4 +1,4 @@
-"""The figures of docs/amp.md: python scripts/amp_figures.py [evolution] [training] [conditioning].
+"""The figures of docs/evidence/amp.md: python scripts/amp_figures.py [evolution] [training] [conditioning].
 
 Every problem is real, with Bernoulli-Gaussian unknowns of activity 0.1, half as many measurements, and an SNR of
 40 dB. The NMSE is the total squared error over the total energy, with any rows that diverged. Training, the choice

@@ -1,5 +1,6 @@
 import csv
 import itertools
+import re
 
 import torch
 import yaml
@@ -115,3 +116,8 @@ PAIRS = [
     for link in yaml.safe_load(path.read_text()).get("links", [])
     if link in SMALL and not name.endswith("_trained")
 ]
+
+
+def shortened(example):
+    """Python from the manual, with few steps and frames."""
+    return re.sub(r"\b(steps|validation_frames|max_frames)=\d+", r"\1=2", example)

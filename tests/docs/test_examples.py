@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import shortened
 
 from unfold import LDPCCode
 from unfold.cli.evaluate import make_jobs
@@ -15,10 +16,11 @@ from unfold.config.weights import resolve
 from unfold.jobs.launch import split_launcher
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RECORDS = {"results.md", "papers.md", "checkpoints/README.md"}  # their commands are composed, not run
+PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+RECORDS = {"evidence/*.md", "weights.md"}  # their commands are composed, not run
 SHORT = {
     "evaluate": ["stop.max_frames=2"],
+    "export": ["receiver.turbo_iterations=1", "receiver.decoder.iterations=4"],
     "train": ["trainer.steps=1", "trainer.validation_frames=2", "batch_size=1"],
 }
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -43,8 +45,20 @@ def compose_only(name, arguments):
         assert resolve(arguments, training=name == "train")
 
 
-@every_page
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_the_gallery_runs(script, command):
+    exec(shortened(text := script.read_text()), {"__name__": "__main__"})
+    assert text.count("\n") < 35 and script.name in (ROOT / "docs/gallery.md").read_text()
+    assert Path(script.with_suffix(".png").name).exists() == (".png" in text)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [each for each in PAGES if "```" in each.read_text() and each.stem != "tutorial"],
+    ids=lambda page: page.stem,
+)
 def test_the_examples_run(page, command, monkeypatch):
+    """The tutorial runs in test_install.py."""
     make_user_files()
     monkeypatch.syspath_prepend(".")
     names, is_record = {}, any(page.match(name) for name in RECORDS)
@@ -56,7 +70,7 @@ def test_the_examples_run(page, command, monkeypatch):
             Path(title).write_text(text)
             sys.path_importer_cache.clear()
         elif kind == "python":
-            exec(re.sub(r"\b(steps|validation_frames)=\d+", r"\1=2", text), names)
+            exec(shortened(text), names)
         for line in text.replace("\\\n", "").splitlines() if kind == "sh" else ():
             program, name, *arguments = [*shlex.split(line, comments=True), ""]
             if program not in ("unfold", "scripts/run") or not name:

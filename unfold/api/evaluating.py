@@ -52,47 +52,43 @@ def given_levels(link: Link, ebn0_db: Any, snr_db: Any) -> tuple[str, list[float
     return key, _in_range(**{key: values})
 
 
-def _own_name(receiver: Any) -> str:
+def _own_name(receiver: Any, digest: str) -> str:
     if origin := origin_of(receiver):
-        return f"{origin.config['receiver']['name']} (changed)"
+        return origin.config["receiver"]["name"] + " (changed)" * (origin.receiver != digest)
     return getattr(receiver, "__name__", type(getattr(receiver, "equalizer", receiver)).__name__).strip("<>")
 
 
-def _curve(link: Link, receiver: Any, name: str | None, seed: int, key: str, level: float) -> Curve:
+def _estimates_channel(link: Link, receiver: Receiver, level: dict[str, Any]) -> bool:
+    with torch.no_grad():
+        sent, observation = link.simulate(1, **level, generator=stream("warm-up"))
+        taps = receiver(observation, sent if receiver.genie else None).taps
+    return taps is not None and sent.taps is not None and taps.shape == sent.taps.shape
+
+
+def _curve(link: Link, receiver: Any, name: str | None, seed: int, level: dict[str, Any]) -> Curve:
     """What is still as `build` made it continues the command's curve. Anything else is known by its own digest."""
     if not callable(receiver):
         raise SettingError("receiver", f"must be a receiver or a function, got {type(receiver).__name__}")
-    own_link, own, origin, device = (
-        digest_of(link),
-        digest_of(receiver),
-        origin_of(receiver),
-        link.anchor.device.type,
-    )
-    seeded = {"seed": str(seed)} if seed else {}
-    if origin and (origin.link, origin.receiver) == (own_link, own) and origin.files_are_unchanged():
-        config = origin.config | {"seed": seed}
-        settings = {key: value for key, value in origin.settings.items() if key != "seed"} | seeded
-        digest, name = curve_digest(config, origin.files, device), name or config["receiver"]["name"]
-        return Curve(link, receiver, digest, config["link"]["name"], name, settings, config, seed)
-    name, made = (
-        name
-        or (origin.config["receiver"]["name"] if origin and origin.receiver == own else _own_name(receiver)),
-        origin_of(link),
-    )
-    link_name = made.config["link"]["name"] if made else type(link).__name__
+    own_link, own, device = digest_of(link), digest_of(receiver), link.anchor.device.type
+    made, origin, seeded = origin_of(link), origin_of(receiver), {"seed": str(seed)} if seed else {}
     typed = made.settings if made and made.link == own_link else {}
     settings = {
-        key: value for key, value in typed.items() if key != "seed" and not key.startswith("receiver.")
+        key: value for key, value in typed.items() if key.startswith(("link.", "experiment"))
     } | seeded
-    digest = "c" + digest_of(own_link, own, name, seed, device, __version__)[:15]
+    label = name or _own_name(receiver, own)
+    if origin and (origin.link, origin.receiver) == (own_link, own) and origin.files_are_unchanged():
+        config: dict[str, Any] = origin.config | {"seed": seed}
+        if name is None:
+            settings = {key: value for key, value in origin.settings.items() if key != "seed"} | seeded
+        digest = curve_digest(config, origin.files, device)
+        return Curve(link, receiver, digest, config["link"]["name"], label, settings, config, seed)
+    link_name = made.config["link"]["name"] if made else type(link).__name__
+    digest = "c" + digest_of(own_link, own, label, seed, device, __version__)[:15]
     receiver = (
         receiver if isinstance(receiver, Receiver) else CallableReceiver(receiver, link.information_bits)
     )
-    with torch.no_grad():
-        sent, observation = link.simulate(1, **{key: level}, generator=stream("warm-up"))
-        taps = receiver(observation, sent if receiver.genie else None).taps
-    comparable = taps is not None and sent.taps is not None and taps.shape == sent.taps.shape
-    return Curve(link, receiver, digest, link_name, name, settings, {}, seed, estimates_channel=comparable)
+    has_channel = _estimates_channel(link, receiver, level)
+    return Curve(link, receiver, digest, link_name, label, settings, {}, seed, estimates_channel=has_channel)
 
 
 @checked
@@ -142,7 +138,10 @@ def evaluate(
     if not named:
         raise SettingError("receiver", "the dict is empty")
     key, levels = given_levels(link, ebn0_db, snr_db)
-    curves = [_curve(link, each, label and str(label), seed, key, levels[0]) for label, each in named.items()]
+    curves = [
+        _curve(link, each, None if label is None else str(label), seed, {key: levels[0]})
+        for label, each in named.items()
+    ]
     points: list[Point] = []
     with nullcontext(out) if out else tempfile.TemporaryDirectory() as place, progress_bar(progress) as bar:
         folder = ResultFolder(Path(place))

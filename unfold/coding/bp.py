@@ -74,13 +74,17 @@ class BPLayer(nn.Module):
         scale, offset = rounded(self.scale().clamp_max(1), SCALE_STEPS), self.offset().clamp(0, self.limit)
         return scale, rounded(offset, self.unit), torch.ones_like(offset)
 
+    def _held(self, values: Tensor) -> Tensor:
+        """On the number format's steps, which a sum in floating point can miss."""
+        return rounded(values, self.unit) if self.unit else values
+
     def forward(self, state: BPState, graph: TannerGraph) -> BPState:
         """The `state` after one more iteration on the code's `graph`, whose groups of checks set the schedule."""
         total, pieces = state.total, []
         scale, offset, damping = (each.to(total.dtype) for each in self.values())
         for first, end in graph.groups:
             old, bits = state.messages[..., first:end], graph.bits[:, first:end].flatten()
-            incoming = pick(total, bits).view(old.shape) - old
+            incoming = self._held(pick(total, bits).view(old.shape) - old)
             if self.rule == "sum-product":
                 new = check_rules.sum_product(incoming)
             else:
@@ -97,7 +101,7 @@ class BPLayer(nn.Module):
             if graph.layered:
                 # The total saturates, as it must in a kernel that keeps likelihood ratios. The message keeps
                 # only what the total took: taking out more in the next iteration would flip sure bits.
-                updated = (incoming + new).clamp(-3 * self.limit, 3 * self.limit)
+                updated = self._held(incoming + new).clamp(-3 * self.limit, 3 * self.limit)
                 new = updated - incoming
                 total = total.scatter(1, bits.expand(len(total), -1), updated.flatten(1))
                 total = torch.cat([total[:, :-1], state.channel[:, -1:]], 1) if graph.padded else total
@@ -131,7 +135,7 @@ class BPDecoder(Decoder):
             or that and a scale for each `edge`.
         learnable: whether those are unfrozen.
         backend: which kernels may serve it, as for `use_backend`.
-        bits: 8 or 16 runs in fixed point, with LLRs in steps of 1/4 or 1/128. It needs layered min-sum with a scale
+        bits: 8 or 16 runs in fixed point, with LLRs in steps of 1/3 or 1/128. It needs layered min-sum with a scale
             of at most 1, no damping and no edge weights. None is floating point.
 
     Examples:

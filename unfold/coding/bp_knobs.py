@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 # For each width: the steps in an LLR of 1, and the largest message in steps. A total holds three times that, and a
-# total less a message four times, which just fits.
-FIXED_POINT = {8: (4.0, 31), 16: (128.0, 8191)}
+# total less a message four times, which just fits. With 8 bits, finer steps saturate too early for
+# the WiMAX code, and coarser ones are too coarse for 5G's low rates.
+FIXED_POINT = {8: (3.0, 31), 16: (128.0, 8191)}
 SCALE_STEPS = 64
 
 

@@ -25,7 +25,8 @@ def _longest(rows: Iterable[Row]) -> list[Row]:
         key = row["curve"], row["receiver"], round(row["snr_db"], 6), row.get("iteration")
         if key not in kept or (row.get("frames") or 0) > (kept[key].get("frames") or 0):
             kept[key] = row
-    return label_rows(list(kept.values()))
+    named = label_rows([row | {"curve": f"{row['curve']} {row['receiver']}"} for row in kept.values()])
+    return [row | {"label": each["label"]} for row, each in zip(kept.values(), named, strict=True)]
 
 
 class Results:

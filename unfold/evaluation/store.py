@@ -153,7 +153,11 @@ class ResultFolder:
 
     def points(self, curve: str = "[!.]") -> list[Point]:
         """Those of one curve, or all."""
-        return merge_shards(map(self._read, (self.path / "points").glob(f"{curve}*.json")))
+        points = merge_shards(map(self._read, (self.path / "points").glob(f"{curve}*.json")))
+        names = {
+            point.curve: point.receiver for point in points
+        }  # a curve may have been continued under another
+        return [dataclasses.replace(point, receiver=names[point.curve]) for point in points]
 
     def write_tables(self, at_most_every: float = 0.0) -> list[Row]:
         """Rewrite results.csv and iterations.csv from the records, and give the rows of the first.

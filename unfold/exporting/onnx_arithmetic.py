@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfold.exporting.onnx_graph import Graph, array_type, onnx_type
+from unfold.exporting.onnx_graph import Graph, array_type, onnx_type, real_shape
 from unfold.exporting.program import NotExportable, Value
 
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
-_MOST_DFT_ENTRIES = 1 << 20
 
 
 def rule(*names: str, real: bool = False) -> Callable[[Rule], Rule]:
@@ -76,7 +75,7 @@ def _plus(g: Graph, out: Value, first: str, second: str, factor: Any) -> str:
 
 
 @rule("add")
-def _add(g: Graph, out: Value, x: Any, y: Any, alpha: Any) -> str:
+def _add(g: Graph, out: Value, x: Any, y: Any, alpha: Any = 1) -> str:
     return _plus(g, out, like(g, x, out), like(g, y, out), alpha)
 
 
@@ -85,6 +84,13 @@ rule("rsub")(lambda g, out, x, y, alpha: _add(g, out, y, x, -alpha))
 rule("mul")(lambda g, out, x, y: product(g, out, x, y, "And" if out.dtype == torch.bool else "Mul"))
 rule("mm", "bmm")(lambda g, out, x, y: product(g, out, x, y, "MatMul"))
 rule("addcmul")(lambda g, out, x, y, z, value: _plus(g, out, like(g, x, out), product(g, out, y, z), value))
+rule("broadcast_in_dim")(
+    lambda g, out, x, shape, dims: g(
+        "Expand",
+        g("Unsqueeze", g.of(x), [each for each in range(len(shape)) if each not in dims]),
+        g.sizes(real_shape(out)),
+    )
+)
 rule("neg")(lambda g, out, x: g("Neg", g.of(x)))
 rule("view_as_real", "view_as_complex")(lambda g, out, x: g.of(x))
 rule("_neg_view")(RULES["neg"])
@@ -141,6 +147,7 @@ rule("maximum", "clamp_min", real=True)(_plain("Max"))
 rule("minimum", "clamp_max", real=True)(_plain("Min"))
 rule("rsqrt", real=True)(lambda g, out, x: g("Reciprocal", g("Sqrt", g.of(x, out.dtype))))
 rule("log1p", real=True)(lambda g, out, x: g("Log", g("Add", g.of(x, out.dtype), g.of(1, out.dtype))))
+rule("expm1", real=True)(lambda g, out, x: g("Sub", g("Exp", g.of(x)), g.of(1, out.dtype)))
 rule("silu", real=True)(lambda g, out, x: g("Mul", g.of(x), g("Sigmoid", g.of(x))))
 rule("_softmax", real=True)(lambda g, out, x, dim, _: g("Softmax", g.of(x), axis=dim))
 
@@ -246,6 +253,17 @@ for _names, _kind in {
     "amin all": "Min",
 }.items():
     rule(*_names.split(), real=_kind == "Prod")(functools.partial(_reduce, f"Reduce{_kind}"))
+
+
+@rule("var", real=True)
+def _variance(g: Graph, out: Value, x: Value, dims: Any, correction: float | None = None, *_: Any) -> str:
+    gaps = g("Sub", g.of(x), _reduce("ReduceMean", g, out, x, dims, True))
+    sizes: list[Any] = [x.shape[each] for each in axes_of(x, dims)]
+    count = math.prod(sizes)
+    total = g("ReduceSumSquare", gaps, axes_of(x, dims), keepdims=int(len(out.shape) == len(x.shape)))
+    return g("Div", total, g.of(count - (1 if correction is None else correction), out.dtype))
+
+
 rule("logsumexp", real=True)(functools.partial(_reduce, "ReduceLogSumExp"))
 rule("argmax", real=True)(lambda g, out, x, dim, keep: g("ArgMax", g.of(x), axis=dim, keepdims=int(keep)))
 rule("cumsum")(lambda g, out, x, dim, _: g("CumSum", g.of(x, out.dtype), axes_of(x, dim)[0]))
@@ -273,36 +291,3 @@ def _convolution(g: Graph, out: Value, x: Value, weight: Value, bias: Value | No
         if transposed
         else g("Conv", *inputs, **options)
     )
-
-
-def _dft_matrix(size: int, forward: bool, factor: float) -> np.ndarray:
-    """For pairs in a row, [2·size, 2·size]."""
-    waves = factor * np.exp(
-        (-2j if forward else 2j) * math.pi / size * (np.outer(range(size), range(size)) % size)
-    )
-    return np.stack([waves, 1j * waves], 1).view(np.float64).reshape(2 * size, 2 * size)
-
-
-@rule("_fft_c2c")
-def _fft(g: Graph, out: Value, x: Value, dims: Any, normalization: int, forward: bool) -> str:
-    """A short one is a product with a matrix, which every runtime has, and computes faster than its DFT."""
-    size, kind, pairs = x.shape[-1], array_type(out.dtype), like(g, x, out)
-    if axes_of(x, dims) != [len(x.shape) - 1] or not isinstance(size, int):
-        raise NotExportable("ONNX gets an FFT only along the last dimension")
-    factor = size ** -(normalization / 2)
-    if size * size > _MOST_DFT_ENTRIES:
-        result = g("DFT", g("Reshape", pairs, [-1, size, 2]), axis=1, inverse=int(not forward))
-        result = g("Mul", result, g.constant(factor * (1 if forward else size), kind))
-    else:
-        result = g(
-            "MatMul",
-            g("Reshape", pairs, [-1, 2 * size]),
-            g.stored((size, forward, factor, kind), lambda: _dft_matrix(size, forward, factor).astype(kind)),
-        )
-    return g("Reshape", result, g.sizes((*out.shape, 2)))
-
-
-@rule("_fft_r2c")
-def _real_fft(g: Graph, out: Value, x: Value, dims: Any, normalization: int, onesided: bool) -> str:
-    whole = _fft(g, Value(out.dtype, x.shape), x, dims, normalization, True)
-    return g("Slice", whole, [0], [out.shape[-1]], [-2])

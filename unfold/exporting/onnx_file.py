@@ -14,14 +14,17 @@ from torch import Tensor
 from torch._decomp import decomposition_table
 
 from unfold.core.version import __version__
-from unfold.exporting import factorising, onnx_layout  # noqa: F401  # it adds its rules
+from unfold.exporting import factorising, onnx_fft, onnx_layout  # noqa: F401  # these two add their rules
 from unfold.exporting.onnx_arithmetic import RULES
 from unfold.exporting.onnx_graph import Graph, array_type, described, onnx_type, real_shape
 from unfold.exporting.program import Call, Loop, NotExportable, Program, Value
 from unfold.exporting.recording import is_understood
 
 OPSET, _IR_VERSION = 18, 8
-_OWN = {"linalg_cholesky_ex": factorising.cholesky, "linalg_solve_triangular": factorising.solve_lower}
+_OWN: dict[str, Callable[..., Any]] = {
+    "linalg_cholesky_ex": factorising.cholesky,
+    "linalg_solve_triangular": factorising.solve_lower,
+}
 RULES["convert_element_type"] = RULES["_to_copy"]
 
 
@@ -109,7 +112,7 @@ def write(program: Program, inputs: dict[str, Tensor], outputs: Sequence[str], p
 
 def load(path: Path) -> Callable[[dict[str, Tensor]], Sequence[Tensor]]:
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
     session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
     return lambda inputs: [
         torch.from_numpy(each)

@@ -112,7 +112,12 @@ class Graph:
             return self.constant(shape)
         fixed = [0 if isinstance(each, Batch) else each for each in shape]
         times = [each.times if isinstance(each, Batch) else 0 for each in shape]
-        return self("Add", self("Mul", self("Shape", self.first_input, end=1), times), fixed)
+        name, given = (
+            self.new_name(),
+            [self("Mul", self("Shape", self.first_input, end=1), times), self.constant(fixed)],
+        )
+        self.add("Add", given, [name])  # never shared: ONNX Runtime warns of a shape that a loop uses too
+        return name
 
     def pair(self, real: str, imaginary: str) -> str:
         name = self("Concat", self("Unsqueeze", real, [-1]), self("Unsqueeze", imaginary, [-1]), axis=-1)

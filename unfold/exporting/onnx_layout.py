@@ -1,5 +1,6 @@
 """PyTorch's reshaping and indexing in ONNX's terms."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,7 @@ def _reshape(g: Graph, out: Value, x: Value, *_: Any) -> str:
 @rule("expand")
 def _expand(g: Graph, out: Value, x: Value, *_: Any) -> str:
     g.sources[out] = x.own
-    source = g.of(x)
-    # ONNX Runtime tries to drop the expansion of a constant of lower rank, and warns when a loop prevents it.
-    source = (
-        g("Reshape", source, [*[1] * (len(out.shape) - len(x.shape)), *real_shape(x)])
-        if x.own.constant is not None
-        else source
-    )
-    return g("Expand", source, g.sizes(real_shape(out)))
+    return g("Expand", g.of(x), g.sizes(real_shape(out)))
 
 
 @rule("permute")
@@ -180,7 +174,7 @@ def _scatter(
 
 
 rule("scatter")(_scatter)
-rule("scatter_add")(lambda g, out, *arguments: _scatter(g, out, *arguments, "add"))
+rule("scatter_add")(functools.partial(_scatter, reduction="add"))
 
 
 @rule("index_copy")

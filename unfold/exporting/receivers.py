@@ -170,4 +170,4 @@ def export(receiver: Receiver, output: FileName, example: Any) -> Exported:
         dict(zip(names, map(_form, values), strict=True))
         for names, values in ((inputs, program.inputs), (outputs, program.outputs))
     ]
-    return Exported(path, *forms, len(frames.samples), decoded, differing)
+    return Exported(path, forms[0], forms[1], len(frames.samples), decoded, differing)

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from unfold.core.records import Record
@@ -34,6 +35,7 @@ _COPIES = {"alias", "clone", "detach", "lift_fresh", "lift_fresh_copy", "contigu
 _RESHAPES = {"view", "_unsafe_view", "reshape", "_reshape_alias", "squeeze", "unsqueeze"}
 _FILLS = {"zeros", "ones", "full", "empty"}
 _READS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
+_NO_NOTE: Any = None, (), ()
 Rewrites = Callable[[Any], Callable[..., Any] | None]
 
 
@@ -56,6 +58,11 @@ def _changes(name: str) -> bool:
 
 def _fills(name: str) -> bool:
     return name.removeprefix("new_").removesuffix("_like") in _FILLS
+
+
+def _only_reshapes(source: Tensor, view: Tensor) -> bool:
+    places = [(each.numel(), each.storage_offset()) for each in (source, view)]
+    return places[0] == places[1] and source.is_contiguous() and view.is_contiguous()
 
 
 def _copy(tensor: Tensor) -> Tensor:
@@ -85,6 +92,15 @@ def _schema(operation: Any) -> tuple[str, dict[str, Any]]:
 def _is_composite(operation: Any) -> bool:
     """Such an operation comes here whole only from inside a rewrite."""
     return operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
+class _StaysInPyTorch(TorchFunctionMode):
+    """Values that leave as arrays or lists would come back as constants."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function in (Tensor.numpy, Tensor.tolist, Tensor.__array__) and hasattr(args[0], "_varies"):
+            raise NotExportable(f"a value that depends on the samples leaves PyTorch ({function.__name__})")
+        return function(*args, **kwargs or {})
 
 
 class _Run(TorchDispatchMode):
@@ -178,7 +194,7 @@ class _Recorder(_Run):
                 content = (
                     own.dtype,
                     own.shape,
-                    hashlib.sha256(own.flatten().view(torch.uint8).numpy()).digest(),
+                    hashlib.sha256(own.flatten().view(torch.uint8).numpy().data).digest(),
                 )
             self.seen[key] = (
                 tensor,
@@ -211,7 +227,7 @@ class _Recorder(_Run):
         return result
 
     def call(self, operation: Any, arguments: dict[str, Any], compute: Callable[[], Any]) -> Any:
-        earlier, numbers, shapes = next(self.earlier, (None, None, None))
+        earlier, numbers, shapes = next(self.earlier, _NO_NOTE)
         name = _schema(operation)[0]
         if earlier is not operation:
             raise NotExportable(f"its operations change with the batch, at {name}")
@@ -233,6 +249,8 @@ class _Recorder(_Run):
             key: mapped(_either(number, each), self.value)
             for number, (key, each) in zip(numbers, arguments.items(), strict=True)
         }
+        if name == "as_strided" and _only_reshapes(arguments["self"], result):
+            name = "reshape"
         if changes:
             name, given = name[:-1], given | {"self": target}
             operation = getattr(getattr(aten, name), operation._overloadname)
@@ -293,7 +311,7 @@ def record(
     """The program and its outputs' names. `examples` hold three frames. `rewrites` may replace an operation."""
     first = _Run(rewrites)
     inputs = first.fresh([each[:2] for each in examples])
-    with first.recording():
+    with first.recording(), _StaysInPyTorch():
         function(*inputs)
     inputs, values = (
         first.fresh(examples),

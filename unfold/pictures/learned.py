@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from torch import nn
 
@@ -51,7 +52,8 @@ def learned_values(receiver: nn.Module) -> Figure:
         0.2 * len(shared) + 0.8
     ] * bool(shared)
     figure = Picture(figsize=(2.8 * columns, sum(heights)), dpi=120, layout="constrained")
-    parts, lines = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0], {}
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    lines: dict[str, Line2D] = {}
     for index, ((name, along), places) in enumerate(varying.items(), 1):
         axes = parts[0].add_subplot(math.ceil(len(varying) / columns), columns, index)
         for turn in sorted({place[:-1] for place in places}):

@@ -81,8 +81,9 @@ class GAMPLayer(GAMPSteps):
         guard: what keeps μᵘ, which can be negative, from doing harm. `clip` holds each at 0.01/μᶻ or more;
             `floor` holds only their sum, at half of what the known bits give.
 
-    >>> [name for name, _ in GAMPLayer(damping=0.7).named_children()][:4]
-    ['score_damping', 'precision_damping', 'tap_damping', 'onsager']
+    Examples:
+        >>> round(GAMPLayer(damping=0.7).tap_damping().item(), 3)
+        0.7
     """
 
     idle_when_cold = (("onsager", "tap_damping"),)

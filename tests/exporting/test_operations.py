@@ -1,0 +1,143 @@
+"""Each recorded function, in both formats, against PyTorch itself, on other frames and batch sizes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from unfold.core.convergence import in_turn, iterate
+from unfold.core.records import Record
+from unfold.exporting.program import Loop, prune
+from unfold.exporting.receivers import file_format
+from unfold.exporting.recording import record
+
+pytest.importorskip("onnxruntime")
+
+
+@dataclass(frozen=True)
+class Pair(Record):
+    first: torch.Tensor
+    second: torch.Tensor
+
+
+def network(*layers):
+    torch.manual_seed(0)
+    model = nn.Sequential(*layers).eval()
+    return lambda z: model(z.real)
+
+
+def triangular(z):
+    factor = torch.linalg.cholesky_ex(z @ z.mH + torch.eye(4))[0]
+    return torch.linalg.solve_triangular(factor, z, upper=False)
+
+
+def halving(z):
+    def step(index, given, old):
+        return Pair(old.first / 2, old.second + index * torch.ones(()) + old.first)
+
+    return iterate(
+        step,
+        Record(),
+        Pair(z.abs().flatten(1), z.real.flatten(1)),
+        9,
+        lambda old, new: new.first[:, 0] < 0.05,
+    ).second
+
+
+def nested(z):
+    weights = torch.arange(6.0).view(2, 3)
+
+    def outer(row, old):
+        return in_turn(
+            lambda column, own: Pair(own.first * weights[row, column].cos() + own.second, own.second), old, 3
+        )
+
+    return in_turn(outer, Pair(z, z.conj().resolve_conj()), 2).first
+
+
+FUNCTIONS = {
+    "complex": lambda z: (
+        torch.addcmul(z, z.conj(), z.flip(1), value=-2) * (1 + 2j) / z.abs()
+        - torch.complex(z.imag, z.real.exp())
+    ),
+    "short FFTs": lambda z: (
+        torch.fft.ifft(torch.fft.fft(z, 15, norm="ortho"), norm="forward") + torch.fft.fft(z.real, 15)
+    ),
+    "long FFTs": lambda z: (
+        (torch.fft.fft(z, 1200) + torch.fft.ifft(z, 1200)) / 4
+        + torch.fft.ifft(z, 2048, norm="ortho")[..., :1200]
+    ),
+    "a prime FFT": lambda z: torch.fft.fft(z, 1031, norm="ortho") + torch.fft.ifft(z, 1031),
+    "matrices": lambda z: (z @ z.mH).diagonal(1, 1, 2)[..., None] * z.permute(0, 2, 1).roll(2, 1)[:, :3, ::2],
+    "places": lambda z: (
+        z.gather(1, z.real.argmax(1, keepdim=True))
+        + z[:, torch.tensor([3, 0])].repeat(1, 1, 2).unfold(-1, 6, 4).sum(2)
+    ),
+    "scatter": lambda z: (
+        z.new_zeros(len(z), 4, 9)
+        .index_copy(2, torch.tensor([8, 1, 3, 4, 0, 5]), z)
+        .scatter_add(1, (z.real > 0).long(), z)
+    ),
+    "logic": lambda z: torch.where(
+        (z.real > 0) ^ (z.imag <= 0.3) | (z.real > 1).any(1, keepdim=True), z, 2.0
+    ),
+    "reductions": lambda z: (
+        z.real.logsumexp((1, 2))[:, None]
+        + z.imag.softmax(1).prod(1)
+        + z.real.min(1)[0]
+        + z.mean(1).imag.cumsum(1)
+    ),
+    "lerp": lambda z: (
+        z.lerp(z.flip(2), 0.8) + z.real.lerp(z.imag, z.real.sigmoid()) + nn.functional.pad(z, (2, -2))
+    ),
+    "small sigmoid": lambda z: (-15 * z.abs().clamp(0.1, 3)).sigmoid().log(),
+    "convolutions": network(
+        nn.Conv1d(4, 6, 3, padding="same", groups=2),
+        nn.BatchNorm1d(6),
+        nn.ReLU(inplace=True),
+        nn.Dropout(),
+        nn.ConvTranspose1d(6, 2, 3, 2),
+    ),
+    "dense": network(
+        nn.Linear(6, 8),
+        nn.GELU(),
+        nn.LayerNorm(8),
+        nn.ELU(),
+        nn.Linear(8, 3),
+        nn.Softplus(),
+        nn.LeakyReLU(),
+        nn.GroupNorm(2, 4),
+    ),
+    "triangular": triangular,
+    "halving": halving,
+    "nested": nested,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [*((name, ".onnx") for name in FUNCTIONS), ("halving", ".pt2"), ("nested", ".pt2"), ("complex", ".pt2")],
+)
+def test_a_file_computes_what_pytorch_does(tmp_path, name, suffix):
+    def function(pairs):
+        result = FUNCTIONS[name](torch.view_as_complex(pairs))
+        return {"y": torch.view_as_real(result) if result.is_complex() else result}
+
+    form, example, path = (
+        file_format(Path(suffix).with_name(f"a{suffix}")),
+        torch.randn(3, 4, 6, 2),
+        tmp_path / "file",
+    )
+    program, outputs = record(function, [example], form.rewrite)
+    prune(program)
+    form.write(program, {"x": example}, outputs, path)
+    run = form.load(path)
+    for frames in (1, 5):
+        given = torch.randn(frames, 4, 6, 2)
+        torch.testing.assert_close(run({"x": given})[0], function(given)["y"].detach(), atol=2e-4, rtol=1e-4)
+    if name in ("halving", "nested"):
+        assert [step.count for step in program.steps if isinstance(step, Loop)] == [
+            9 if name == "halving" else 2
+        ]
