@@ -1,6 +1,7 @@
 """Deep-unfolded receivers: joint channel estimation and decoding as PyTorch layers."""
 
 import importlib
+import random as _random
 from typing import TYPE_CHECKING, Any
 
 from unfold.core.spinning import limit_before_pytorch as _limit_before_pytorch
@@ -81,12 +82,20 @@ _PACKAGES = (
 )
 
 
+def _imported(name: str) -> Any:
+    state = _random.getstate()  # rich draws from it while it is imported
+    try:
+        return importlib.import_module(f"unfold.{name}")
+    finally:
+        _random.setstate(state)
+
+
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
-        return importlib.import_module(f"unfold.{name}")
+        return _imported(name)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"unfold.{home}"), name)
+            return getattr(_imported(home), name)
     raise AttributeError(f"module 'unfold' has no attribute {name!r}")
 
 

@@ -178,7 +178,7 @@ def test_bad_arguments_are_named(receiver, options, message):
 def test_results_show_convert_and_save(command, tmp_path):
     label, (link, receiver) = "=<b>$x$\n%", build(*AWGN)
     results = unfold.evaluate(link, receiver, [1, 2], max_frames=50, name=label) + unfold.evaluate(
-        link, receiver, 2, max_frames=50, seed=1
+        link, receiver, 2, max_frames=50, seed=1, name="bp"
     )
     assert (
         "<b>" not in results._repr_html_()

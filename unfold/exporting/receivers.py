@@ -22,7 +22,6 @@ from unfold.receivers.receiver import Receiver
 from unfold.receivers.turbo import TurboReceiver
 
 CHECKED_BATCHES = (1, 7)
-_SURE = 1.0  # the size of an LLR from which rounding cannot change a decision
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,10 @@ class Exported:
             for side, forms in (("input", self.inputs), ("output", self.outputs))
             for name, form in forms.items()
         ]
-        rest = f"; {self.differing_bits} bits differ in the rest" * (self.decoded < self.frames)
-        verdict = f"It gives the receiver's bits in the {self.decoded} of {self.frames} test frames that decode{rest}."
+        verdict = f"It gives the receiver's bits in all {self.frames} test frames."
+        if self.differing_bits:
+            verdict = f"It gives the receiver's bits in the {self.decoded} of {self.frames} test frames that decode;"
+            verdict += f" {self.differing_bits} bits differ in the rest."
         return "\n".join([f"Saved {self.path}", *lines, verdict])
 
 
@@ -99,9 +100,11 @@ def _compare(
         ]
     bits, llr, success = (torch.cat(each) for each in zip(*results, strict=True))
     differing = bits != own.bits
-    # A code without checks never says that it has succeeded. Its frames count if no sure bit hangs on rounding.
-    close = ((llr - own.llr).abs() < 0.01 * own.llr.abs() + 0.1 * _SURE).all(1)
-    if (own.success & (differing.any(1) | ~success)).any() or not (own.success | close).any():
+    # A code without checks never says that it has succeeded. Then the LLRs of half the frames must agree.
+    close = torch.isclose(llr, own.llr, rtol=0.01, atol=0.1).all(1)
+    if (own.success & (differing.any(1) | ~success)).any() or not (
+        own.success.any() or 2 * close.sum() >= len(close)
+    ):
         problem = (
             "its bits differ from the receiver's"
             if own.success.any()

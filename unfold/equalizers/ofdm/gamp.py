@@ -190,10 +190,11 @@ class GAMPEqualizer(Equalizer):
         noise_floor: the layers take the noise variance to be at least this times the squared half distance
             between points, which keeps trained values within the levels that they know.
 
-    >>> import unfold
-    >>> link, receiver = unfold.build("link=ofdm_uwb", "receiver=gamp", "device=cpu")
-    >>> GAMPEqualizer(link.layout, receiver.equalizer.prior, layers=8, damping=0.7).stack.depth
-    8
+    Examples:
+        >>> import unfold
+        >>> link, receiver = unfold.build("link=ofdm_uwb", "receiver=gamp", "device=cpu")
+        >>> GAMPEqualizer(link.layout, receiver.equalizer.prior, layers=8, damping=0.7).stack.depth
+        8
     """
 
     @checked
