@@ -45,9 +45,10 @@ class PartialDFT(Operator):
         columns: likewise, the places of the unknowns. An OFDM channel of L taps has `columns=L`.
         unitary: whether the entries are divided by √size, as with `norm="ortho"`.
 
-    >>> operator = PartialDFT(4, rows=[0, 2])
-    >>> operator.shape, operator.forward([1.0, 2.0, 3.0, 4.0]).real.tolist()
-    ((2, 4), [10.0, -2.0])
+    Examples:
+        >>> operator = PartialDFT(4, rows=[0, 2])
+        >>> operator.shape, operator.forward([1.0, 2.0, 3.0, 4.0]).real.tolist()
+        ((2, 4), [10.0, -2.0])
     """
 
     is_complex = True

@@ -54,11 +54,12 @@ class FunctionOperator(Operator):
             get NumPy arrays. A real pair serves complex problems too, one part at a time.
         device: where PyTorch functions want their arguments.
 
-    >>> sums = FunctionOperator(
-    ...     lambda x: x.cumsum(-1), lambda y: y.flip(-1).cumsum(-1).flip(-1), (3, 3), torch.float64
-    ... )
-    >>> sums.forward([1.0, 2.0, 3.0]).tolist()
-    [1.0, 3.0, 6.0]
+    Examples:
+        >>> sums = FunctionOperator(
+        ...     lambda x: x.cumsum(-1), lambda y: y.flip(-1).cumsum(-1).flip(-1), (3, 3), torch.float64
+        ... )
+        >>> sums.forward([1.0, 2.0, 3.0]).tolist()
+        [1.0, 3.0, 6.0]
     """
 
     @checked

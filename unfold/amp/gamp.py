@@ -104,12 +104,13 @@ class GAMP(Solver):
         layers: the number of iterations.
         damping: each layer's weight of new values against old ones; 1 is undamped.
 
-    >>> from unfold.amp import BernoulliGaussian, GaussianOutput
-    >>> matrix = torch.randn(100, 200, generator=torch.Generator().manual_seed(0)) / 10
-    >>> x = (torch.arange(200) % 10 == 0).float()
-    >>> solution = GAMP(matrix, BernoulliGaussian(0.1, 1.0), GaussianOutput(1e-6))(matrix @ x)
-    >>> bool((solution.estimate - x).abs().max() < 0.01), list(solution.estimates.shape)
-    (True, [30, 200])
+    Examples:
+        >>> from unfold.amp import BernoulliGaussian, GaussianOutput
+        >>> matrix = torch.randn(100, 200, generator=torch.Generator().manual_seed(0)) / 10
+        >>> x = (torch.arange(200) % 10 == 0).float()
+        >>> solution = GAMP(matrix, BernoulliGaussian(0.1, 1.0), GaussianOutput(1e-6))(matrix @ x)
+        >>> bool((solution.estimate - x).abs().max() < 0.01), list(solution.estimates.shape)
+        (True, [30, 200])
     """
 
     _layer = GAMPLayer

@@ -29,10 +29,11 @@ class LearnedPrior(Prior):
             problem. A module's parameters become the solver's.
         power: the mean of |x|² over the unknowns, from which the first layer starts.
 
-    >>> prior = LearnedPrior(lambda r, variance: r / (1 + variance), power=1.0)
-    >>> mean, variance = prior(torch.tensor([[4.0, 2.0]]), torch.tensor([[1.0]]))
-    >>> mean.tolist(), round(variance[0, 0].item(), 3)
-    ([[2.0, 1.0]], 0.5)
+    Examples:
+        >>> prior = LearnedPrior(lambda r, variance: r / (1 + variance), power=1.0)
+        >>> mean, variance = prior(torch.tensor([[4.0, 2.0]]), torch.tensor([[1.0]]))
+        >>> mean.tolist(), round(variance[0, 0].item(), 3)
+        ([[2.0, 1.0]], 0.5)
     """
 
     @checked

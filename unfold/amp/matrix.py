@@ -42,9 +42,10 @@ class MatrixOperator(Operator):
     Args:
         matrix: A, real or complex, [M, N].
 
-    >>> operator = MatrixOperator([[1.0, 2.0, 0.0], [0.0, 1.0, 1.0]])
-    >>> operator.forward([1.0, 1.0, 1.0]).tolist(), operator.adjoint([1.0, 0.0]).tolist()
-    ([3.0, 2.0], [1.0, 2.0, 0.0])
+    Examples:
+        >>> operator = MatrixOperator([[1.0, 2.0, 0.0], [0.0, 1.0, 1.0]])
+        >>> operator.forward([1.0, 1.0, 1.0]).tolist(), operator.adjoint([1.0, 0.0]).tolist()
+        ([3.0, 2.0], [1.0, 2.0, 0.0])
     """
 
     def __init__(self, matrix: Any) -> None:

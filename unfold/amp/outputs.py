@@ -75,8 +75,9 @@ class GaussianOutput(Output):
             tenth of the mean |y|² and takes one step in each layer, for each row of measurements.
         em: whether EM also tunes a given variance, starting from it.
 
-    >>> GaussianOutput(1e-4).noise_variance
-    0.0001
+    Examples:
+        >>> GaussianOutput(1e-4).noise_variance
+        0.0001
     """
 
     @checked

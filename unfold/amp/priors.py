@@ -86,9 +86,10 @@ class BernoulliGaussian(Prior):
         variance: E|x|² of those that are not zero.
         em: whether EM also tunes the values that are given, starting from them.
 
-    >>> mean, variance = BernoulliGaussian(1.0, 3.0)(torch.tensor([[2.0]]), torch.tensor([[1.0]]))
-    >>> round(mean.item(), 3), round(variance.item(), 3)
-    (1.5, 0.75)
+    Examples:
+        >>> mean, variance = BernoulliGaussian(1.0, 3.0)(torch.tensor([[2.0]]), torch.tensor([[1.0]]))
+        >>> round(mean.item(), 3), round(variance.item(), 3)
+        (1.5, 0.75)
     """
 
     @checked

@@ -56,10 +56,11 @@ class QuantizedOutput(Output):
         noise_variance: E|w|² before the converter, without its rounding; 0 for none. None leaves it to EM.
         em: whether EM also tunes a given variance, starting from it.
 
-    >>> QuantizedOutput([0.0], 0.01).quantize([0.3, -2.0]).tolist()
-    [1.0, -1.0]
-    >>> QuantizedOutput.uniform(2, 0.5, 0.01).quantize([0.3, -2.0]).tolist()
-    [0.25, -0.75]
+    Examples:
+        >>> QuantizedOutput([0.0], 0.01).quantize([0.3, -2.0]).tolist()
+        [1.0, -1.0]
+        >>> QuantizedOutput.uniform(2, 0.5, 0.01).quantize([0.3, -2.0]).tolist()
+        [0.25, -0.75]
     """
 
     @checked

@@ -143,12 +143,13 @@ class VAMP(Solver):
         layers: the number of iterations.
         damping: each layer's weight of new values against old ones; 1 is undamped.
 
-    >>> from unfold.amp import BernoulliGaussian, GaussianOutput
-    >>> matrix = torch.rand(100, 200, generator=torch.Generator().manual_seed(0)) / 10
-    >>> x = (torch.arange(200) % 10 == 0).float()
-    >>> solution = VAMP(matrix, BernoulliGaussian(0.1, 1.0), GaussianOutput(1e-8))(matrix @ x)
-    >>> bool((solution.estimate - x).abs().max() < 0.01), bool(solution.diverged)
-    (True, False)
+    Examples:
+        >>> from unfold.amp import BernoulliGaussian, GaussianOutput
+        >>> matrix = torch.rand(100, 200, generator=torch.Generator().manual_seed(0)) / 10
+        >>> x = (torch.arange(200) % 10 == 0).float()
+        >>> solution = VAMP(matrix, BernoulliGaussian(0.1, 1.0), GaussianOutput(1e-8))(matrix @ x)
+        >>> bool((solution.estimate - x).abs().max() < 0.01), bool(solution.diverged)
+        (True, False)
     """
 
     _layer = VAMPLayer
