@@ -143,7 +143,9 @@ class Graph:
         for node in reversed(self.scopes[-1][0]):
             if not needed.isdisjoint(node.outputs):
                 needed |= node.uses
-                nodes.append(helper.make_node(node.kind, node.inputs, node.outputs, **node.attributes))
+                nodes.append(
+                    helper.make_node(node.kind, node.inputs, node.outputs, node.outputs[0], **node.attributes)
+                )
         stored = [name for name in self.constants if name in needed] if len(self.scopes) == 1 else []
         constants = [numpy_helper.from_array(self.constants[name], name) for name in stored]
         return helper.make_graph(nodes[::-1], self.new_name(), inputs, outputs, constants), needed
