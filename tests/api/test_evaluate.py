@@ -157,11 +157,12 @@ def test_a_crossing_needs_errors_on_both_sides():
         (
             lambda seen: seen.samples.real[:, 0],
             {},
-            r"receiver: must give the information bits or their LLRs, \[1, 100\]",
+            r"receiver: must give the information bits or their LLRs, \[frames, 100\]",
         ),
         (lambda seen: seen.samples.real.sign().long(), {}, "receiver: must give bits"),
         (lambda seen: None, {}, "receiver: expected an array"),
         (lambda seen: torch.full((len(seen.samples), 100), math.nan), {}, "diverged"),
+        (lambda seen: torch.rand(len(seen.samples), 100), {}, "turn probabilities into LLRs"),
         ("bp", {}, "receiver: must be a receiver or a function"),
         (None, {"ebn0_db": []}, "ebn0_db: the list is empty"),
         (None, {"ebn0_db": [math.nan]}, "ebn0_db: should be a finite"),
@@ -233,3 +234,56 @@ def test_weights_trained_in_python_serve_the_command(command):
         ours.labels == ["bp (changed)"]
         and ours.rows[0]["bit_errors"] == unfold.Results.load("a").rows[0]["bit_errors"]
     )
+
+
+def own_grid(network):
+    pilots = np.zeros((4, 32))
+    pilots[0] = 1
+    grid = unfold.ResourceGrid(pilots, pilots == 0, unfold.modulation.QAM(4).points())
+    code = unfold.LDPCCode.irregular(192, 96)
+    return unfold.link_for(grid, code), unfold.receiver_for(grid, code, turbo_iterations=1, denoiser=network)
+
+
+def test_dropout_and_batch_statistics_stay_out_of_every_measurement(caplog):
+    network = torch.nn.Sequential(torch.nn.BatchNorm1d(6), torch.nn.Dropout(0.5), torch.nn.Conv1d(6, 1, 1))
+    link, receiver = own_grid(network)
+    quiet = unfold.evaluate(link, receiver, 5, max_frames=16).rows[0]
+    learning = unfold.evaluate(link, receiver.train(), 5, max_frames=16, batch_size=3).rows[0]
+    assert (
+        learning["nmse_db"] == pytest.approx(quiet["nmse_db"], abs=1e-3)
+        and learning["curve"] == quiet["curve"]
+    )
+    assert network.training and network[0].num_batches_tracked == 0 and ".eval()" not in caplog.text
+    unfold.evaluate(link, lambda seen: receiver(seen), 5, max_frames=1)
+    assert "does a network lack .eval()?" in caplog.text
+    seen = int(network[0].num_batches_tracked)
+    unfold.train(link, receiver.eval(), 5, steps=1, batch_size=2, validation_frames=2)
+    assert not network.training and network[0].num_batches_tracked in (seen, seen + 4)
+
+
+def test_a_run_is_not_continued_with_other_code(tmp_path):
+    def trained(factor):
+        names = {"torch": torch, "__name__": "__main__"}
+        exec(
+            f"class Net(torch.nn.Conv1d):\n def forward(self, x): return {factor} * super().forward(x)", names
+        )
+        torch.manual_seed(0)
+        return unfold.train(
+            *own_grid(names["Net"](6, 1, 1)), 5, steps=1, batch_size=2, validation_frames=2, out=tmp_path
+        )
+
+    assert trained(1).record == trained(1).record
+    with pytest.raises(unfold.UnfoldError, match="your own modules' code"):
+        trained(2)
+
+
+def test_slips_are_pointed_out(caplog):
+    link, receiver = build(*AWGN)
+    flipped = unfold.evaluate(link, lambda seen: -receiver(seen).llr, 4, max_frames=20)
+    other = unfold.evaluate(link, lambda seen: torch.ones(len(seen.samples), 100), 4, max_frames=100)
+    assert "LLRs here are log P(0)/P(1)" in caplog.text and "made for this link's code" in caplog.text
+    assert len(sum([flipped, other]).labels) == 2
+    unfold.ResourceGrid(np.eye(4), np.eye(4) == 0, [1, -1], max_delay=1e-6)
+    assert "counted in samples" in caplog.text
+    with pytest.raises(unfold.UnfoldError, match=r"denoiser: fails on torch\.float32"):
+        unfold.evaluate(*own_grid(torch.nn.Conv1d(4, 1, 1)), 5)

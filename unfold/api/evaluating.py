@@ -1,6 +1,7 @@
 """`unfold.evaluate`."""
 
 import dataclasses
+import logging
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -16,6 +17,7 @@ from unfold.core.checks import Count, FileName, Natural, checked
 from unfold.core.digests import digest_of
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
+from unfold.core.modes import in_eval_mode
 from unfold.core.ranges import levels_of
 from unfold.core.version import __version__
 from unfold.evaluation.callables import CallableReceiver
@@ -28,6 +30,8 @@ from unfold.evaluation.store import Point, ResultFolder
 from unfold.jobs.evaluating import Decibels, curve_digest
 from unfold.links.link import Link
 from unfold.receivers.receiver import Receiver
+
+logger = logging.getLogger(__name__)
 
 
 @checked
@@ -58,11 +62,28 @@ def _own_name(receiver: Any, digest: str) -> str:
     return getattr(receiver, "__name__", type(getattr(receiver, "equalizer", receiver)).__name__).strip("<>")
 
 
-def _estimates_channel(link: Link, receiver: Receiver, level: dict[str, Any]) -> bool:
+def _probe(link: Link, receiver: Receiver, label: str, level: dict[str, Any]) -> bool:
+    """Whether it estimates the link's channel. One that is random is pointed out."""
     with torch.no_grad():
         sent, observation = link.simulate(1, **level, generator=stream("warm-up"))
-        taps = receiver(observation, sent if receiver.genie else None).taps
-    return taps is not None and sent.taps is not None and taps.shape == sent.taps.shape
+        first, second = (receiver(observation, sent if receiver.genie else None) for _ in range(2))
+    if not torch.allclose(first.llr, second.llr, rtol=0.01, atol=0.01, equal_nan=True):
+        logger.warning(
+            "%s gives other results each time on the same frame; does a network lack .eval()?", label
+        )
+    return first.taps is not None and sent.taps is not None and first.taps.shape == sent.taps.shape
+
+
+def _warn_of_nonsense(results: Results) -> None:
+    for label in results.labels:
+        best = min(row["ber_low"] for row in results.rows if row["label"] == label)
+        if best > 0.45:
+            cause = (
+                "LLRs here are log P(0)/P(1)"
+                if best > 0.55
+                else "is it made for this link's code and frames?"
+            )
+            logger.warning("%s does no better than guessing at any level; %s", label, cause)
 
 
 def _curve(link: Link, receiver: Any, name: str | None, seed: int, level: dict[str, Any]) -> Curve:
@@ -87,7 +108,7 @@ def _curve(link: Link, receiver: Any, name: str | None, seed: int, level: dict[s
     receiver = (
         receiver if isinstance(receiver, Receiver) else CallableReceiver(receiver, link.information_bits)
     )
-    has_channel = _estimates_channel(link, receiver, level)
+    has_channel = _probe(link, receiver, label, level)
     return Curve(link, receiver, digest, link_name, label, settings, {}, seed, estimates_channel=has_channel)
 
 
@@ -112,7 +133,7 @@ def evaluate(
         link: simulates the frames, on its own device. Every receiver sees the same ones.
         receiver: a receiver, or any callable that takes an `Observation` and gives a `Decoded`, the information
             bits or their LLRs log P(0)/P(1), as [frames, k] in PyTorch or NumPy. A dict of them gives a curve
-            for each, under its key.
+            for each, under its key. A module runs in eval mode.
         ebn0_db: the levels in dB: a number, a sequence, or text such as "0:0.5:3". By default the link's usual ones.
         snr_db: the levels as SNR, in place of `ebn0_db`.
         max_frames: a point ends after so many frames,
@@ -138,10 +159,11 @@ def evaluate(
     if not named:
         raise SettingError("receiver", "the dict is empty")
     key, levels = given_levels(link, ebn0_db, snr_db)
-    curves = [
-        _curve(link, each, None if label is None else str(label), seed, {key: levels[0]})
-        for label, each in named.items()
-    ]
+    with in_eval_mode(link, *named.values()):
+        curves = [
+            _curve(link, each, None if label is None else str(label), seed, {key: levels[0]})
+            for label, each in named.items()
+        ]
     points: list[Point] = []
     with nullcontext(out) if out else tempfile.TemporaryDirectory() as place, progress_bar(progress) as bar:
         folder = ResultFolder(Path(place))
@@ -152,4 +174,5 @@ def evaluate(
             ]
         if out:
             plot_results(folder.write_tables(), folder.path, key)
-    return Results._of(points)
+    _warn_of_nonsense(results := Results._of(points))
+    return results

@@ -10,6 +10,7 @@ from unfold.api.evaluating import given_levels
 from unfold.config.origin import origin_of
 from unfold.core.checks import FileName, checked
 from unfold.core.digests import digest_of
+from unfold.core.modes import in_eval_mode
 from unfold.jobs.training import usual_batch_size, usual_kinds
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
@@ -19,8 +20,12 @@ from unfold.receivers.receiver import Receiver
 def _template(link: Link, receiver: Receiver, settings: training.TrainingSettings) -> Checkpoint | None:
     """The config from which a command can build the same receiver, if there is one."""
     origin = origin_of(receiver)
-    if origin is None or (origin.link, origin.form) != (digest_of(link), digest_of(receiver, weights=False)):
-        return None
+    with in_eval_mode(link, receiver):
+        if origin is None or (origin.link, origin.form) != (
+            digest_of(link),
+            digest_of(receiver, weights=False),
+        ):
+            return None
     config = copy.deepcopy(origin.config)
     config["trainer"] |= {key: value for key, value in vars(settings).items() if key in config["trainer"]}
     config["trainer"]["variants"] = []

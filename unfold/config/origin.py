@@ -9,6 +9,7 @@ from torch import nn
 
 from unfold.config.compose import Config
 from unfold.core.digests import digest_of
+from unfold.core.modes import in_eval_mode
 from unfold.priors.statistics import ChannelStatistics
 
 
@@ -47,7 +48,8 @@ def remember(
     statistics: ChannelStatistics | None,
 ) -> None:
     files = {key: path.absolute() for key, path in files.items()}
-    digests = digest_of(link), digest_of(receiver), digest_of(receiver, weights=False)
+    with in_eval_mode(link, receiver):
+        digests = digest_of(link), digest_of(receiver), digest_of(receiver, weights=False)
     _origins[link] = _origins[receiver] = Origin(
         config, settings, files, _stamps(files), statistics, *digests
     )

@@ -56,7 +56,7 @@ def _attributes(value: Any) -> dict[str, Any]:
     if isinstance(value, nn.Module):
         kept |= {name: found[name] for name in _MODULE_PARTS}
         kept |= {name: list(found[name].values()) for name in _HOOKS}
-        kept["training"] = value.training and _release_of(kind.__module__) is None
+        kept["training"] = value.training and not _is_ours(kind)
     return kept
 
 
@@ -137,3 +137,10 @@ def digest_of(*values: Any, weights: bool = True) -> str:
             else:
                 waiting.append(tuple(value) if isinstance(value, list) else _parts(value))
     return digest.hexdigest()
+
+
+def code_digest(root: nn.Module) -> str:
+    """Of the methods of the user's own classes among the modules, and of nothing that they refer to."""
+    kinds = dict.fromkeys(kind for module in root.modules() for kind in type(module).__mro__)
+    members = [each for kind in kinds if not _release_of(kind.__module__) for each in vars(kind).values()]
+    return digest_of([each.__code__ for each in members if isinstance(each, types.FunctionType)])

@@ -20,6 +20,10 @@ def _as_llrs(values: Tensor) -> Tensor:
         raise SettingError(
             "receiver", f"must give bits (0 and 1) or real LLRs, but gave other {values.dtype} values"
         )
+    if values.numel() >= 32 and ((values >= 0) & (values <= 1)).all():
+        raise SettingError(
+            "receiver", "gave only values from 0 to 1; turn probabilities into LLRs, log P(0)/P(1)"
+        )
     return values.clamp(-1e30, 1e30)
 
 
@@ -39,7 +43,8 @@ class CallableReceiver(Receiver):
         if llr.shape[:1] != (frames,) or llr.numel() != frames * self.k:
             raise SettingError(
                 "receiver",
-                f"must give the information bits or their LLRs, [{frames}, {self.k}], got {list(llr.shape)}",
+                f"must give the information bits or their LLRs, [frames, {self.k}]; "
+                f"for {frames} it gave {list(llr.shape)}",
             )
         llr, none = llr.reshape(frames, -1), torch.zeros(frames, dtype=torch.int64, device=llr.device)
         decoded = (

@@ -1,5 +1,6 @@
 """Curves in hand: as rows, a table, a plot or a file."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,6 +30,14 @@ def _longest(rows: Iterable[Row]) -> list[Row]:
     return [row | {"label": each["label"]} for row, each in zip(kept.values(), named, strict=True)]
 
 
+def _folder(source: str | Path) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise SettingError(
+            "sources", f"give each folder as an argument of its own, got a {type(source).__name__}"
+        )
+    return Path(source).expanduser()
+
+
 class Results:
     """The points of one or more curves. A notebook shows them as a table, and `a + b` holds the curves of both.
 
@@ -56,7 +65,7 @@ class Results:
         if not sources:
             raise UnfoldError("name one or more results folders")
         found = cls([])
-        for source in (Path(each).expanduser() for each in sources):
+        for source in map(_folder, sources):
             points = ResultFolder(source).points() if source.is_dir() else []
             found += (
                 cls._of(points)
@@ -69,6 +78,9 @@ class Results:
         if not isinstance(other, Results):
             return NotImplemented
         return Results([*self.rows, *other.rows], [*self.iterations, *other.iterations])
+
+    def __radd__(self, other: object) -> "Results":
+        return self if other == 0 else NotImplemented  # as `sum` begins
 
     def __repr__(self) -> str:
         return display.as_text(self.rows)

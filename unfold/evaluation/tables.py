@@ -73,7 +73,7 @@ def read_rows(path: Path) -> list[Row]:
             raise UnfoldError(f"has no column {missing[0]}; give a results.csv from `unfold evaluate`")
         rows = []
         for cells in table:
-            if not content_lines("".join(cells)):
+            if not content_lines("".join(cells)) or cells[0].strip().lower() in ("total", "sum"):
                 continue
             row: Row = {"settings": "", "bound": False}
             for name, text in zip(names, [*cells, *[""] * len(names)], strict=False):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,11 +10,12 @@ import torch
 from torch import Tensor
 
 from unfold.core.errors import UnfoldError
+from unfold.core.modes import in_eval_mode
 from unfold.core.records import Decoded, Observation, Record, Sent
 from unfold.core.tensors import energy
 from unfold.evaluation import intervals
 from unfold.evaluation.trouble import Trouble, find_trouble
-from unfold.receivers.receiver import Receiver
+from unfold.receivers.receiver import Receiver, Step
 
 
 class Diverged(UnfoldError):
@@ -55,6 +57,11 @@ def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None, words: int)
     return scores.map(lambda each: each.view(len(each), -1).expand(-1, words))
 
 
+def _measured_steps(receiver: Receiver, observation: Observation, truth: Sent | None) -> Iterator[Step]:
+    with in_eval_mode(receiver):
+        yield from receiver.steps_at(None, observation, truth)
+
+
 @torch.no_grad()
 def score(receiver: Receiver, sent: Sent, observation: Observation, words: int = 1) -> Scores:
     """Run a receiver on a batch. It is shown the truth only if it is a genie.
@@ -63,7 +70,7 @@ def score(receiver: Receiver, sent: Sent, observation: Observation, words: int =
     """
     history: list[Scores] = []
     last, own = None, False
-    for step in receiver.steps_at(None, observation, sent if receiver.genie else None):
+    for step in _measured_steps(receiver, observation, sent if receiver.genie else None):
         last, own = step.merged_into(last, own), step.frames is not None
         if (frames := step.frames) is None:
             history.append(_score_step(step.decoded, sent.bits, sent.taps, words))

@@ -1,5 +1,6 @@
 """The format of any OFDM frame: where its pilots and data lie."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from unfold.core.errors import SettingError
 from unfold.core.tensors import constant
 from unfold.links.layout import DATA, FrameLayout
 from unfold.modulation.constellation import Constellation
+
+logger = logging.getLogger(__name__)
 
 
 def _planes(name: str, values: Any) -> NDArray:
@@ -114,6 +117,8 @@ class ResourceGrid:
             raise SettingError(
                 "max_delay", f"is {self.max_delay:g} samples, but the FFT has only {self.fft_size}"
             )
+        if 0 < self.max_delay < 0.01:
+            logger.warning("max_delay is %g, but is counted in samples, not in seconds", self.max_delay)
         counts = self.data.sum((1, 2))
         if counts.min() != counts.max():
             raise SettingError(

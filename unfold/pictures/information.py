@@ -9,6 +9,7 @@ from torch import Tensor
 from unfold.core.checks import Count, Natural, Real, checked
 from unfold.core.depth import Depth, at_depth
 from unfold.core.draws import stream
+from unfold.core.modes import in_eval_mode
 from unfold.core.records import Sent
 from unfold.equalizers.stack import for_turn
 from unfold.evaluation.plots import Picture
@@ -75,10 +76,8 @@ def exit_chart(
         frames: how many. By default about 100,000 coded bits.
     """
     receiver = turbo_loop(receiver)
-    with (
-        torch.no_grad(),
-        at_depth(Depth(early_stop=False)),
-    ):  # a decoder that stops early holds back what it knows
+    whole = Depth(early_stop=False)  # a decoder that stops early holds back what it knows
+    with torch.no_grad(), in_eval_mode(receiver), at_depth(whole):
         sent, observation = frames_for(link, ebn0_db, seed, frames or math.ceil(100_000 / link.coded_bits))
         meter, path = _Meter(link, sent, seed), [(0.0, 0.0)]
         first = receiver.advance(first_state(receiver, sent, observation), 0, receiver.decoder)

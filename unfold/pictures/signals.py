@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unfold.core.checks import Count, Natural, Real, checked
+from unfold.core.modes import in_eval_mode
 from unfold.evaluation.plots import Picture
 from unfold.evaluation.tally import channel_nmse
 from unfold.links.link import Link
@@ -65,7 +66,7 @@ def channel(link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0)
         ebn0_db: the level in dB.
         seed: draws the frame.
     """
-    with torch.no_grad():
+    with torch.no_grad(), in_eval_mode(receiver):
         sent, observation = frames_for(link, ebn0_db, seed, 1)
         found = receiver(observation, sent if receiver.genie else None).taps
     if sent.taps is None or found is None or found.shape != sent.taps.shape:
@@ -73,7 +74,9 @@ def channel(link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0)
     figure, first = Picture(figsize=(7, 5.5), dpi=120, layout="constrained"), (0,) * min(3, found.ndim - 1)
     (_draw_grid if found.ndim == 5 else _draw_taps)(figure, sent.taps[first], found[first])
     nmse = 10 * channel_nmse(found, sent.taps).log10().item()
-    figure.suptitle(f"Eb/N0 {ebn0_db:.4g} dB; NMSE of the frame {nmse:.1f} dB", fontsize=11)
+    figure.suptitle(
+        f"Eb/N0 {ebn0_db:.4g} dB" + f"; NMSE of the frame {nmse:.1f} dB" * math.isfinite(nmse), fontsize=11
+    )
     return figure
 
 
@@ -115,7 +118,7 @@ def constellations(
     """
     own, heard = copy.deepcopy(turbo_loop(receiver)), list[Tensor]()
     layout, panels = own.equalizer.layout, []
-    with torch.no_grad():
+    with torch.no_grad(), in_eval_mode(receiver, own):
         sent, observation = frames_for(link, ebn0_db, seed, _CANDIDATES)
         decoded = receiver(observation, sent if receiver.genie else None)
         chosen = (decoded.turbo_iterations * decoded.success).argmax()[None]

@@ -52,10 +52,11 @@ def receiver_for(
         max_doppler: the largest Doppler shift to follow, in cycles an OFDM symbol. None is 0.03, or one cycle a
             frame if that is less.
         max_offset: the largest carrier offset to look for, in cycles an OFDM symbol.
-        denoiser: your own network, in place of the shipped one. It maps features [rows, 6, delays] to what it adds
-            to the logarithm of each delay's variance, [rows, delays] or [rows, 1, delays]. The features are 0.3 times
-            the logarithms of: the new variance, the old one and an unsmoothed one, each over the noise's; the new
-            one over its mean; its degrees of freedom; and the delays in a resolvable interval.
+        denoiser: your own network, in place of the shipped one. It is put in eval mode, except while it is trained.
+            It maps features [rows, 6, delays] to what it adds to the logarithm of each delay's variance, [rows,
+            delays] or [rows, 1, delays]. The features are 0.3 times the logarithms of: the new variance, the old one
+            and an unsmoothed one, each over the noise's; the new one over its mean; its degrees of freedom; and the
+            delays in a resolvable interval.
 
     Examples:
         One frame of QPSK, behind a gain and a delay that the receiver is not told:
@@ -97,7 +98,7 @@ def receiver_for(
     if weights:
         weights.apply(receiver, decoder=False)
     if denoiser is not None:
-        equalizer.denoiser = OwnDenoiser(denoiser)  # type: ignore[assignment]
+        equalizer.denoiser = OwnDenoiser(denoiser).eval()  # type: ignore[assignment]
     return receiver
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.core.digests import code_digest
 from unfold.core.errors import UnfoldError
 from unfold.files.access import reading, write_bytes
 from unfold.receivers.checkpoint import Checkpoint
@@ -61,6 +62,7 @@ def describe(lessons: Sequence[Lesson]) -> dict[str, Any]:
         }
     learned = sorted(name for name, each in receiver.named_parameters() if each.requires_grad)
     found["the learned parameters"] = hashlib.sha256(repr(learned).encode()).hexdigest()[:12]
+    found["your own modules' code"] = code_digest(receiver)[:12]
     found[_START] = _digest(*receiver.state_dict().values())
     return json.loads(json.dumps(found | _plain_settings(receiver, "receiver"), default=str))
 

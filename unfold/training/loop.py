@@ -157,7 +157,7 @@ def train(
     callbacks: tuple[Callback, ...] = (),
     variants: Sequence[Lesson] = (),
 ) -> Checkpoint:
-    """Train on the link's device, or continue the run in `out`. The receiver ends with the best weights.
+    """Train on the link's device, or continue the run in `out`. The receiver ends with the best weights, in eval mode.
 
     Args:
         link: simulates the frames.
@@ -180,6 +180,7 @@ def train(
     module = ReceiverTraining(link, receiver, settings, out / "receiver.pt", template, variants)
     state, launched = out / STATE_FILE, _outside_launcher(settings) is not None
     make_folder(out)
+    receiver.train()
     with nullcontext() if launched else locked(out / "tensorboard" / ".lock", "this training"):
         claim(out, module.lessons, "run" in template.config)
         for part in receiver.modules() if settings.denoiser_steps and not state.exists() else ():
@@ -199,5 +200,5 @@ def train(
             f"{out}: stopped after {MOST_BAD_STEPS} steps that were not finite; receiver.pt has the best weights"
         )
     best = Checkpoint.load(out / "receiver.pt")
-    best.apply(receiver)
+    best.apply(receiver.eval())
     return best

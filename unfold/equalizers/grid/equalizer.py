@@ -85,7 +85,7 @@ class GridEqualizer(Equalizer):
         ):
             raise SettingError(
                 "samples",
-                f"expected complex values in float32 or float64, got {samples.dtype} for a receiver in {used.dtype}",
+                f"expected complex64 or complex128, got {samples.dtype} for a receiver in {used.dtype}",
             )
         if on_host(samples) and not samples.detach().sum().isfinite():
             as_numbers("samples", samples)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.draws import stream
-from unfold.core.errors import SettingError
+from unfold.core.errors import SettingError, first_line
 from unfold.core.knobs import Damping, Gain
 from unfold.core.records import Record
 from unfold.core.tensors import power
@@ -57,7 +57,15 @@ class OwnDenoiser(Denoiser):
         self.network = network
 
     def forward(self, features: Tensor) -> Tensor:
-        output, (rows, _, delays) = self.network(features), features.shape
+        rows, _, delays = features.shape
+        try:
+            output = self.network(features)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise SettingError(
+                "denoiser", f"fails on {features.dtype} [{rows}, 6, {delays}]: {first_line(error)}"
+            ) from error
         if output.shape not in ((rows, delays), (rows, 1, delays)):
             raise SettingError(
                 "denoiser", f"must map [{rows}, 6, {delays}] to [{rows}, {delays}], got {list(output.shape)}"
