@@ -48,6 +48,29 @@ def test_every_kernel_compiles_for_both_targets_without_spilling(command):
         }
 
 
+WHOLE = """
+import sys, torch, unfold
+from unfold.kernels import trust
+fixed = "device=cpu receiver.early_stop=false receiver.turbo_iterations=2 receiver.decoder.iterations=1"
+link, receiver = unfold.build(*sys.argv[1].split(), *fixed.split())
+observation = link.simulate(1, 6.0, generator=torch.Generator().manual_seed(0))[1]
+observation.samples[0, 0] = 0
+def run():
+    seen = []
+    with receiver.equalizer.register_forward_hook(lambda _, given, out: seen.extend([out[0], out[1].taps])):
+        return [receiver(observation).noise_variance, *seen]
+found, wanted = (trust.under(backend, run, gradients=False) for backend in ("triton", "torch"))
+assert "whole_step" in {name for name, _, _ in trust.verdicts} and not any(trust.verdicts.values()), trust.verdicts
+assert len(found) == 5 and trust.difference(found, wanted) < trust.TOLERANCE, trust.difference(found, wanted)
+"""
+
+
+@needs_triton
+def test_the_kernels_together_give_the_results_of_pytorch_on_a_moving_channel_with_a_dead_antenna():
+    sizes = "link.prbs=1 link.antennas=3 link.symbols=[0,4] link.dmrs_symbols=[2] link.mcs=5"
+    python("-c", WHOLE, f"experiment=nr_two_users {sizes}", TRITON_INTERPRET="1")
+
+
 WRONG = """
 import torch, unfold
 from unfold.equalizers.single_carrier.blocks import _mean_over
@@ -79,9 +102,15 @@ def test_a_wrong_kernel_gives_one_warning_and_the_right_result():
     not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of PyTorch"
 )
 @pytest.mark.parametrize(
-    ("words", "most"), [("link=awgn", 110), ("link=ofdm_uwb", 1106), ("link=sc_uwb receiver=ep", 219)]
+    ("words", "most"),
+    [
+        ("link=awgn", 110),
+        ("link=ofdm_uwb", 1106),
+        ("link=sc_uwb receiver=ep", 219),
+        ("experiment=nr_two_users", 300),
+    ],
 )
-def test_a_turbo_iteration_launches_a_tenth_of_what_release_0_1_did(words, most, monkeypatch):
+def test_a_turbo_iteration_launches_few_operations(words, most, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     from benchmarks.operations import count_operations
 

@@ -22,7 +22,7 @@ from unfold.kernels.dispatch import Backend, has_triton, is_interpreting, use_ba
 from unfold.receivers.kernel_cases import CASES, VARIANTS
 
 _PACKAGES = ("torch", "torchaudio", "triton", "numba", "numpy", "scipy", "lightning", "hydra-core")
-_NO_TWIN = {"numba": ("sum_product", "min_sum"), "triton": ("universal_denoiser",)}
+_NO_TWIN = {"numba": ("sum_product", "min_sum", "residual_network"), "triton": ("universal_denoiser",)}
 # Receivers that between them use every kernel written from a PyTorch function.
 _RECEIVERS = (
     "link=sc_uwb receiver=ep receiver.layers=1 receiver.turbo_iterations=1 receiver.prior=2GM-EM",

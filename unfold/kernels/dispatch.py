@@ -160,8 +160,8 @@ def twin(
 def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Give a function of tensors, knobs and numbers a Triton twin that is written from its own source.
 
-    It may broadcast, index with integers and new axes, and sum. Its results are [batch, ..., columns]; with `planes=1`,
-    their second last dimension is also spread over programs, and is neither indexed nor summed.
+    It may broadcast, index with integers and new axes, sum, and pad or shift along the last dimension. Its results are
+    [batch, ..., columns]. The dimension that lies `planes` before their last is also spread over programs.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:

@@ -14,6 +14,7 @@ from unfold.core.arrays import as_indices, as_numbers
 from unfold.core.checks import BlockLength, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.core.tensors import constant
+from unfold.kernels.dispatch import fused
 from unfold.links.layout import DATA, FrameLayout
 from unfold.modulation.constellation import Constellation
 
@@ -171,6 +172,11 @@ class ResourceGrid:
         return GridLayout(self, order.ravel(), self.streams * code.n)
 
 
+@fused(planes=1)
+def _with_pilots(mean: Tensor, variance: Tensor, data: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.where(data, mean, pilots), variance * data
+
+
 class GridLayout(FrameLayout):
     """A grid with its bits in place. A block is a stream, and its symbols are all elements of the grid.
 
@@ -193,14 +199,11 @@ class GridLayout(FrameLayout):
         """[streams, symbols, subcarriers], zero where there is none."""
         return torch.view_as_complex(self.known_pairs)
 
-    def _fill(self, symbols: Tensor) -> Tensor:
-        return torch.where(self.data, symbols.view(-1, *self.shape), self.pilot_symbols())
-
     def modulate(self, codeword: Tensor) -> Tensor:
         """Grids [frames, streams, symbols, subcarriers] for a frame's coded bits [frames, n]."""
-        return self._fill(super().modulate(codeword))
+        return torch.where(self.data, super().modulate(codeword).view(-1, *self.shape), self.pilot_symbols())
 
     def soft_symbols(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of every element, in that shape, under the LLRs that `to_grid` gives."""
-        mean, variance = self.constellation.moments(llr)
-        return self._fill(mean), variance.view(-1, *self.shape) * self.data
+        mean, variance = (each.view(-1, *self.shape) for each in self.constellation.moments(llr))
+        return _with_pilots(mean, variance, self.data, self.pilot_symbols())

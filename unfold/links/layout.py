@@ -35,6 +35,7 @@ class FrameLayout(nn.Module):
         place = np.full(n, pattern.size)
         place[order] = cells
         self.source, self.place = constant(source), constant(place)
+        self.certain = constant([CERTAIN, -CERTAIN], torch.get_default_dtype())
         self.punctured = len(order) < n
         self.known_bits = int((pattern != DATA).sum())
         is_pilot = (pattern != DATA).all((0, 1)) & (pattern == pattern[:1]).all((0, 1))
@@ -46,19 +47,20 @@ class FrameLayout(nn.Module):
         """How many the receiver gets for each block."""
         return self.symbols
 
-    def _spread(self, values: Tensor, zero: float, one: float) -> Tensor:
-        known = [values.new_full((len(values), 1), value) for value in (zero, one)]
-        return pick(torch.cat([values, *known], 1), self.source).view(
-            len(values), self.blocks, -1, self.symbols
+    def _spread(self, values: Tensor, known: Tensor) -> Tensor:
+        """`known` holds what stands for a known zero, and for a known one."""
+        rows = values.shape[0]
+        return pick(torch.cat([values, known.to(values).expand(rows, -1)], 1), self.source).view(
+            rows, self.blocks, -1, self.symbols
         )
 
     def modulate(self, codeword: Tensor) -> Tensor:
         """Complex symbols [frames, blocks, symbols] for the bits of `codeword` [frames, n]."""
-        return self.constellation.map(self._spread(codeword, 0, 1))
+        return self.constellation.map(self._spread(codeword, self.certain < 0))
 
     def to_grid(self, llr: Tensor) -> Tensor:
         """The codeword's `llr` [frames, n] as [frames, blocks, bits per symbol, symbols]. Known bits are certain."""
-        return self._spread(llr, CERTAIN, -CERTAIN)
+        return self._spread(llr, self.certain)
 
     def from_grid(self, llr: Tensor) -> Tensor:
         """The grid's `llr` [frames, blocks, bits per symbol, symbols] as [frames, n]. Punctured bits are zero."""

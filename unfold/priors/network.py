@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from unfold.kernels.dispatch import use_kernel
+from unfold.kernels.dispatch import cuda_kernel, use_kernel
 from unfold.priors.prior import Denoiser
 
 
@@ -38,15 +38,21 @@ class ResidualDenoiser(Denoiser):
     def convolutions(self) -> list[nn.Conv1d]:
         return [self.first, *self.middle, self.last]  # type: ignore[list-item]
 
-    def has_kernel(self, *inputs: Tensor) -> bool:
+    def _weights(self) -> list[Tensor]:
+        """For a kernel. There are none if a user has changed a layer, which must then be called."""
         layers = self.convolutions()
         plain = all(type(each) is nn.Conv1d and not each._forward_hooks for each in layers)
-        return plain and use_kernel(
-            *inputs, *(value for each in layers for value in each.parameters(recurse=False))
-        )
+        return [value for each in layers for value in each.parameters(recurse=False)] if plain else []
+
+    def has_kernel(self, *inputs: Tensor) -> bool:
+        return bool(weights := self._weights()) and use_kernel(*inputs, *weights)
 
     def residual_network(self, features: Tensor) -> Tensor:
         """[rows, 6, taps] to [rows, outputs, taps]."""
+        if weights := self._weights():
+            channels = self.first.out_channels
+            if kernel := cuda_kernel("networks", "residual_network", features, *weights, variant=channels):
+                return kernel(features, self.convolutions())
         hidden = self.first(features)
         for layer in self.middle:
             hidden = hidden + layer(nn.functional.silu(hidden))

@@ -18,6 +18,7 @@ from unfold.coding.convolutional import ConvolutionalCode
 from unfold.core.draws import Draws, stream
 from unfold.core.knobs import Knob
 from unfold.equalizers.grid.detection import soft_cancellation
+from unfold.equalizers.grid.matrices import shifted_inverse
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer, Subcarriers
 from unfold.equalizers.stack import Unrolling
 from unfold.kernels.trust import Run
@@ -26,6 +27,7 @@ from unfold.modulation import constellation, sums
 from unfold.modulation.qam import QAM
 from unfold.priors.markov import chain_odds
 from unfold.priors.mixture import GaussianMixturePrior, mixture_posterior
+from unfold.priors.network import ResidualDenoiser
 from unfold.priors.universal import UniversalDenoiser
 from unfold.standards.nr.ldpc import LiftedCode
 
@@ -185,6 +187,18 @@ def _detector(device: torch.device, rows: int, streams: int) -> Run:
     )
 
 
+def _inverse(device: torch.device, rows: int, size: int) -> Run:
+    draws = _draws(device)
+    root = draws.complex_normal(rows, size, 1, size) / size**0.5
+    gram = (root * root.transpose(1, 2).conj()).sum(-1)
+    return _plain(shifted_inverse, gram, 0.1 + draws.uniform(rows, size, _SIZE))
+
+
+def _network(device: torch.device, rows: int, channels: int) -> Run:
+    network = ResidualDenoiser(channels, (9,), 2, 1.0, stream("kernel cases")).to(device)
+    return _plain(network.residual_network, _draws(device).normal(rows, 6, 2 * _SIZE))
+
+
 def _denoiser(device: torch.device, rows: int, _: Any) -> Run:
     draws = _draws(device)
     return _plain(
@@ -204,6 +218,8 @@ CASES: dict[str, Callable[[torch.device, int, Any], Run]] = {
     "bcjr": _trellis,
     "run_layers": _gamp,
     "soft_cancellation": _detector,
+    "shifted_inverse": _inverse,
+    "residual_network": _network,
     "universal_denoiser": _denoiser,
 }
 # Those that `unfold doctor` tries. Any other is checked when it is first used.
@@ -211,4 +227,5 @@ VARIANTS: dict[str, Sequence[Any]] = dict.fromkeys(CASES, (None,)) | {
     "decode": [(rule, layered) for rule in ("sum-product", "min-sum") for layered in (False, True)],
     **dict.fromkeys(("demap", "gain_score", "symbol_posterior", "run_layers", "bcjr"), (4,)),
     **dict.fromkeys(("point_moments", "point_llrs", "soft_cancellation"), (2,)),
+    **dict.fromkeys(("shifted_inverse", "residual_network"), (6,)),
 }

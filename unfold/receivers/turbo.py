@@ -17,11 +17,16 @@ from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.stack import for_turn
-from unfold.kernels.dispatch import Backend
+from unfold.kernels.dispatch import Backend, fused
 from unfold.receivers.receiver import Receiver, Step
 
 _LLR_LIMIT = 1e4  # far above any LLR that matters, and low enough for float32 to subtract accurately
 _FEEDBACK_LIMIT = 80.0
+
+
+@fused()
+def _passed_on(llr: Tensor, own: Tensor | None, gain: Knob, limit: float) -> Tensor:
+    return ((llr if own is None else llr - own) * gain()).clamp(-limit, limit)
 
 
 class Exchange(nn.Module):
@@ -36,7 +41,7 @@ class Exchange(nn.Module):
         self.feedback.idle, self.mix.idle = first, first or not reads_belief
 
     def feed_back(self, llr: Tensor, posterior: Tensor) -> Feedback:
-        extrinsic = ((posterior - llr) * self.feedback()).clamp(-_FEEDBACK_LIMIT, _FEEDBACK_LIMIT)
+        extrinsic = _passed_on(posterior, llr, self.feedback, _FEEDBACK_LIMIT)
         mix = self.mix()
         if is_fixed_at(mix, 0):
             return Feedback(extrinsic, extrinsic)
@@ -126,7 +131,7 @@ class TurboReceiver(Receiver):
             else:
                 feedback = exchange.feed_back(old.llr, old.decoded.codeword_llr)
             llr, state = self.equalizer(old.equalizer, feedback, turn)
-            llr = (llr * exchange.llr()).clamp(-_LLR_LIMIT, _LLR_LIMIT)
+            llr = _passed_on(llr, None, exchange.llr, _LLR_LIMIT)
             limits = self.decoder_limits
             decoded = decoder.decode_again(llr, old.memory, limits[turn] if turn < len(limits) else None)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)

@@ -81,6 +81,7 @@ class Basis(nn.Module):
         shapes = np.zeros((grid.symbols, len(shares)))
         shapes[times] = own
         self.shapes, self.shares = constant(shapes), constant(shares)
+        self.orders = constant(np.arange(float(len(shares))))
 
     def _transform(self, values: Tensor) -> Tensor:
         if not self.adjacent:
@@ -101,11 +102,12 @@ class Basis(nn.Module):
         """The first column of a circulant matrix that holds the Toeplitz Gram matrix of weights [..., subcarriers]."""
         return pick(self._transform(weights), self.gaps)
 
-    def smooth(self, values: Tensor) -> Tensor:
-        """Average [frames, streams, delays] over each stream's resolvable interval."""
-        width = self.kernels.shape[1]
-        windows = nn.functional.pad(values, (width // 2, width // 2)).unfold(-1, width, 1)
-        return (windows * self.kernels[:, None]).sum(-1)
+
+def smooth(values: Tensor, kernels: Tensor) -> Tensor:
+    """Average [frames, streams, delays] over each stream's resolvable interval, by a basis's `kernels`."""
+    half = kernels.shape[1] // 2
+    windows = nn.functional.pad(values, (half, half)).unfold(-1, values.shape[-1], 1)
+    return (windows * kernels[..., None]).sum(-2)
 
 
 def over_time(shapes: Tensor, values: Tensor) -> Tensor:

@@ -10,11 +10,18 @@ from torch import Tensor, nn
 
 from unfold.core import limits
 from unfold.core.checks import Natural, Probability, checked
-from unfold.core.knobs import Gain
+from unfold.core.knobs import Gain, Knob
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import constant, power
 from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
-from unfold.equalizers.grid.elements import matched_filters, residual_of, turned_and_cavity
+from unfold.equalizers.grid.elements import (
+    matched_filters,
+    noise_shares,
+    over_noise,
+    over_symbols,
+    residual_of,
+    turned_and_cavity,
+)
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
 from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator, phase_sums
 from unfold.equalizers.grid.profile import Profile, ProfileDenoiser, ProfileUpdate
@@ -27,6 +34,7 @@ from unfold.equalizers.grid.solver import (
     solve,
 )
 from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.kernels.dispatch import fused
 from unfold.links.grid import GridLayout
 
 _FIRST_NOISE = 0.1  # the guess that learning starts from, beside the samples' power
@@ -42,13 +50,25 @@ class Estimate(Record):
     profile: Profile
     rotation: Tensor  # [frames, streams, symbols, subcarriers or 1]
     error: Tensor  # the variance of a gain's error, over the noise variance, [frames, streams, symbols, 1]
-    freedom: Tensor  # of the fit at one antenna, [frames]
+    freedom: Tensor  # each coefficient's, in the fit at one antenna, [frames, streams·shapes, delays]
 
 
 @dataclass(frozen=True)
 class JointState(GridState):
     estimate: Estimate
     reported: Tensor | None = None  # the channel to report in place of `taps`, on the samples' scale
+
+
+@fused(planes=2)
+def _task(shapes: Tensor, delays: Tensor, noise: Tensor, fine: float) -> tuple[Tensor, Tensor]:
+    """What a profile asks of a solve: each coefficient's variance, and the tolerance."""
+    tolerance = torch.where(noise < QUIET, fine, _ROUGH_TOLERANCE) * noise
+    return shapes[..., None] * delays[:, :, None], tolerance[:, None, None, None]
+
+
+@fused(planes=1)
+def _symbol_errors(blocks: Tensor, shapes: Tensor) -> Tensor:
+    return ((shapes @ blocks) * shapes).sum(-1, keepdim=True).clamp_min(0)
 
 
 class Estimator(nn.Module):
@@ -73,19 +93,22 @@ class Estimator(nn.Module):
     ) -> Estimate:
         fit, profile = evidence.fit_of(old.values), old.profile
         for index, update in enumerate([*self.updates, None]):
+            variances, tolerance = _task(profile.shapes, profile.delays, profile.noise, self.tolerance)
             if index in self.restarts:
-                fit = fresh_start(evidence, fit, profile.variances, profile.noise, basis.crowding)
-            posterior = local_posterior(evidence, profile.variances, profile.noise, basis.crowding)
-            tolerance = torch.where(profile.noise < QUIET, self.tolerance, _ROUGH_TOLERANCE) * profile.noise
-            fit = solve(evidence, posterior, fit, tolerance, self.steps)
+                fit = fresh_start(evidence, fit, variances, profile.noise, basis.crowding)
+            posterior = local_posterior(evidence, variances, profile.noise, basis.crowding)
+            fit = solve(evidence, posterior, fit, tolerance.flatten(), self.steps)
             if update is not None:
                 profile = update(profile, fit, evidence, posterior, count, basis, denoiser)
         streams, shapes = profile.shapes.shape[1:]
         blocks = posterior.covariance.sum(-1).real.view(-1, streams, shapes, streams, shapes)
-        error = ((basis.shapes @ blocks.diagonal(0, 1, 3).permute(0, 3, 1, 2)) * basis.shapes).sum(
-            -1, keepdim=True
-        )
-        return Estimate(fit.values, profile, old.rotation, error.clamp_min(0), posterior.freedom.sum((1, 2)))
+        error = _symbol_errors(blocks.diagonal(0, 1, 3).permute(0, 3, 1, 2), basis.shapes)
+        return Estimate(fit.values, profile, old.rotation, error, posterior.freedom)
+
+
+@fused(planes=1)
+def _precisions(noise: Tensor, error: Tensor, energy: float, noise_gain: Knob, error_gain: Knob) -> Tensor:
+    return 1 / (noise[:, None, None] * (noise_gain() + error_gain() * energy * error.sum(1)))
 
 
 class Readout(nn.Module):
@@ -97,10 +120,12 @@ class Readout(nn.Module):
 
     def forward(self, estimate: Estimate, energy: float) -> Tensor:
         """The precision of each symbol's noise, [frames, symbols, 1]."""
-        return 1 / (
-            estimate.profile.noise.view(-1, 1, 1)
-            * (self.noise() + self.error() * energy * estimate.error.sum(1))
-        )
+        return _precisions(estimate.profile.noise, estimate.error, energy, self.noise, self.error)
+
+
+@fused(planes=1)
+def _scaled(llr: Tensor, gain: Knob) -> Tensor:
+    return llr * gain()
 
 
 class JointLayer(nn.Module):
@@ -123,8 +148,7 @@ class JointLayer(nn.Module):
         """Also gives the elements' weights, and what each stream's matched filter has absorbed."""
         samples, channel, old = state.observation.samples, state.taps, state.estimate
         assert channel is not None
-        trust, noise = old.profile.trust, old.profile.noise[:, None]
-        shares = self.interference() * trust / ((trust > 0).sum(1, keepdim=True).clamp_min(1) * noise)
+        shares = noise_shares(old.profile.trust, old.profile.noise, self.interference)
         corrected, turned, weight, absorbed, energy = matched_filters(
             samples, channel, mean, variance, old.rotation, owner.layout.used, shares, self.absorbed()
         )
@@ -135,7 +159,7 @@ class JointLayer(nn.Module):
         )
 
     def forward(self, state: JointState, llr: Tensor, owner: "JointEqualizer") -> "Detectable":
-        mean, variance = owner.layout.soft_symbols(llr * self.belief())
+        mean, variance = owner.layout.soft_symbols(_scaled(llr, self.belief))
         evidence, weight, absorbed = self.evidence(state, mean, variance, owner)
         estimate = self.estimator(evidence, weight.sum((1, 2)), state.estimate, owner.basis, owner.denoiser)
         channel = owner.channel(estimate)
@@ -193,6 +217,7 @@ class JointEqualizer(GridEqualizer):
         self.basis = Basis(grid, usual_doppler(grid.symbols) if max_doppler is None else max_doppler)
         self.oscillator = oscillator or SteadyOscillator(grid, max(max_offset, 1e-6))
         self.rows = constant(np.flatnonzero((grid.pilots != 0).any((0, 2))))
+        self.own_rows, self.own_columns = (constant(layout.reach.amax(dim, keepdim=True)) for dim in (2, 1))
         self.denoiser = ProfileDenoiser() if denoiser else None
         self.first, self.readout = (
             Estimator(_PILOT_ROUNDS, restarts=(1, 2)),
@@ -220,10 +245,7 @@ class JointEqualizer(GridEqualizer):
         rotation, reach = estimate.rotation, self.layout.reach
         if rotation.shape[-1] > 1:
             return over_time(self.basis.shapes, gains) * (rotation * reach)[:, None]
-        shapes = (
-            self.basis.shapes * reach.amax(2, keepdim=True) * rotation
-        )  # the factors go in while they are small
-        return shapes[:, None] @ (gains * reach.amax(1, keepdim=True))
+        return over_symbols(gains, self.basis.shapes, rotation, self.own_rows, self.own_columns)
 
     def phase_turn(
         self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
@@ -244,9 +266,7 @@ class JointEqualizer(GridEqualizer):
         sums = phase_sums(channel.flatten(3), mean.flatten(2), residual.flatten(2), profile.trust).view(
             mean.shape
         )
-        return self.oscillator.correction(
-            sums * (weight / profile.noise.view(-1, 1, 1))[:, None], estimate.rotation
-        )
+        return self.oscillator.correction(over_noise(sums, weight, profile.noise), estimate.rotation)
 
     def follow_phase(
         self, estimate: Estimate, channel: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
@@ -358,7 +378,8 @@ class JointEqualizer(GridEqualizer):
             estimate, channel, residual_of(samples, channel, symbols), symbols, weight
         )
         alive = (estimate.profile.trust > 0).sum(1).clamp_min(1)
-        noise = power(residual).sum((1, 2, 3)) / alive / torch.maximum(count - estimate.freedom, 0.1 * count)
+        left = torch.maximum(count - estimate.freedom.sum((1, 2)), 0.1 * count)
+        noise = power(residual).sum((1, 2, 3)) / alive / left
         return self.estimates(
             state.replace(
                 taps=channel, estimate=estimate.replace(profile=estimate.profile.replace(noise=noise))

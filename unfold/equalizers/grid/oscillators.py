@@ -34,6 +34,16 @@ def refined_peak(fit: Tensor, grid: Tensor) -> Tensor:
     return grid[best] + vertex.clamp(-1, 1) * (grid[1] - grid[0])
 
 
+@fused(planes=1)
+def _shrunk_turns(total: Tensor) -> Tensor:
+    """From each symbol's sum, [frames, streams, symbols]."""
+    precision = 2 * total.real.clamp_min(0)
+    phase = total.imag / total.real.clamp_min(total.imag.abs() + 1e-6)
+    excess = (precision * phase.square() - 1.5 * (precision > 0)).sum(2, keepdim=True).clamp_min(0)
+    spread = precision * excess / precision.sum(2, keepdim=True).clamp_min(1e-6)
+    return phasor(phase * spread / (1 + spread))
+
+
 class SteadyOscillator(nn.Module):
     """For short frames: a carrier offset of up to `max_offset` cycles a symbol, found from the pilots, and then a
     phase for each symbol, as far as the phases differ by more than their noise."""
@@ -66,12 +76,7 @@ class SteadyOscillator(nn.Module):
 
     def correction(self, sums: Tensor, rotation: Tensor) -> Tensor:
         """The factor on `rotation`, from `sums` [frames, streams, symbols, subcarriers]."""
-        total = sums.sum(-1, keepdim=True)
-        precision = 2 * total.real.clamp_min(0)
-        phase = total.imag / total.real.clamp_min(total.imag.abs() + 1e-6)
-        excess = (precision * phase.square() - 1.5 * (precision > 0)).sum(2, keepdim=True).clamp_min(0)
-        spread = precision * excess / precision.sum(2, keepdim=True).clamp_min(1e-6)
-        return phasor(phase * spread / (1 + spread))
+        return _shrunk_turns(sums.sum(-1))[..., None]
 
 
 class DriftingOscillator(SteadyOscillator):

@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError, first_line
-from unfold.core.knobs import Damping, Gain
+from unfold.core.knobs import Damping, Gain, Knob
 from unfold.core.records import Record
 from unfold.core.tensors import power
-from unfold.equalizers.grid.basis import Basis
+from unfold.equalizers.grid.basis import Basis, smooth
 from unfold.equalizers.grid.solver import Evidence, Fit, Posterior
-from unfold.kernels.dispatch import load_kernel
+from unfold.kernels.dispatch import fused, load_kernel
 from unfold.priors.network import ResidualDenoiser
 from unfold.priors.prior import Denoiser
 
@@ -28,9 +28,10 @@ class Profile(Record):
     noise: Tensor  # the mean over the antennas, [frames]
     trust: Tensor  # that mean over each antenna's own; zero for a dead one, [frames, antennas]
 
-    @property
-    def variances(self) -> Tensor:
-        return self.shapes[..., None] * self.delays[:, :, None]
+
+@fused()
+def _limited(correction: Tensor) -> Tensor:
+    return 4 * (correction / 4).tanh()
 
 
 class ProfileDenoiser(ResidualDenoiser):
@@ -45,8 +46,8 @@ class ProfileDenoiser(ResidualDenoiser):
     def forward(self, features: Tensor) -> Tensor:
         """[rows, 6, delays] to [rows, delays]."""
         if self.has_kernel(features):
-            return 4 * (load_kernel("networks", "first_output")(features, self.convolutions()) / 4).tanh()
-        return 4 * (self.residual_network(features)[:, 0] / 4).tanh()
+            return _limited(load_kernel("networks", "first_output")(features, self.convolutions()))
+        return _limited(self.residual_network(features)[:, 0])
 
 
 class OwnDenoiser(Denoiser):
@@ -70,7 +71,7 @@ class OwnDenoiser(Denoiser):
             raise SettingError(
                 "denoiser", f"must map [{rows}, 6, {delays}] to [{rows}, {delays}], got {list(output.shape)}"
             )
-        return 4 * (output.reshape(rows, delays) / 4).tanh()
+        return _limited(output.reshape(rows, delays))
 
 
 def antenna_noise(residual: Tensor, freedom: Tensor, alive: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,6 +86,81 @@ def antenna_noise(residual: Tensor, freedom: Tensor, alive: Tensor) -> tuple[Ten
     ratios = (gaps * spread / (spread + chance)).exp()
     noise = ((residual * alive).sum(1) / count[:, 0]).clamp_min(LEAST_NOISE)
     return noise, alive * ((ratios * alive).sum(1, keepdim=True) / count / ratios).clamp_max(1e4)
+
+
+@fused()
+def _next_noise(
+    misfit: Tensor, freedom: Tensor, count: Tensor, noise: Tensor, trust: Tensor, damping: Knob
+) -> tuple[Tensor, Tensor]:
+    """The noise, [frames, 1], and the trust."""
+    left = torch.maximum(count - freedom.sum((1, 2)), 0.1 * count).clamp_min(1e-3)
+    new, trust = antenna_noise(misfit / left[:, None], left, (trust > 0).to(count.dtype))
+    return torch.lerp(noise.log(), new.log(), damping()).exp().clamp(LEAST_NOISE, 4)[:, None], trust
+
+
+def _antennas(trust: Tensor, like: Tensor) -> Tensor:
+    """How many are alive, [frames, 1, 1]."""
+    return (trust > 0).to(like.dtype).sum(1).clamp_min(1)[:, None, None]
+
+
+@fused()
+def _next_delays(
+    values: Tensor,
+    freedom: Tensor,
+    strength: Tensor,
+    before: Tensor,
+    shapes: Tensor,
+    noise: Tensor,
+    trust: Tensor,
+    crowding: Tensor,
+    kernels: Tensor,
+    floor: Knob,
+    with_features: bool,
+) -> tuple[Tensor, ...]:
+    """The coefficients' powers, the delays' variances, and what a denoiser sees, [frames, streams, 6, delays]."""
+    antennas = _antennas(trust, noise)
+    powers = (power(values) * trust[..., None, None, None]).sum(1) / antennas[..., None]
+    gain = (shapes * strength).sum(2, keepdim=True).clamp_min(1e-6) * crowding[:, None]
+    unit = noise[:, None, None] / gain  # the variance of a delay that is as strong as its noise
+    pooled, own = (powers / shapes[..., None]).sum(2), freedom.sum(2)
+    local = smooth(own, kernels) + 1e-9
+    delays = smooth(pooled, kernels) / local + floor() * unit
+    if not with_features:
+        return powers, delays
+    sharp = pooled / (own + 1e-9) + 0.1 * unit
+    ratios = [delays / unit, before / unit, sharp / unit, delays / delays.mean(2, keepdim=True)]
+    ratios += [local * antennas + 1e-3, crowding[:, None].expand(delays.shape)]
+    return powers, delays, 0.3 * torch.stack(ratios, 2).log()
+
+
+@fused()
+def _next_profile(
+    delays: Tensor,
+    correction: Tensor | None,
+    powers: Tensor,
+    freedom: Tensor,
+    before: Tensor,
+    old: Tensor,
+    trust: Tensor,
+    shares: Tensor,
+    orders: Tensor,
+    *knobs: Knob,
+) -> tuple[Tensor, Tensor]:
+    """The damped delays and shapes. These, the `old` ones, and a basis's `shares` and `orders` end in a size of one."""
+    delay_damping, shape_damping, slope, shape_count = (each() for each in knobs)
+    delays = delays if correction is None else delays * correction.exp()
+    delays = torch.lerp(before.log(), delays.log(), delay_damping).exp().clamp(1e-15, 1e2)
+    tilt, prior_count = slope**orders, shape_count / _antennas(trust, delays)[..., None]
+    # The share of the slope tells how fast the channel moves, and so what the curves will hold.
+    if old.shape[2] > 2:
+        speed = (old[:, :, 1, None] / old[:, :, 0, None] * (shares[0] / shares[1])).clamp(1e-3, 1)
+        tilt = tilt * speed ** (orders - 1).clamp_min(0)
+    shapes = ((powers / delays[:, :, None]).sum(3, keepdim=True) + prior_count * shares * tilt) / (
+        freedom.sum(3, keepdim=True) + prior_count
+    )
+    shapes = torch.lerp(old.log(), shapes.log(), shape_damping).exp().clamp_min(1e-9)
+    total = shapes.sum(2)
+    return delays * total, shapes / total[..., None]
 
 
 class ProfileUpdate(nn.Module):
@@ -108,41 +184,18 @@ class ProfileUpdate(nn.Module):
         denoiser: ProfileDenoiser | None,
     ) -> Profile:
         """`count` [frames] is the number of samples in the evidence, for each antenna."""
-        alive = (old.trust > 0).to(count.dtype)
-        antennas, shape = alive.sum(1).clamp_min(1).view(-1, 1, 1), old.variances.shape
-        powers = (power(fit.values) * old.trust[..., None, None]).sum(1).view(shape) / antennas[..., None]
-        freedom = posterior.freedom.view(shape)
-        strength = evidence.diagonal.diagonal(0, 1, 2).real.view(shape[:3])
-        gain = (old.shapes * strength).sum(2, keepdim=True).clamp_min(1e-6) * basis.crowding[:, None]
-        unit = old.noise.view(-1, 1, 1) / gain  # the variance of a delay that is as strong as its noise
-
-        local = basis.smooth(freedom.sum(2)) + 1e-9
-        delays = basis.smooth((powers / old.shapes[..., None]).sum(2)) / local + self.floor() * unit
-        if denoiser is not None:
-            sharp = (powers / old.shapes[..., None]).sum(2) / (freedom.sum(2) + 1e-9) + 0.1 * unit
-            ratios = [delays / unit, old.delays / unit, sharp / unit, delays / delays.mean(2, keepdim=True)]
-            ratios += [local * antennas + 1e-3, basis.crowding[:, None].expand(delays.shape)]
-            delays = (
-                delays * denoiser(0.3 * torch.stack(ratios, 2).flatten(0, 1).log()).view(delays.shape).exp()
-            )
-        delays = torch.lerp(old.delays.log(), delays.log(), self.delay_damping()).exp().clamp(1e-15, 1e2)
-
-        orders = torch.arange(shape[2], device=count.device)
-        tilt, prior_count = self.tilt() ** orders, self.shape_count() / antennas
-        if (
-            shape[2] > 2
-        ):  # the share of the slope tells how fast the channel moves, and so what the curves will hold
-            speed = (old.shapes[..., 1:2] / old.shapes[..., :1] * (basis.shares[0] / basis.shares[1])).clamp(
-                1e-3, 1
-            )
-            tilt = tilt * speed ** (orders - 1).clamp_min(0)
-        shapes = ((powers / delays[:, :, None]).sum(3) + prior_count * basis.shares * tilt) / (
-            freedom.sum(3) + prior_count
+        pair = old.shapes.shape[1:]
+        values, freedom = fit.values.unflatten(2, pair), posterior.freedom.unflatten(1, pair)
+        strength = evidence.diagonal.diagonal(0, 1, 2).real.unflatten(1, pair)
+        given = old.delays, old.shapes, old.noise, old.trust, basis.crowding, basis.kernels
+        powers, delays, *features = _next_delays(
+            values, freedom, strength, *given, self.floor, denoiser is not None
         )
-        shapes = torch.lerp(old.shapes.log(), shapes.log(), self.shape_damping()).exp().clamp_min(1e-9)
-        total = shapes.sum(2, keepdim=True)
-
-        left = torch.maximum(count - posterior.freedom.sum((1, 2)), 0.1 * count).clamp_min(1e-3)
-        noise, trust = antenna_noise(evidence.misfit(fit) / left[:, None], left, alive)
-        noise = torch.lerp(old.noise.log(), noise.log(), self.noise_damping()).exp().clamp(LEAST_NOISE, 4)
-        return Profile(delays * total, shapes / total, noise, trust)
+        correction = None if denoiser is None else denoiser(features[0].flatten(0, 1)).view(delays.shape)
+        before = old.delays, old.shapes[..., None], old.trust, basis.shares[:, None], basis.orders[:, None]
+        knobs = self.delay_damping, self.shape_damping, self.tilt, self.shape_count
+        delays, shapes = _next_profile(delays, correction, powers, freedom, *before, *knobs)
+        noise, trust = _next_noise(
+            evidence.misfit(fit), posterior.freedom, count, old.noise, old.trust, self.noise_damping
+        )
+        return Profile(delays, shapes[..., 0], noise[:, 0], trust)

@@ -12,47 +12,21 @@ from torch import Tensor
 
 from unfold.core.convergence import repeat
 from unfold.core.records import Record
-from unfold.core.tensors import add_scaled, is_traced, on_host
+from unfold.core.tensors import is_traced, on_host
+from unfold.equalizers.grid import descent
 from unfold.equalizers.grid.basis import Basis, over_time
-from unfold.kernels.dispatch import fused, load_kernel, twin, use_kernel, use_triton
+from unfold.equalizers.grid.descent import inner
+from unfold.equalizers.grid.matrices import block_product, shifted_inverse
+from unfold.kernels.dispatch import fused, load_kernel, use_kernel, use_triton
 
 _FRESH_GAIN = 500.0  # of the strongest delay's evidence over its prior, in a fresh start
 QUIET = 0.02  # a noise variance, beside the samples' power, above which a rough solution is as good as any
 _MOST_GAIN = 2e5  # of the evidence over the prior: beyond it, float32 loses the directions that have none
 
 
-@fused(planes=1)
-def _product_by_rows(matrices: Tensor, values: Tensor) -> Tensor:
-    return (matrices[:, None] * values[:, :, None]).sum(3)
-
-
-@twin("grid")
-def block_product(matrices: Tensor, values: Tensor) -> Tensor:
-    """At each of Q places, matrices [frames, n, n, Q] times values [frames, antennas, n, Q]."""
-    if use_triton(matrices, values) and values.shape[1] <= 8:
-        return _product_by_rows(matrices, values)
-    return (matrices.permute(0, 3, 1, 2) @ values.permute(0, 3, 2, 1)).permute(0, 3, 2, 1).contiguous()
-
-
-@fused(planes=1)
-def _eliminate(work: Tensor, eye: Tensor, diagonals: Tensor, pivot: int) -> Tensor:
-    own, inverse = eye[pivot], 1 / work[:, pivot, pivot].real.clamp_min(diagonals[:, pivot])
-    row, column = (work[:, pivot] * (1 - own) + own) * inverse[:, None], work[:, :, pivot] * (1 - own) - own
-    return torch.addcmul(work * ((1 - own)[:, None] * (1 - own)), column[:, :, None], row[:, None], value=-1)
-
-
-@twin("grid")
-def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
-    """(matrix + diag(diagonals))⁻¹ for a Gram matrix [frames, n, n] and positive diagonals [frames, n, Q].
-
-    Gauss-Jordan steps need no pivoting on such matrices, and never wait for a device.
-    """
-    size = matrix.shape[1]
-    eye = torch.eye(size, dtype=diagonals.dtype, device=diagonals.device)[..., None]
-    work = matrix[..., None] + eye * diagonals[:, None]
-    for pivot in range(size):
-        work = _eliminate(work, eye, diagonals, pivot)
-    return work
+@fused(planes=2)
+def _squared_error(values: Tensor, image: Tensor, matched: Tensor, energy: Tensor) -> Tensor:
+    return energy[..., None, None] + inner(values, image - 2 * matched)
 
 
 @dataclass(frozen=True)
@@ -66,15 +40,15 @@ class Evidence(Record):
     rows: Tensor | None = None  # from coefficients to the streams' OFDM symbols, where these are fewer
 
     def times(self, values: Tensor) -> Tensor:
-        """G·values."""
+        """G·values. They may already be padded with zeros."""
         values = values if self.rows is None else over_time(self.rows, values)
         spectrum = block_product(self.gram, torch.fft.fft(values, self.gram.shape[-1]))
-        image = torch.fft.ifft(spectrum, norm="forward")[..., : values.shape[-1]]
+        image = torch.fft.ifft(spectrum, norm="forward")[..., : self.matched.shape[-1]]
         return image if self.rows is None else over_time(self.rows.T, image)
 
     def misfit(self, fit: "Fit") -> Tensor:
         """The weighted squared error, [frames, antennas]."""
-        return self.energy + inner(fit.values, fit.image - 2 * self.matched)[..., 0, 0]
+        return _squared_error(fit.values, fit.image, self.matched, self.energy)[..., 0, 0]
 
     def fit_of(self, values: Tensor) -> "Fit":
         return Fit(values, self.times(values))
@@ -84,11 +58,6 @@ class Evidence(Record):
 class Fit(Record):
     values: Tensor
     image: Tensor  # G·values
-
-
-def inner(first: Tensor, second: Tensor) -> Tensor:
-    """Re(firstᴴ·second) over the last two dimensions, which are kept."""
-    return (torch.view_as_real(first) * torch.view_as_real(second)).sum((-3, -2, -1))[..., None, None]
 
 
 def _blocks(column: Tensor) -> Tensor:
@@ -147,6 +116,20 @@ class Posterior(Record):
     freedom: Tensor  # each coefficient's share of the fit's degrees of freedom, [frames, n, delays]
 
 
+@fused(planes=2)
+def _local_ridge(variances: Tensor, strength: Tensor, noise: Tensor, crowding: Tensor) -> Tensor:
+    gain = variances * crowding[:, None, None] / noise[:, None, None, None]
+    return (1 + (gain * strength).amax(2, keepdim=True) / _MOST_GAIN) / gain
+
+
+@fused(planes=1)
+def _shares(ridge: Tensor, own: Tensor, inverse: Tensor, crowding: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of a `Posterior`, with [streams, shapes] in the place of each n. `own` is the inverse's diagonal."""
+    crowd = crowding[:, None, None]
+    freedom = (1 - ridge * own).clamp_min(0) / crowd
+    return ridge * crowd, inverse * (crowd[..., None, None] * crowd).rsqrt(), freedom
+
+
 def local_posterior(evidence: Evidence, variances: Tensor, noise: Tensor, crowding: Tensor) -> Posterior:
     """Take each delay as if its neighbours had its `variances` [frames, streams, shapes, delays].
 
@@ -154,46 +137,11 @@ def local_posterior(evidence: Evidence, variances: Tensor, noise: Tensor, crowdi
     exact solve, and stands in for its covariance.
     """
     strength = evidence.diagonal.diagonal(0, 1, 2).real.view(*variances.shape[:3], 1)
-    gain = variances * crowding[:, None, None] / noise.view(-1, 1, 1, 1)
-    ridge = ((1 + (gain * strength).amax(2, keepdim=True) / _MOST_GAIN) / gain).flatten(1, 2)
-    inverse, crowd = shifted_inverse(evidence.diagonal, ridge), crowding.repeat_interleave(variances.shape[2])
-    freedom = (1 - ridge * inverse.diagonal(0, 1, 2).real.mT).clamp_min(0) / crowd[:, None]
-    return Posterior(ridge * crowd[:, None], inverse * (crowd[:, None] * crowd).rsqrt()[..., None], freedom)
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return torch.addcmul(first.real * second.real, first.imag, second.imag).sum(-1, keepdim=True)
-
-
-@fused(planes=1)
-def next_direction(
-    residual: Tensor, guess: Tensor, direction: Tensor, before: Tensor, least: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The conjugate direction, and the residual's preconditioned size. Rows are [frames, antennas, n·delays]."""
-    size = _dot(residual, guess).clamp_min(0)
-    return add_scaled(guess, direction, size / (before + least)), size
-
-
-@fused(planes=1)
-def descend(
-    values: Tensor,
-    residual: Tensor,
-    direction: Tensor,
-    image: Tensor,
-    ridge: Tensor,
-    size: Tensor,
-    least: Tensor,
-    moving: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The values and the residual after a step along `direction`, and by how much it lowers the squared error."""
-    image = image + direction * ridge
-    length = size / (torch.maximum(_dot(direction, image), 1e-2 * size) + least) * moving
-    return add_scaled(values, direction, length), add_scaled(residual, image, -length), size * length
-
-
-@fused()
-def _still_moving(gain: Tensor, enough: Tensor) -> Tensor:
-    return (gain.mean(1, keepdim=True) > enough) * 1.0
+    ridge, pair = _local_ridge(variances, strength, noise, crowding), variances.shape[1:3]
+    inverse = shifted_inverse(evidence.diagonal, ridge.flatten(1, 2))
+    own = inverse.diagonal(0, 1, 2).real.mT.unflatten(1, pair)
+    ridge, covariance, freedom = _shares(ridge, own, inverse.unflatten(2, pair).unflatten(1, pair), crowding)
+    return Posterior(ridge.flatten(1, 2), covariance.flatten(3, 4).flatten(1, 2), freedom.flatten(1, 2))
 
 
 @dataclass(frozen=True)
@@ -205,45 +153,53 @@ class Descent(Record):
     moving: Tensor
 
 
+def _solve_in_whole_steps(
+    evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tensor, steps: int
+) -> Fit:
+    """`solve` in four launches a step: two FFTs, the product between them, and the rest."""
+    values, matched, system = start.values, evidence.matched, (posterior.ridge, posterior.covariance)
+    delays, spare = matched.shape[-1], evidence.gram.shape[-1] - matched.shape[-1]
+    residual, padded, size, gain, *limits = descent.first_direction(
+        values, start.image, matched, *system, evidence.energy, posterior.freedom, tolerance, spare
+    )
+
+    def step(last: Tensor | None) -> tuple[Tensor, ...]:
+        vectors = values, residual, padded[..., :delays], evidence.times(padded)
+        return descent.whole_step(*vectors, size, gain, *system, limits[0], limits[1], spare, last)
+
+    for _ in range(steps - 1):
+        values, residual, padded, size, gain = step(None)
+    return Fit(*step(matched))
+
+
 def solve(evidence: Evidence, posterior: Posterior, start: Fit, tolerance: Tensor, steps: int) -> Fit:
     """Up to `steps` from `start` towards (G + ridge)⁻¹·matched.
 
     A frame holds still once a step lowers its squared error by less than `tolerance` [frames] a degree of freedom.
     """
-    enough, shape = (tolerance * posterior.freedom.sum((1, 2)))[:, None, None], start.values.shape[2:]
-    least = 1e-14 * evidence.energy[..., None] + 1e-20  # where rounding takes over, the steps fade out
-    if use_kernel(evidence.gram, evidence.matched, posterior.covariance, start.values, enough):
-        given = vars(evidence), posterior.covariance, posterior.ridge, vars(start), least, enough, steps
+    ridge, covariance, matched = posterior.ridge, posterior.covariance, evidence.matched
+    inputs = evidence.gram, matched, covariance, start.values, tolerance
+    if steps and use_triton(*inputs):
+        return _solve_in_whole_steps(evidence, posterior, start, tolerance, steps)
+    least, enough = descent.thresholds(evidence.energy, posterior.freedom, tolerance)
+    if use_kernel(*inputs):
+        given = vars(evidence), covariance, ridge, vars(start), least[..., 0], enough[..., 0], steps
         return Fit(*load_kernel("solver", "solve")(*given))
-    values, ridge, matched = (
-        start.values.flatten(2),
-        posterior.ridge.flatten(1)[:, None],
-        evidence.matched.flatten(2),
-    )
 
     def step(_: int, held: Tensor, old: Descent) -> tuple[Tensor, Descent]:
-        guess = block_product(posterior.covariance, old.residual.unflatten(2, shape)).flatten(2)
-        direction, size = next_direction(old.residual, guess, old.direction, old.size, least)
-        image = evidence.times(direction.unflatten(2, shape)).flatten(2)
-        values, residual, gain = descend(
-            old.values, old.residual, direction, image, ridge, size, least, old.moving
+        direction, size = descent.next_direction(covariance, old.residual, old.direction, old.size, least)
+        values, residual, gain = descent.descend(
+            old.values, old.residual, direction, evidence.times(direction), ridge, size, least, old.moving
         )
-        moving = _still_moving(gain, enough)
+        moving = descent.still_moving(gain, enough)
         return moving == 0 if on_host(moving) or is_traced() else held, Descent(
             values, residual, direction, size, moving
         )
 
-    residual, moving = _remainder(matched, start.image.flatten(2), ridge, values), torch.ones_like(enough)
-    first = Descent(values, residual, torch.zeros_like(values), torch.ones_like(least), moving)
+    residual, moving = descent.remainder(matched, start.image, ridge, start.values), torch.ones_like(enough)
+    first = Descent(start.values, residual, torch.zeros_like(residual), torch.ones_like(least), moving)
     last = repeat(step, moving == 0, first, steps, alike=True)
-    image = _remainder(matched, last.residual, ridge, last.values)
-    return Fit(last.values.unflatten(2, shape), image.unflatten(2, shape))
-
-
-@fused(planes=1)
-def _remainder(matched: Tensor, part: Tensor, ridge: Tensor, values: Tensor) -> Tensor:
-    """matched = G·values + ridge·values + residual, so the first or the last of these gives the other."""
-    return matched - part - values * ridge
+    return Fit(last.values, descent.remainder(matched, last.residual, ridge, last.values))
 
 
 def fresh_start(evidence: Evidence, old: Fit, variances: Tensor, noise: Tensor, crowding: Tensor) -> Fit:

@@ -1,6 +1,6 @@
 """A Triton kernel written from a PyTorch function of broadcast arithmetic and small sums.
 
-A program takes one entry of the first dimension and of any `planes` before the last, and a tile of the last. Sizes and
+A program takes one entry of the first dimension and of the one that `planes` names, and a tile of the last. Sizes and
 strides are constants of the source, except for the first size, which is the batch.
 """
 
@@ -57,7 +57,9 @@ def _loaded(source: Source, name: str, form: Form) -> Any:
 def _compiled(text: str, name: str) -> Any:
     path = f"<unfold {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
     linecache.cache[path] = len(text), None, text.splitlines(True), path  # where Triton looks for the source
-    names = {"__name__": __name__, "tl": tl, "larger": runtime.larger, "smaller": runtime.smaller}
+    names = {"__name__": __name__, "tl": tl} | {
+        each: getattr(runtime, each) for each in ("larger", "smaller", "cosine")
+    }
     exec(compile(text, path, "exec"), names)
     return runtime.kernel(names[name])
 
@@ -88,14 +90,23 @@ def _stores(source: Source, results: Sequence[Lazy], planes: int) -> list[str]:
     for number, result in enumerate(results):
         shape = result.shape
         strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        plane = [("plane" if size > 1 else 0) for size in shape[len(shape) - 1 - planes : -1]]
-        for middle in itertools.product(*map(range, shape[1 : len(shape) - 1 - planes])):
-            index: Index = ("row" if shape[0] > 1 else 0, *middle, *plane, source.column(shape[-1]))
-            addresses, mask = _access(f"out{number}", index, strides, result.paired)
-            lines += [
-                f"tl.store({each}, {part}, {mask or None})"
-                for each, part in zip(addresses, result.at(index), strict=True)
-            ]
+        places: list[Sequence[int | str]] = [range(size) for size in shape[:-1]]
+        for axis, name in ((0, "row"), *[(-planes, "plane")] * bool(planes)):
+            places[axis] = [name if len(places[axis]) > 1 else 0]
+        head = result.head or result
+        width, spare = head.shape[-1], shape[-1] - head.shape[-1]
+        for outer in itertools.product(*places):
+            index: Index = (*outer, source.column(width))
+            stores = [(f"out{number}", index, head.at(index))]
+            if spare:
+                start = f"out{number} + {width * (1 + result.paired)}"
+                stores.append((start, (*outer, source.column(spare)), ("0.0",) * (1 + result.paired)))
+            for name, index, parts in stores:
+                addresses, mask = _access(name, index, strides, result.paired)
+                lines += [
+                    f"tl.store({each}, {part}, {mask or None})"
+                    for each, part in zip(addresses, parts, strict=True)
+                ]
     return lines
 
 
@@ -116,7 +127,7 @@ def _plan(function: Callable[..., Any], planes: int, forms: tuple[Any, ...]) -> 
         return None
     tiles, count = (
         1 if source.reduces else triton.cdiv(width, _TILE),
-        max(each.shape[-2] for each in results) if planes else 1,
+        max(each.shape[-1 - planes] for each in results) if planes else 1,
     )
     lines = [
         "program = tl.program_id(0).to(tl.int64)",

@@ -39,6 +39,16 @@ def smaller(a: tl.tensor, b: tl.tensor) -> Any:
 
 
 @triton.jit
+def cosine(angle: tl.tensor) -> Any:
+    """By its series, within 1e-6 for a few turns. The library's needs a stack, for the sake of huge angles."""
+    angle -= 6.283185307179586 * tl.floor(angle * 0.15915494309189535 + 0.5)
+    total = 1.0
+    for order in tl.static_range(18, 0, -2):
+        total = 1 - angle * angle * (1 / (order * (order - 1))) * total
+    return total
+
+
+@triton.jit
 def load_pair(array: tl.tensor, index: tl.tensor, inside: tl.tensor) -> Any:
     return tl.load(array + 2 * index, inside, 0.0), tl.load(array + 2 * index + 1, inside, 0.0)
 

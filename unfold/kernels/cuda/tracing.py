@@ -1,8 +1,8 @@
 """Stand-ins for tensors, which write Triton source when a PyTorch function runs on them.
 
 A `Lazy` knows its shape, and how to write its entry at an index. An index holds numbers, and the names of the
-kernel's own variables. Complex entries are two real ones. Sums over the last dimension are Triton's, and others are
-unrolled.
+kernel's own variables. Complex entries are two real ones. Reductions over the last dimension are Triton's, and
+others are unrolled.
 """
 
 import functools
@@ -71,6 +71,9 @@ def combine(rule: Callable[..., Parts], *values: Any, is_complex: bool | None = 
 
 
 class Lazy:
+    dtype = torch.float32
+    head: "Lazy | None" = None  # the entries before the zeros, if it was padded at its end
+
     def __init__(
         self, source: Source, shape: Sequence[int], paired: bool, entry: Callable[[Index], Parts]
     ) -> None:
@@ -127,6 +130,9 @@ class Lazy:
     def __pow__(self, other: Any) -> "Lazy":
         return (self.log() * other).exp()
 
+    def __matmul__(self, other: "Lazy") -> "Lazy":
+        return (self[..., None] * other[..., None, :, :]).sum(-2)
+
     __radd__, __rmul__ = __add__, __mul__
 
     @property
@@ -162,19 +168,66 @@ class Lazy:
     def unbind(self, dim: int) -> list["Lazy"]:
         return [self[(*[slice(None)] * (dim % self.ndim), place)] for place in range(self.shape[dim])]
 
-    def sum(self, dim: int, keepdim: bool = False) -> "Lazy":
-        if (dim := dim % self.ndim) < self.ndim - 1 or self.shape[-1] == 1:
-            total = functools.reduce(operator.add, self.unbind(dim))
-            return total[(*[slice(None)] * dim, None)] if keepdim else total
-        source, width = self.source, self.shape[-1]
-        source.reduces = True
+    def sum(self, dim: int | tuple[int, ...], keepdim: bool = False) -> "Lazy":
+        dims = sorted(each % self.ndim for each in ([dim] if isinstance(dim, int) else dim))
+        total = functools.reduce(_summed, dims, self)
+        return total[tuple(0 if each in dims and not keepdim else slice(None) for each in range(self.ndim))]
 
-        def entry(index: Index) -> Parts:
-            parts = self.at((*index[:-1], source.column(width)))
-            return tuple(source.let(f"tl.sum(tl.where(in{width}, {each}, 0.0), 0)") for each in parts)
 
-        total = Lazy(source, (*self.shape[:-1], 1), self.paired, entry)
-        return total if keepdim else total[..., 0]
+def _unrolled(join: Callable[[Lazy, Lazy], Lazy], x: Lazy, dim: int) -> Lazy:
+    return functools.reduce(join, x.unbind(dim))[(*[slice(None)] * (dim % x.ndim), None)]
+
+
+def _summed(x: Lazy, dim: int) -> Lazy:
+    if dim < x.ndim - 1 or x.shape[-1] == 1:
+        return _unrolled(operator.add, x, dim)
+    source, width = x.source, x.shape[-1]
+    source.reduces = True
+
+    def entry(index: Index) -> Parts:
+        if any(isinstance(place, str) and place not in ("row", "plane") for place in index):
+            raise NotImplementedError("sums as the entries of a row; keep their dimension")
+        parts = x.at((*index[:-1], source.column(width)))
+        return tuple(source.let(f"tl.sum(tl.where(in{width}, {each}, 0.0), 0)") for each in parts)
+
+    return Lazy(source, (*x.shape[:-1], 1), x.paired, entry)
+
+
+def _largest(x: Lazy, dim: int, keepdim: bool = False) -> Lazy:
+    return _unrolled(_larger, x, dim).sum(dim, keepdim)
+
+
+def _shifted(x: Lazy, index: Index, shift: int) -> Parts:
+    """The entry `shift` further along the last dimension, and zero beyond its ends."""
+    let, last = x.source.let, x.shape[-1] - 1
+    place = let(f"{index[-1]} + {shift}")
+    inside = let(f"tl.minimum(tl.maximum({place}, 0), {last})")
+    return tuple(let(f"tl.where({place} == {inside}, {each}, 0.0)") for each in x.at((*index[:-1], inside)))
+
+
+def _pad(x: Lazy, widths: tuple[int, int], mode: str = "constant", value: None = None) -> Lazy:
+    (before, after), shape = widths, x.shape
+    if mode != "constant" or value:
+        raise NotImplementedError("padding with other values than zero")
+    if not before and not after:
+        return x
+    padded = Lazy(
+        x.source,
+        (*shape[:-1], before + shape[-1] + after),
+        x.paired,
+        lambda index: _shifted(x, index, -before),
+    )
+    padded.head = None if before else x
+    return padded
+
+
+def _windows(x: Lazy, dim: int, size: int, step: int) -> Lazy:
+    if dim % x.ndim != x.ndim - 1:
+        raise NotImplementedError("windows along another dimension than the last")
+    shape = (*x.shape[:-1], (x.shape[-1] - size) // step + 1, size)
+    return Lazy(
+        x.source, shape, x.paired, lambda index: _shifted(x, (*index[:-2], index[-1]), int(index[-2]) * step)
+    )
 
 
 def _stack(values: Sequence[Lazy], dim: int) -> Lazy:
@@ -191,6 +244,10 @@ def _stack(values: Sequence[Lazy], dim: int) -> Lazy:
 _larger, _smaller = _real("larger({}, {})"), _real("smaller({}, {})")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _real(f"tl.{name}({{}})") for name in ("exp", "log", "sqrt", "rsqrt", "sigmoid", "abs")},
+    "cos": _real("cosine({})"),
+    "sin": _real("cosine({} - 1.5707963267948966)"),
+    "complex": lambda x, y: combine(operator.add, x, y, is_complex=True),
+    "amax": _largest,
     "maximum": _larger,
     "clamp_min": _larger,
     "minimum": _smaller,
@@ -206,5 +263,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
         lambda m, x, y: _partwise(f"tl.where({m[0]} != 0, {{}}, {{}})")(x, y), mask, a, b
     ),
     "stack": _stack,
+    "pad": _pad,
+    "unfold": _windows,
+    "expand": lambda x, shape: Lazy(x.source, shape, x.paired, x.at),
+    "to": lambda x, dtype: x,
     "detach": lambda x: x,
 }

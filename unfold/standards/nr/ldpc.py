@@ -51,12 +51,12 @@ class LiftedEncoder(nn.Module):
 
     def _by_tables(self, bits: Tensor) -> Tensor:
         """The same sums as three gathers, for a device on which each operation is a launch."""
-        word = nn.functional.pad(bits, (0, self.columns * self.lifting - bits.shape[1]))
+        word = nn.functional.pad(bits, (1, self.columns * self.lifting - bits.shape[1]))
         for table in (self.first_sources, self.core_sources, self.later_sources):
             if table.numel():
-                terms = pick(nn.functional.pad(word, (1, 0)), table.flatten()).unflatten(1, table.shape)
+                terms = pick(word, table.flatten()).unflatten(1, table.shape)
                 word = torch.cat([word, terms.sum(1, dtype=torch.int8) & 1], 1)
-        return word[:, self.columns * self.lifting :]
+        return word[:, 1 + self.columns * self.lifting :]
 
     def _sources(self, sums: list[list[dict[int, int]]], known: int, turn: int = 0) -> Tensor:
         """[terms, parity bits]: for each sum of rows, its bits in the first `known` columns, from 1. Zero is none."""

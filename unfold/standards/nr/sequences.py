@@ -55,15 +55,18 @@ class CRC(nn.Module):
         self.within = constant(table[: self.piece], torch.get_default_dtype())
         self.between = constant(np.concatenate(shifts[::-1]), self.within.dtype)
 
-    def forward(self, bits: Tensor) -> Tensor:
+    def _parity(self, bits: Tensor) -> Tensor:
         padded = (
             nn.functional.pad(bits, (self.padding, 0)).to(self.within.dtype).unflatten(-1, (-1, self.piece))
         )
-        return ((padded @ self.within).remainder(2).flatten(-2) @ self.between).remainder(2).to(torch.int8)
+        return ((padded @ self.within).remainder(2).flatten(-2) @ self.between).remainder(2)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        return self._parity(bits).to(torch.int8)
 
     def attach(self, bits: Tensor) -> Tensor:
         return torch.cat([bits, self(bits)], -1)
 
     def holds(self, bits: Tensor) -> Tensor:
         """For bits that end with their parity bits."""
-        return (self(bits[..., : -self.degree]) == bits[..., -self.degree :]).all(-1)
+        return (self._parity(bits[..., : -self.degree]) == bits[..., -self.degree :]).all(-1)

@@ -133,10 +133,9 @@ class TransportDecoder(Decoder):
         bits = word[:, : code.mother.k]
         # Silence decodes to zeros, whose CRC holds: they count only if every parity check does too.
         holds = (code.block_crc or code.crc).holds(bits) & (decoded.success | (bits.amax(1) > 0))
-        unfinished = holds & ~decoded.success
         if not on_host(rows):
             word = code.mother.encode_rows(bits)
-        elif unfinished.any():
+        elif (unfinished := holds & ~decoded.success).any():
             word[unfinished] = code.mother.encode_rows(bits[unfinished])
         return decoded.codeword_llr, holds, word, decoded.decoder_iterations
 
