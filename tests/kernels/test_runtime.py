@@ -112,7 +112,7 @@ def test_threads_may_share_a_decoder():
 
 def test_the_doctor_checks_and_times_every_kernel_and_names_a_cure(command, monkeypatch):
     code, output, _ = command("doctor", "device=cpu")
-    assert code == 0 and output.count("times as fast") == 15 and f"torch {torch.__version__}" in output
+    assert code == 0 and output.count("times as fast") == 16 and f"torch {torch.__version__}" in output
     monkeypatch.setitem(sys.modules, "torchaudio", None)
     monkeypatch.setattr("unfold.jobs.diagnosis.CASES", {})
     code, output, _ = command("doctor", "device=cpu")
