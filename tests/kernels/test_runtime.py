@@ -23,9 +23,9 @@ print(len(recorder.buffer))
 """
 
 
-def compilations(**environment):
+def compilations(before="", **environment):
     result = subprocess.run(
-        [sys.executable, "-c", COUNT_COMPILATIONS],
+        [sys.executable, "-c", before + COUNT_COMPILATIONS],
         env=os.environ | environment,
         check=True,
         capture_output=True,
@@ -33,8 +33,9 @@ def compilations(**environment):
     return int(result.stdout)
 
 
-def test_a_second_run_compiles_nothing(tmp_path):
+def test_a_second_run_compiles_nothing_even_if_another_numba_shares_the_cache(tmp_path):
     assert compilations(NUMBA_CACHE_DIR=str(tmp_path)) > 0
+    assert compilations("import numba; numba.__version__ += '.1'", NUMBA_CACHE_DIR=str(tmp_path)) > 0
     assert compilations(NUMBA_CACHE_DIR=str(tmp_path)) == 0
 
 

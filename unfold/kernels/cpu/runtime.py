@@ -41,7 +41,8 @@ def _sources(module: str) -> int:
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Numba renews its cache when a kernel's own file changes, but not when a piece from another file does.
-    function.__qualname__ += f"_{_sources(function.__module__.rpartition('.')[2])}"
+    # And two of its versions that share a folder would overwrite each other's binaries.
+    function.__qualname__ += f"_{_sources(function.__module__.rpartition('.')[2])}_numba{numba.__version__}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no cache folder can be written
