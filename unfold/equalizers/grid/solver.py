@@ -40,10 +40,10 @@ class Evidence(Record):
     rows: Tensor | None = None  # from coefficients to the streams' OFDM symbols, where these are fewer
 
     def times(self, values: Tensor) -> Tensor:
-        """G·values. They may already be padded with zeros."""
+        """G·values. If they are padded with zeros, the result is as long, and only its start counts."""
         values = values if self.rows is None else over_time(self.rows, values)
         spectrum = block_product(self.gram, torch.fft.fft(values, self.gram.shape[-1]))
-        image = torch.fft.ifft(spectrum, norm="forward")[..., : self.matched.shape[-1]]
+        image = torch.fft.ifft(spectrum, norm="forward")[..., : values.shape[-1]]
         return image if self.rows is None else over_time(self.rows.T, image)
 
     def misfit(self, fit: "Fit") -> Tensor:
@@ -164,7 +164,7 @@ def _solve_in_whole_steps(
     )
 
     def step(last: Tensor | None) -> tuple[Tensor, ...]:
-        vectors = values, residual, padded[..., :delays], evidence.times(padded)
+        vectors = values, residual, padded[..., :delays], evidence.times(padded)[..., :delays]
         return descent.whole_step(*vectors, size, gain, *system, limits[0], limits[1], spare, last)
 
     for _ in range(steps - 1):
