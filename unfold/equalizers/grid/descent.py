@@ -76,19 +76,11 @@ def first_direction(
     spare: int,
 ) -> tuple[Tensor, ...]:
     """What `whole_step` gives after the values, and then the `thresholds`."""
-    residual, (least, enough) = (
-        remainder(matched, image, ridge, values),
-        thresholds(energy, freedom, tolerance),
-    )
+    least, enough = thresholds(energy, freedom, tolerance)
+    residual = remainder(matched, image, ridge, values)
     direction, size = guess_from(covariance, residual)
-    return (
-        residual,
-        nn.functional.pad(direction, (0, spare)),
-        size,
-        (2 * enough + 1).expand(size.shape),
-        least,
-        enough,
-    )
+    gain = (2 * enough + 1).expand(size.shape)  # more than enough, so that every frame takes its first step
+    return residual, nn.functional.pad(direction, (0, spare)), size, gain, least, enough
 
 
 @fused(planes=2)

@@ -7,7 +7,6 @@ streams, symbols, subcarriers], and weights [frames, symbols, subcarriers].
 import torch
 from torch import Tensor
 
-from unfold.core.knobs import Knob
 from unfold.core.tensors import power
 from unfold.kernels.dispatch import fused, twin
 
@@ -70,12 +69,6 @@ def over_symbols(gains: Tensor, shapes: Tensor, rotation: Tensor, rows: Tensor, 
     """The channel, from the `gains` of a basis's `shapes`, and one `rotation` a symbol. It is zero outside a stream's
     `rows` and `columns`. The factors go in while they are small."""
     return (shapes * rows * rotation)[:, None] @ (gains * columns)
-
-
-@fused()
-def noise_shares(trust: Tensor, noise: Tensor, gain: Knob) -> Tensor:
-    """The `shares` of `matched_filters`."""
-    return gain() * trust / ((trust > 0).sum(1, keepdim=True).clamp_min(1) * noise[:, None])
 
 
 @fused(planes=1)

@@ -16,7 +16,6 @@ from unfold.core.tensors import constant, power
 from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
 from unfold.equalizers.grid.elements import (
     matched_filters,
-    noise_shares,
     over_noise,
     over_symbols,
     residual_of,
@@ -24,7 +23,14 @@ from unfold.equalizers.grid.elements import (
 )
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
 from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator, phase_sums
-from unfold.equalizers.grid.profile import Profile, ProfileDenoiser, ProfileUpdate
+from unfold.equalizers.grid.profile import (
+    Profile,
+    ProfileDenoiser,
+    ProfileUpdate,
+    degrees_left,
+    live_antennas,
+    noise_shares,
+)
 from unfold.equalizers.grid.solver import (
     QUIET,
     Evidence,
@@ -377,8 +383,7 @@ class JointEqualizer(GridEqualizer):
         estimate, channel, residual = self.follow_phase(
             estimate, channel, residual_of(samples, channel, symbols), symbols, weight
         )
-        alive = (estimate.profile.trust > 0).sum(1).clamp_min(1)
-        left = torch.maximum(count - estimate.freedom.sum((1, 2)), 0.1 * count)
+        alive, left = live_antennas(estimate.profile.trust), degrees_left(count, estimate.freedom)
         noise = power(residual).sum((1, 2, 3)) / alive / left
         return self.estimates(
             state.replace(

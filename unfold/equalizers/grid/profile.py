@@ -74,6 +74,22 @@ class OwnDenoiser(Denoiser):
         return _limited(output.reshape(rows, delays))
 
 
+def live_antennas(trust: Tensor) -> Tensor:
+    """How many there are, and at least one, [frames]."""
+    return (trust > 0).to(trust.dtype).sum(1).clamp_min(1)
+
+
+def degrees_left(count: Tensor, freedom: Tensor) -> Tensor:
+    """Those of `count` [frames] samples that a fit with a posterior's `freedom` leaves to the noise."""
+    return torch.maximum(count - freedom.sum((1, 2)), 0.1 * count)
+
+
+@fused()
+def noise_shares(trust: Tensor, noise: Tensor, gain: Knob) -> Tensor:
+    """The `shares` of `matched_filters`."""
+    return gain() * trust / (live_antennas(trust) * noise)[:, None]
+
+
 def antenna_noise(residual: Tensor, freedom: Tensor, alive: Tensor) -> tuple[Tensor, Tensor]:
     """The mean noise variance and each antenna's trust, from estimates [frames, antennas] of `freedom` degrees.
 
@@ -93,14 +109,9 @@ def _next_noise(
     misfit: Tensor, freedom: Tensor, count: Tensor, noise: Tensor, trust: Tensor, damping: Knob
 ) -> tuple[Tensor, Tensor]:
     """The noise, [frames, 1], and the trust."""
-    left = torch.maximum(count - freedom.sum((1, 2)), 0.1 * count).clamp_min(1e-3)
+    left = degrees_left(count, freedom).clamp_min(1e-3)
     new, trust = antenna_noise(misfit / left[:, None], left, (trust > 0).to(count.dtype))
     return torch.lerp(noise.log(), new.log(), damping()).exp().clamp(LEAST_NOISE, 4)[:, None], trust
-
-
-def _antennas(trust: Tensor, like: Tensor) -> Tensor:
-    """How many are alive, [frames, 1, 1]."""
-    return (trust > 0).to(like.dtype).sum(1).clamp_min(1)[:, None, None]
 
 
 @fused()
@@ -118,7 +129,7 @@ def _next_delays(
     with_features: bool,
 ) -> tuple[Tensor, ...]:
     """The coefficients' powers, the delays' variances, and what a denoiser sees, [frames, streams, 6, delays]."""
-    antennas = _antennas(trust, noise)
+    antennas = live_antennas(trust)[:, None, None]
     powers = (power(values) * trust[..., None, None, None]).sum(1) / antennas[..., None]
     gain = (shapes * strength).sum(2, keepdim=True).clamp_min(1e-6) * crowding[:, None]
     unit = noise[:, None, None] / gain  # the variance of a delay that is as strong as its noise
@@ -150,7 +161,7 @@ def _next_profile(
     delay_damping, shape_damping, slope, shape_count = (each() for each in knobs)
     delays = delays if correction is None else delays * correction.exp()
     delays = torch.lerp(before.log(), delays.log(), delay_damping).exp().clamp(1e-15, 1e2)
-    tilt, prior_count = slope**orders, shape_count / _antennas(trust, delays)[..., None]
+    tilt, prior_count = slope**orders, shape_count / live_antennas(trust)[:, None, None, None]
     # The share of the slope tells how fast the channel moves, and so what the curves will hold.
     if old.shape[2] > 2:
         speed = (old[:, :, 1, None] / old[:, :, 0, None] * (shares[0] / shares[1])).clamp(1e-3, 1)

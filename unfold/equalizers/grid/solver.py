@@ -15,7 +15,6 @@ from unfold.core.records import Record
 from unfold.core.tensors import is_traced, on_host
 from unfold.equalizers.grid import descent
 from unfold.equalizers.grid.basis import Basis, over_time
-from unfold.equalizers.grid.descent import inner
 from unfold.equalizers.grid.matrices import block_product, shifted_inverse
 from unfold.kernels.dispatch import fused, load_kernel, use_kernel, use_triton
 
@@ -26,7 +25,7 @@ _MOST_GAIN = 2e5  # of the evidence over the prior: beyond it, float32 loses the
 
 @fused(planes=2)
 def _squared_error(values: Tensor, image: Tensor, matched: Tensor, energy: Tensor) -> Tensor:
-    return energy[..., None, None] + inner(values, image - 2 * matched)
+    return energy[..., None, None] + descent.inner(values, image - 2 * matched)
 
 
 @dataclass(frozen=True)
@@ -159,13 +158,13 @@ def _solve_in_whole_steps(
     """`solve` in four launches a step: two FFTs, the product between them, and the rest."""
     values, matched, system = start.values, evidence.matched, (posterior.ridge, posterior.covariance)
     delays, spare = matched.shape[-1], evidence.gram.shape[-1] - matched.shape[-1]
-    residual, padded, size, gain, *limits = descent.first_direction(
+    residual, padded, size, gain, least, enough = descent.first_direction(
         values, start.image, matched, *system, evidence.energy, posterior.freedom, tolerance, spare
     )
 
     def step(last: Tensor | None) -> tuple[Tensor, ...]:
         vectors = values, residual, padded[..., :delays], evidence.times(padded)[..., :delays]
-        return descent.whole_step(*vectors, size, gain, *system, limits[0], limits[1], spare, last)
+        return descent.whole_step(*vectors, size, gain, *system, least, enough, spare, last)
 
     for _ in range(steps - 1):
         values, residual, padded, size, gain = step(None)
