@@ -7,6 +7,7 @@ link:
   prbs: 132
   mcs: 14
   users: 2
+  rnti: 1  # both users share it there
   antennas: 4
   carrier_hz: 2140000000.0
   profile: [TDL-B100, TDL-C300]

@@ -26,7 +26,7 @@ link:
   symbols: [0, 14]  # [start, end)
   slot: 0  # within the frame
   cell_id: 1
-  rnti: 1  # or a list, with one for each user
+  rnti: null  # 1, 2, ... for the users in turn; or a list with one for each, or one that they share, such as 0x4601
   data_id: null  # scrambles the data; the cell's
   # DMRS
   dmrs_symbols: [2, 11]  # the first symbol of each; null takes them from the next three keys

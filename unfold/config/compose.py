@@ -19,28 +19,31 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfold.config import catalog, overrides
+from unfold.core.checks import from_hexadecimal
 from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
 from unfold.core.ranges import levels_of, typed_range
 from unfold.core.shipped import shipped
+from unfold.links.overruled import warn_of_overruled
 
 Config = dict[str, Any]
 GROUPS = ("link", "receiver", "trainer", "experiment")
 _OWN_EXPERIMENT = "_from_file"
+_OCTAL_KEYS = ("generators", "feedback")  # the link reads their digits itself
 
 
 def _as_people_mean(text: str) -> str:
-    """YAML 1.1 reads 1:5 as 65, in base sixty, and 010 as 8."""
+    """YAML 1.1 reads 1:5 as 65, in base sixty, and 010 as 8. Hexadecimal stays text, as on the command line."""
     for token in reversed(list(yaml.scan(text))):
         if isinstance(token, yaml.ScalarToken) and token.plain:
             value = re.sub(r"^([+-]?)0+(?=\d+$)", r"\1", token.value)
-            value = f'"{value}"' if re.fullmatch(r"[+-]?[\d_]+(:[\d_.]+)+", value) else value
+            value = f'"{value}"' if re.fullmatch(r"[+-]?[\d_]+(:[\d_.]+)+|0x[\da-fA-F]+", value) else value
             if value != token.value:
                 text = text[: token.start_mark.index] + value + text[token.end_mark.index :]
     return text
 
 
 def _spell_out(node: Any, prefix: str = "") -> None:
-    """Ranges of levels, and the ~ in file names."""
+    """Ranges of levels, hexadecimal numbers, and the ~ in file names."""
     for key, value in (
         node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
     ):
@@ -48,7 +51,8 @@ def _spell_out(node: Any, prefix: str = "") -> None:
             node[key] = levels_of(prefix + key, value)
         elif isinstance(value, str) and overrides.names_a_file(str(key)):
             node[key] = os.path.expanduser(value)
-        else:
+        elif key not in _OCTAL_KEYS:
+            node[key] = from_hexadecimal(value)
             _spell_out(value, f"{prefix}{key}.")
 
 
@@ -118,6 +122,31 @@ def _check_key(config: Any, key: str) -> None:
         config = config._get_node(name)
 
 
+def _dotted(node: Config) -> Config:
+    """A link's keys, which are nested once at most."""
+    flat = {key: value for key, value in node.items() if not isinstance(value, dict)}
+    for key in node.keys() - flat.keys():
+        flat |= {f"{key}.{inner}": value for inner, value in node[key].items()}
+    return flat
+
+
+def _warn_of_idle_keys(config: Config, typed: list[str], shipped_groups: list[str] | None) -> None:
+    """Of the link's keys that are `typed`, or differ from those of the shipped groups or else the shipped link."""
+    keys = _dotted(config["link"])
+    if shipped_groups is None:
+        target = f"_target_: {keys.get('_target_')}\n"
+        links = catalog.options("link").items()
+        shipped_groups = [f"link={name}" for name, path in links if target in catalog.read_config(path)]
+        if not shipped_groups:  # the user's own link, whose keys may mean anything
+            return
+    usual = copy.deepcopy(_shipped_groups(*shipped_groups))
+    OmegaConf.update(usual, "receiver.needs", config["receiver"].get("needs", {}), force_add=True)
+    defaults = _dotted(OmegaConf.to_container(usual.link, resolve=True))  # type: ignore[arg-type]
+    if keys.get("_target_") == defaults["_target_"]:
+        given = [key for key in defaults if f"link.{key}" in typed or keys.get(key) != defaults[key]]
+        warn_of_overruled(keys, given, simulated=config["input"] is None)
+
+
 def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     """The resolved config. `folders` add groups' options to those under `conf/`."""
     groups, values, files = [], [], {}
@@ -172,6 +201,9 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     for key, name in files.items():
         *path, last = key.split(".")
         lookup(result, path)[last] = name
+    own_files = folders or experiment
+    if own_files or any(argument.lstrip("+").startswith("link") for argument in set(arguments) - set(groups)):
+        _warn_of_idle_keys(result, existing, None if own_files else groups)
     return result
 
 

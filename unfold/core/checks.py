@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import operator
+import re
 import types
 import typing
 from collections.abc import Callable, Iterator
@@ -32,7 +33,13 @@ def _refuse_bool(value: object) -> object:
     return str(value).lower() if isinstance(value, bool) else value
 
 
-Integer = Annotated[int, BeforeValidator(_refuse_bool)]
+def from_hexadecimal(value: object) -> object:
+    """The number in a text such as 0x4601. Anything else stays as it is."""
+    is_hexadecimal = isinstance(value, str) and re.fullmatch(r"[+-]?0x[\da-f]+", value, re.IGNORECASE)
+    return int(str(value), 16) if is_hexadecimal else value
+
+
+Integer = Annotated[int, BeforeValidator(_refuse_bool), BeforeValidator(from_hexadecimal)]
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_refuse_bool)]
 Count = Annotated[Integer, Field(ge=1)]
 Natural = Annotated[Integer, Field(ge=0)]

@@ -21,18 +21,44 @@ from unfold.modulation.constellation import Constellation
 logger = logging.getLogger(__name__)
 
 
-def _planes(name: str, values: Any) -> NDArray:
+def _has_subcarriers_first(shape: tuple[int, ...], bins: Any) -> bool:
+    """Whether pilots of this shape can only be [subcarriers, symbols, streams]. Warns if they merely look so."""
+    if len(shape) not in (2, 3):
+        return False
+    count = None if bins is None else as_numbers("bins", bins).size
+    if len(shape) == 3 and shape[0] > limits.STREAMS:
+        return shape[2] <= limits.STREAMS
+    rows, columns = shape[-2:]
+    if count == shape[0] != columns:
+        return True
+    if count is not None and not count == rows == columns:
+        return False
+    in_slots_and_prbs = rows % 14 == 0 and columns % 12 == 0
+    in_prbs_and_slots = rows % 12 == 0 and columns % 14 == 0
+    if rows >= max(columns, 2) or (in_prbs_and_slots and not in_slots_and_prbs):
+        logger.warning(
+            "the grid is read as %d symbols of %d subcarriers; if it is transposed, as MATLAB's are, give "
+            "subcarriers_first=True (in a file, a variable of that name), and else False",
+            rows,
+            columns,
+        )
+    return False
+
+
+def _planes(name: str, values: Any, subcarriers_first: bool) -> NDArray:
     array = as_numbers(name, values)
     if array.ndim not in (2, 3) or array.size == 0:
         raise SettingError(
             name,
             f"expected [streams, symbols, subcarriers] or [symbols, subcarriers], got {list(array.shape)}",
         )
+    array = np.ascontiguousarray(array.T if subcarriers_first else array)
     return array if array.ndim == 3 else array[None]
 
 
-def _pattern(pilots: Any, data: Any) -> tuple[NDArray, NDArray]:
-    pilots, data = _planes("pilots", pilots).astype(np.complex128), _planes("data", data)
+def _pattern(pilots: Any, data: Any, subcarriers_first: bool) -> tuple[NDArray, NDArray]:
+    pilots = _planes("pilots", pilots, subcarriers_first).astype(np.complex128)
+    data = _planes("data", data, subcarriers_first)
     if data.shape[1:] != pilots.shape[1:] or len(data) not in (1, len(pilots)):
         raise SettingError("data", f"has the shape {list(data.shape)}, but pilots has {list(pilots.shape)}")
     if (others := int((~np.isin(data, (0, 1))).sum())) > 0:
@@ -87,6 +113,9 @@ class ResourceGrid:
         max_delay: the latest path, in samples after the start of the FFT window's own path of no delay. The
             cyclic prefix will do. By default an eighth of `fft_size`.
         order: the interleaver. A stream's sent bit j is bit `order[j]` of its codeword.
+        subcarriers_first: true if `pilots` and `data` are [subcarriers, symbols, streams], as in MATLAB; `streams`
+            may again be left out. None decides by `bins` and the limit on streams, and warns where it is in doubt.
+            The attributes, and the samples that a receiver takes, always have the subcarriers last.
 
     Examples:
         >>> import numpy as np
@@ -107,8 +136,11 @@ class ResourceGrid:
         fft_size: BlockLength | None = None,
         max_delay: NonNegative | None = None,
         order: Any = None,
+        subcarriers_first: bool | None = None,
     ) -> None:
-        self.pilots, self.data = _pattern(pilots, data)
+        if subcarriers_first is None:
+            subcarriers_first = _has_subcarriers_first(as_numbers("pilots", pilots).shape, bins)
+        self.pilots, self.data = _pattern(pilots, data, subcarriers_first)
         self.streams, self.symbols, self.subcarriers = self.pilots.shape
         self.points = as_numbers("points", points).astype(np.complex128).ravel()
         self.bits_per_symbol = Constellation(points).bits

@@ -32,11 +32,13 @@ from unfold.files import arrays
 from unfold.files.access import reading
 from unfold.links.grid import ResourceGrid
 from unfold.links.grid_link import GridLink, grid_geometry
+from unfold.links.overruled import FADING_KEYS, warn_of_overruled
 from unfold.links.presets import users_code
 from unfold.modulation.qam import QAM, Order
 
 RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
-_FADING_KEYS = ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
+_GRID_ARRAYS = ("pilots", "data", "points")
+_GRID_SCALARS = ("fft_size", "max_delay", "subcarriers_first")
 
 
 @checked
@@ -80,7 +82,15 @@ def regular_grid(
     pilots *= 10 ** (pilot_boost_db / 20)
     data = np.broadcast_to(~pilots.any(0), pilots.shape)
     order = random.permutation(int(data[0].sum()) * QAM(qam).bits)
-    return ResourceGrid(pilots, data, QAM(qam).points(), fft_size=fft_size, max_delay=prefix, order=order)
+    return ResourceGrid(
+        pilots,
+        data,
+        QAM(qam).points(),
+        fft_size=fft_size,
+        max_delay=prefix,
+        order=order,
+        subcarriers_first=False,
+    )
 
 
 def read_grid(path: Path) -> ResourceGrid:
@@ -88,14 +98,11 @@ def read_grid(path: Path) -> ResourceGrid:
     with reading(path, "a resource grid"):
         if path.suffix.lower() not in (".npz", ".mat"):
             raise UnfoldError("a grid is an .npz or .mat file with the variables pilots, data and points")
-        names, known = (
-            arrays.variables(path),
-            ("pilots", "data", "points", "bins", "order", "fft_size", "max_delay"),
-        )
+        optional = [name for name in arrays.variables(path) if name in ("bins", "order", *_GRID_SCALARS)]
         given: dict[str, Any] = {
-            name: arrays.read_array(path, name, "") for name in known if name in names or name in known[:3]
+            name: arrays.read_array(path, name, "") for name in (*_GRID_ARRAYS, *optional)
         }
-        for name in given.keys() & known[-2:]:
+        for name in given.keys() & _GRID_SCALARS:
             given[name] = given[name].item() if given[name].size == 1 else given[name].tolist()
         return ResourceGrid(**given)
 
@@ -106,7 +113,12 @@ def measured_channel(
     """The user's responses, whose taps are one sample of the FFT apart."""
     with within("channel_format"):
         responses = channel_from_file(
-            str(path), min(fft_size, limits.TAPS), rate=spacing_hz * fft_size, **form
+            str(path),
+            min(fft_size, limits.TAPS),
+            antennas=geometry.antennas,
+            or_single=True,
+            rate=spacing_hz * fft_size,
+            **form,
         )
     assert isinstance(responses, MeasuredChannel)
     return MeasuredGridChannel(geometry, responses, spacing_hz * fft_size)
@@ -116,6 +128,26 @@ def _code(bits: int, rate: float, seed: int) -> Code:
     if not 0 < (k := round(rate * bits)) <= bits or bits < 2:
         raise SettingError("rate", f"{rate:g} leaves {k} information bits of {bits}")
     return Uncoded(bits) if k == bits else LDPCCode.irregular(bits, k, seed)
+
+
+def _grid_link(
+    grid: ResourceGrid,
+    code: Code,
+    antennas: int,
+    spacing_hz: float,
+    channel_file: FileName | None,
+    channel_format: dict[str, Any],
+    **options: Any,
+) -> GridLink:
+    radio = {key: options.pop(key) for key in RADIO_KEYS if key in options}
+    layout = grid.layout(code)
+    geometry = grid_geometry(grid, spacing_hz, antennas)
+    if channel_file is None:
+        channel: Any = TDLChannel(geometry, **options)
+    else:
+        channel = measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, spacing_hz)
+    impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
+    return GridLink(layout, Words(code, grid.streams), channel, impairments, spacing_hz)
 
 
 @checked
@@ -150,18 +182,15 @@ def link_for(
         >>> link.simulate(5, ebn0_db=10.0)[1].samples.shape
         torch.Size([5, 2, 4, 32])
     """
-    for key in options.keys() - {*RADIO_KEYS, *_FADING_KEYS}:
-        raise SettingError(key, f"unknown key; {suggest(key, (*RADIO_KEYS, *_FADING_KEYS))}")
-    radio = {key: options.pop(key) for key in RADIO_KEYS if key in options}
-    layout, geometry = grid.layout(code), grid_geometry(grid, 1e3 * scs_khz, antennas)
-    if channel_file is None:
-        channel: Any = TDLChannel(geometry, **options)
-    else:
-        channel = measured_channel(
-            geometry, Path(channel_file), channel_format or {}, grid.fft_size, 1e3 * scs_khz
-        )
-    impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
-    return GridLink(layout, Words(code, grid.streams), channel, impairments, 1e3 * scs_khz)
+    for key in options.keys() - {*RADIO_KEYS, *FADING_KEYS}:
+        raise SettingError(key, f"unknown key; {suggest(key, (*RADIO_KEYS, *FADING_KEYS))}")
+    channel_format = channel_format or {}
+    link = _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **options)
+    given = options | {f"channel_format.{key}": value for key, value in channel_format.items()}
+    given |= {} if scs_khz == 15 else {"scs_khz": scs_khz}
+    others = {"antennas": antennas, "streams": grid.streams, "channel_file": channel_file}
+    warn_of_overruled({"profile": "TDL-C300", "doppler_hz": 0} | others | given, given, group="")
+    return link
 
 
 @checked
@@ -179,18 +208,9 @@ def ofdm_grid(
     **options: Any,
 ) -> GridLink:
     radio = {key: options.pop(key) for key in RADIO_KEYS}
-    fading = {key: options.pop(key) for key in _FADING_KEYS}
+    fading = {key: options.pop(key) for key in FADING_KEYS}
     grid = (
         regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
     )
     code = users_code(code_file, code_format) or _code(grid.coded_bits, rate, layout_seed)
-    return link_for(
-        grid,
-        code,
-        antennas=antennas,
-        scs_khz=scs_khz,
-        channel_file=channel_file,
-        channel_format=channel_format,
-        **fading,
-        **radio,
-    )
+    return _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **fading, **radio)

@@ -12,7 +12,16 @@ from unfold.channels.saleh_valenzuela import UWBChannel
 from unfold.channels.sparse import SparseChannel
 from unfold.channels.underwater import UnderwaterChannel
 from unfold.coding.ldpc import LDPCCode
-from unfold.core.checks import CodeLength, FileName, Fraction, Positive, Seed, checked, within
+from unfold.core.checks import (
+    CodeLength,
+    FileName,
+    Fraction,
+    Positive,
+    Seed,
+    checked,
+    from_hexadecimal,
+    within,
+)
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.tensors import power
 from unfold.links.awgn import AWGNLink
@@ -57,7 +66,7 @@ def _channel(model: type[Channel], keys: tuple[str, ...], options: dict[str, Any
         return channel_from_file(
             str(path),
             taps,
-            antennas=options.get("antennas", 1),
+            antennas=options.get("antennas"),
             rate=settings.get("symbol_rate") or _hertz(settings.get("bandwidth_mhz")),
             roll_off=settings.get("roll_off", 0.25),
             moving=model is UnderwaterChannel,
@@ -116,7 +125,9 @@ def sc_underwater(code_file: FileName | None, **options: Any) -> UnderwaterLink:
 
 
 def _octal(key: str, value: Any) -> Any:
-    """Configs give polynomials in octal digits, as tables do."""
+    """Configs give polynomials in octal digits, as tables do, unless they start with 0x."""
+    if (number := from_hexadecimal(value)) is not value:
+        return number
     try:
         return (
             [_octal(key, each) for each in value] if isinstance(value, list) else value and int(str(value), 8)

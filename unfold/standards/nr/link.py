@@ -1,6 +1,8 @@
 """`link=nr`: slots through the standards' channels. Its arguments are the keys of `conf/link/nr.yaml`."""
 
+import dataclasses
 import inspect
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from unfold.channels.cdl import CDLChannel
 from unfold.channels.cdl_profiles import CLUSTERS
-from unfold.channels.grid_channel import GridChannel, SeparateUsers, TDLChannel
+from unfold.channels.grid_channel import Geometry, GridChannel, SeparateUsers, TDLChannel
 from unfold.channels.radio import Radio
 from unfold.channels.tdl_profiles import PROFILES
 from unfold.core.checks import Count, FileName, checked
@@ -18,8 +20,11 @@ from unfold.core.errors import SettingError, suggest
 from unfold.core.records import Sent
 from unfold.links.grid_link import GridLink, grid_geometry
 from unfold.links.grid_presets import RADIO_KEYS, measured_channel
+from unfold.links.overruled import FADING_KEYS
 from unfold.standards.nr.slot import SYMBOLS, Slot, per_user
 from unfold.standards.nr.transport import TransportCode
+
+logger = logging.getLogger(__name__)
 
 
 class NRLink(GridLink):
@@ -72,6 +77,26 @@ def slot_of(keys: dict[str, Any]) -> Slot:
     return Slot(**{key: keys[key] for key in inspect.signature(Slot).parameters})
 
 
+def warn_of_shared_rnti(slot: Slot) -> None:
+    """For where the antennas may fail to tell the users apart."""
+    if len(set(slot.rntis)) < slot.users:
+        logger.warning(
+            "link.rnti is the same for several users, so one's block can be taken for another's with a good CRC; "
+            "give each their own, as in link.rnti=[%s]",
+            ",".join(str(user + 1) for user in range(slot.users)),
+        )
+
+
+def _model(geometry: Geometry, profile: Any, correlation: Any, **options: Any) -> GridChannel:
+    if (name := str(profile)) in PROFILES:
+        return TDLChannel(geometry, name, correlation=correlation, **options)
+    if name not in CLUSTERS:
+        raise SettingError("profile", f"unknown name {name!r}; {suggest(name, [*PROFILES, *CLUSTERS])}")
+    if correlation != "low":
+        raise SettingError("correlation", f"{name} has its own, from its angles; leave it at low")
+    return CDLChannel(geometry, name, **options)
+
+
 @checked
 def nr(
     *,
@@ -83,29 +108,26 @@ def nr(
 ) -> NRLink:
     if code_file is not None:
         raise SettingError("code_file", "5G NR has its own code; use link=ofdm_grid for yours")
-    fading = {
-        key: keys.pop(key)
-        for key in ("profile", "delay_spread_ns", "doppler_hz", "random_doppler", "correlation")
-    }
+    fading = {key: keys.pop(key) for key in FADING_KEYS}
     radio = {key: keys.pop(key) for key in RADIO_KEYS}
     slot = Slot(**keys)
     grid, prefix = slot.grid, slot.grid.fft_size / 14  # the mean: 14 symbols last 15 useful parts
     geometry = grid_geometry(grid, slot.spacing_hz, antennas, len(slot.precoder), prefix)
-    channels: list[GridChannel] = []
-    for values in zip(*(per_user(key, value, slot.users) for key, value in fading.items()), strict=True):
-        own = dict(zip(fading, values, strict=True))
-        if channel_file is not None:
-            channels.append(
-                measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, slot.spacing_hz)
-            )
-        elif (name := str(own["profile"])) in CLUSTERS:
-            if own.pop("correlation") != "low":
-                raise SettingError("correlation", f"{name} has its own, from its angles; leave it at low")
-            channels.append(CDLChannel(geometry, **own))
-        elif name in PROFILES:
-            channels.append(TDLChannel(geometry, **own))
-        else:
-            raise SettingError("profile", f"unknown name {name!r}; {suggest(name, [*PROFILES, *CLUSTERS])}")
+    users = zip(*(per_user(key, value, slot.users) for key, value in fading.items()), strict=True)
+    settings = [dict(zip(fading, values, strict=True)) for values in users]
+    channels: list[GridChannel]
+    if channel_file is None:
+        channels = [_model(geometry, **own) for own in settings]
+    else:  # one for all users, so that no two of them draw the same response
+        of_all = dataclasses.replace(geometry, inputs=slot.users * geometry.inputs)
+        channels = [
+            measured_channel(of_all, Path(channel_file), channel_format, grid.fft_size, slot.spacing_hz)
+        ]
+    independent = channel_file is None and all(
+        own["profile"] in PROFILES and own["correlation"] == "low" for own in settings
+    )
+    if not independent or antennas < 2 * grid.streams:
+        warn_of_shared_rnti(slot)
     precoder = None if np.array_equal(slot.precoder, np.eye(slot.layers)) else slot.precoder
     return NRLink(
         slot,

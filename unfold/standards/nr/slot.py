@@ -11,6 +11,7 @@ from torch import Tensor
 from unfold.core import limits
 from unfold.core.checks import Count, Integer, Natural, NonNegative, checked
 from unfold.core.errors import SettingError
+from unfold.core.unused import warn_unused
 from unfold.links.grid import GridLayout, ResourceGrid
 from unfold.standards.nr import dmrs, sizes
 from unfold.standards.nr.ldpc import Version
@@ -61,7 +62,8 @@ class Slot:
         symbols: the allocation's OFDM symbols, as [start, end) within 0 to 14.
         slot: its number within the frame of 10 ms, on which the DMRS depends.
         cell_id: the physical cell identity, 0 to 1007.
-        rnti: scrambles a user's data: one value for all users, or a list with one for each.
+        rnti: scrambles a user's data: a list with one for each user, or one value that they share. None is 1, 2, ...
+            Only different values keep one user's block from passing another's CRC.
         data_id: the other identity that scrambles the data. None is `cell_id`.
         dmrs_symbols: the first OFDM symbol of each DMRS, in a pattern that the standard allows. None takes them from
             the next three arguments, which count for nothing else.
@@ -80,6 +82,7 @@ class Slot:
     Attributes:
         grid: the `ResourceGrid` of all users' layers, [users·layers, 14, 12·prbs].
         size: the bits of one user's transport block.
+        rntis: each user's RNTI.
         code: from the users' transport blocks to their scrambled bits.
         precoder: from a user's layers to their antenna ports, [ports, layers].
 
@@ -111,7 +114,7 @@ class Slot:
         symbols: tuple[Natural, Natural] = (0, SYMBOLS),
         slot: Natural = 0,
         cell_id: Annotated[Integer, Field(ge=0, le=1007)] = 1,
-        rnti: Identity | list[Identity] = 1,
+        rnti: Identity | list[Identity] | None = None,
         data_id: Annotated[Integer, Field(ge=0, le=1023)] | None = None,
         dmrs_symbols: list[Natural] | None = None,
         mapping: Literal["A", "B"] = "A",
@@ -137,6 +140,18 @@ class Slot:
                 )
                 raise SettingError(
                     "dmrs_additional", f"the standard has no DMRS for {wanted} on the symbols {list(symbols)}"
+                )
+            if mapping == "B" and dmrs_first != 2:
+                warn_unused("dmrs_first", "mapping B starts the DMRS with the allocation")
+        else:
+            changed = {
+                "mapping": mapping != "A",
+                "dmrs_additional": dmrs_additional != 1,
+                "dmrs_first": dmrs_first != 2,
+            }
+            for key in filter(changed.get, changed):
+                warn_unused(
+                    key, f"dmrs_symbols={dmrs_symbols} places the DMRS; set that to null (None in Python)"
                 )
         dmrs.check_positions(dmrs_symbols, dmrs_length, *symbols)
         self.dmrs_symbols = [first + step for first in dmrs_symbols for step in range(dmrs_length)]
@@ -171,13 +186,13 @@ class Slot:
         self.size = sizes.transport_block_size(
             min(156, int(data.sum()) // prbs) * prbs * layers, self.bits_per_symbol, self.rate
         )
-        scrambling = [
-            (each << 15) + (cell_id if data_id is None else data_id) for each in per_user("rnti", rnti, users)
-        ]
+        self.rntis = list(range(1, users + 1)) if rnti is None else per_user("rnti", rnti, users)
+        scrambling = [(each << 15) + (cell_id if data_id is None else data_id) for each in self.rntis]
         coded_bits, versions = (
             int(data.sum()) * self.bits_per_symbol * layers,
             rv if isinstance(rv, list) else [rv],
         )
+        self._check_room(coded_bits * len(set(versions)))
         self.code = TransportCode(
             self.size, coded_bits, self.rate, self.bits_per_symbol, layers, scrambling, versions
         )
@@ -222,6 +237,15 @@ class Slot:
         ):
             if wrong:
                 raise SettingError(key, problem)
+
+    def _check_room(self, sent_bits: int) -> None:
+        parts = sizes.Segmentation.of(self.size, self.rate)
+        if (needed := parts.blocks * parts.block_bits) > sent_bits:
+            raise SettingError(
+                "mcs",
+                f"gives a block of {needed} bits with its CRC, but the grant sends only {sent_bits}, so nothing can "
+                "decode it; use more prbs or symbols, or another mcs",
+            )
 
     def _ports(self, given: list[int] | None, kind: int, groups: int) -> list[int]:
         streams, count = self.users * self.layers, 2 * (kind + 1) * self.dmrs_length

@@ -92,7 +92,9 @@ def field_grid(rate: Rate, symbols: int, known: NDArray[np.complex128]) -> Resou
     data[-symbols:, DATA_CARRIERS] = True
     order = (size * np.arange(symbols)[:, None] + place.argsort()).ravel()
     points = -QAM(rate.order).points()  # the standard sends a zero bit as a negative level
-    return ResourceGrid(known, data, points, bins=CARRIERS, fft_size=64, max_delay=16, order=order)
+    return ResourceGrid(
+        known, data, points, bins=CARRIERS, fft_size=64, max_delay=16, order=order, subcarriers_first=False
+    )
 
 
 def signal_symbol(bits: Tensor) -> NDArray[np.complex128]:
