@@ -103,3 +103,10 @@ def test_a_reproduction_writes_its_report(command, refused):
     )
     assert "did you mean underwater" in refused("reproduce", "paper=underwatr")
     assert "quality" in refused("reproduce", "paper=underwater", "quality=best")
+
+
+@pytest.mark.parametrize("arguments", [["largest"], ["best"], ["crossing", 0.01]], ids=lambda each: each[0])
+def test_no_claim_is_decided_on_a_curve_with_a_nan(arguments):
+    figures = {"f": curve("a", {0: 1e-1, 2: 1e-3, 4: math.nan, 6: 1e-5}, 10**0.1)}
+    estimate = measure(figures, {arguments[0]: ["f", "a", "fer", *arguments[1:]]})
+    assert estimate.verdict(at_most=100) == "undecided"

@@ -116,6 +116,28 @@ def test_a_receiver_that_no_program_can_follow_leaves_the_old_file(tmp_path, hoo
     assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [(lambda llr: llr * torch.nan, "NaN"), (lambda llr: llr / 0, "infinite"), (torch.neg, "contradict")],
+)
+def test_the_check_notices_right_bits_with_wrong_llrs(tmp_path, monkeypatch, spoil, message):
+    form = receivers.file_format(tmp_path / "a.onnx")
+    load = form.load
+
+    def load_spoilt(path):
+        def run(inputs):
+            bits, llr, success = load(path)(inputs)
+            return bits, spoil(llr), success
+
+        return run
+
+    monkeypatch.setattr(form, "load", load_spoilt)
+    link, receiver = build(*SMALL["awgn"], "receiver.decoder.iterations=3")
+    with pytest.raises(unfold.UnfoldError, match=message):
+        unfold.export(receiver, tmp_path / "a.onnx", link.simulate(8, 12.0, generator=generator())[1])
+    assert not list(tmp_path.iterdir())
+
+
 def test_the_check_notices_a_wrong_file(tmp_path, monkeypatch):
     rules = receivers.file_format(tmp_path / "a.onnx").RULES
     monkeypatch.setitem(rules, "neg", rules["abs"])

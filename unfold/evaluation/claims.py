@@ -103,7 +103,7 @@ def best(figures: Figures, figure: str, label: str, y: str) -> Estimate:
 
 
 def largest(figures: Figures, figure: str, label: str, y: str) -> Estimate:
-    return _each(max, [_estimate(row, y) for row in _curve(figures, figure, label)])
+    return _each(np.max, [_estimate(row, y) for row in _curve(figures, figure, label)])
 
 
 def prelog(figures: Figures, figure: str, label: str, y: str, first: float, last: float) -> Estimate:
@@ -113,7 +113,9 @@ def prelog(figures: Figures, figure: str, label: str, y: str, first: float, last
 
 
 def _each(choose: Any, estimates: list[Estimate]) -> Estimate:
-    return Estimate(*(choose(getattr(each, name) for each in estimates) for name in ("value", "low", "high")))
+    """`choose` is NumPy's min or max, which keep a NaN wherever it stands."""
+    columns = ([getattr(each, name) for each in estimates] for name in ("value", "low", "high"))
+    return Estimate(*(float(choose(column)) for column in columns))
 
 
 _ON_FIGURES: dict[str, Any] = {
@@ -130,10 +132,14 @@ def measure(figures: Figures, expression: dict[str, Any]) -> Estimate:
     other expressions. `falling` is the least step down along its list."""
     ((name, arguments),) = expression.items()
     if name in _ON_FIGURES:
+        figure, label, y = arguments[:3]
+        ends = (y, f"{y}_low", f"{y}_high")
+        if any(math.isnan(row.get(end) or 0) for row in _curve(figures, figure, label) for end in ends):
+            return Estimate(math.nan)  # comparisons would pass over such a point
         return _ON_FIGURES[name](figures, *arguments)
     parts = [measure(figures, each) for each in arguments]
     if name == "over":
         return (parts[0].map(np.log) - parts[1].map(np.log)).map(np.exp)
     if name in ("minus", "falling"):
-        return _each(min, [first - second for first, second in itertools.pairwise(parts)])
+        return _each(np.min, [first - second for first, second in itertools.pairwise(parts)])
     raise KeyError(name)

@@ -99,6 +99,10 @@ def _compare(
             run({name: each.clone() for name, each in zip(inputs, piece, strict=True)}) for piece in pieces
         ]
     bits, llr, success = (torch.cat(each) for each in zip(*results, strict=True))
+    if not own.llr.isfinite().all():
+        raise NotExportable("its LLRs are NaN or infinite on the test frames")
+    if not llr.isfinite().all():
+        raise NotExportable("the file's LLRs are NaN or infinite, and the receiver's are not")
     differing = bits != own.bits
     # A code without checks never says that it has succeeded. Then the LLRs of half the frames must agree.
     close = torch.isclose(llr, own.llr, rtol=0.01, atol=0.1).all(1)
@@ -111,6 +115,8 @@ def _compare(
             else "no test frame decodes, and its LLRs differ from the receiver's"
         )
         raise NotExportable(f"{problem}; if the test frames are near the waterfall, give cleaner ones")
+    if ((llr < 0) != bits.bool()).any():
+        raise NotExportable("the file's LLRs contradict its bits")
     return int(own.success.sum()), int(differing.sum())
 
 
