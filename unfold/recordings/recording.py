@@ -36,10 +36,10 @@ class Recording:
     read: Read
     channels: int = 1  # that the file has
 
-    def chunks(self, size: int = CHUNK) -> Iterator[Tensor]:
+    def chunks(self, size: int = CHUNK, *, warn: bool = True) -> Iterator[Tensor]:
         """The samples in float32 or complex64, at most `size` at a time.
 
-        Damage ends the stream with a warning, and keeps what came before.
+        Damage ends the stream, and keeps what came before. It gives a warning, unless `warn` is False.
         """
         start, spoilt = 0, False
         while True:
@@ -49,12 +49,13 @@ class Recording:
                 if size > 4096:  # close in on the damage
                     size //= 4
                     continue
-                logger.warning("%s: unreadable after sample %d (%s)", self.path, start, first_line(error))
+                if warn:
+                    logger.warning("%s: unreadable after sample %d (%s)", self.path, start, first_line(error))
                 return
             if len(samples) == 0:
                 return
             if not (good := np.isfinite(samples)).all():
-                if not spoilt:
+                if warn and not spoilt:
                     logger.warning("%s: samples that are NaN or infinite count as zero", self.path)
                 samples, spoilt = np.where(good, samples, 0), True
             yield torch.from_numpy(

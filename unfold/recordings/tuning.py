@@ -1,6 +1,6 @@
 """Undoing what a radio does to complex samples, and finding out why a recording gave nothing."""
 
-import logging
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -59,7 +59,8 @@ def tuned(recording: Recording, rate: float, offset_hz: float = 0.0, swap_iq: bo
 
 
 def _head(recording: Recording) -> NDArray:
-    chunks = [chunk for _, chunk in zip(range(_HEAD // CHUNK), recording.chunks(), strict=False)]
+    """Its first samples. The search that came before has warned of any damage."""
+    chunks = list(itertools.islice(recording.chunks(warn=False), _HEAD // CHUNK))
     return torch.cat(chunks).numpy() if chunks else np.zeros(0)
 
 
@@ -102,14 +103,10 @@ def what_was_seen(
     finds: Callable[[Recording], bool] | None,
 ) -> str:
     """For untuned `channels`, of which one or all were `used`, and a signal `width` Hz wide that `finds` detects."""
-    logging.disable(logging.WARNING)  # they have been given
-    try:
-        levels = [float(abs(own - own[0]).max()) if len(own := _head(each)) else 0.0 for each in channels]
-        loudest = int(np.argmax(levels))
-        recording = channels[loudest if used is None else used]
-        samples = _head(recording)
-    finally:
-        logging.disable(logging.NOTSET)
+    levels = [float(abs(own - own[0]).max()) if len(own := _head(each)) else 0.0 for each in channels]
+    loudest = int(np.argmax(levels))
+    recording = channels[loudest if used is None else used]
+    samples = _head(recording)
     if len(samples) < 512:
         return f"it holds {'only ' + str(len(samples)) if len(samples) else 'no'} samples"
     if used is not None and levels[used] < 0.03 * levels[loudest]:
@@ -126,7 +123,8 @@ def what_was_seen(
             continue
     if seen is None:
         return "its spectrum is flat, like noise or a wrong recording.format"
+    tuning = ", recording.offset_hz and recording.swap_iq" if recording.is_complex else ""
     return (
         f"its strongest band is {seen[1]:.3g} Hz wide around {seen[0]:.3g} Hz, and the link's is {width:.3g} Hz wide; "
-        "see recording.sample_rate, recording.offset_hz and recording.swap_iq"
+        f"see recording.sample_rate{tuning}"
     )
