@@ -30,6 +30,29 @@ def as_numbers(name: str, values: Any) -> NDArray[Any]:
     return array
 
 
+def check_finite_frames(name: str, values: Tensor) -> None:
+    """Refuse `values` [frames, ...] that hold a NaN or an infinity, and name the first such frame."""
+    if values.detach().sum().isfinite():  # far cheaper than a look at each value
+        return
+    places = (~values.isfinite()).nonzero()
+    if len(places):
+        frames = places[:, 0].unique().tolist()
+        others = f"; {len(frames)} of the {len(values)} frames do" if len(frames) > 1 else ""
+        raise SettingError(
+            name,
+            f"must be finite, but frame {frames[0]} holds a NaN or infinite value at {places[0].tolist()}{others}",
+        )
+
+
+def check_noise_variance(noise: Tensor) -> None:
+    """Refuse a `noise` [frames, ...] that is negative or NaN, and name the first such frame."""
+    if len(places := (~(noise >= 0)).nonzero()):
+        value = float(noise[tuple(places[0])])
+        raise SettingError(
+            "noise_variance", f"must not be negative or NaN, but is {value:g} in frame {int(places[0, 0])}"
+        )
+
+
 def as_indices(name: str, values: Any) -> NDArray[np.int64]:
     """A one-dimensional array of whole numbers, none of them twice."""
     array = as_numbers(name, values)

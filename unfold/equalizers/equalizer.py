@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.core.arrays import check_finite_frames, check_noise_variance
 from unfold.core.depth import current_depth
 from unfold.core.errors import UnfoldError
 from unfold.core.records import Feedback, Observation, Record, Sent
@@ -37,13 +38,15 @@ class Equalizer(nn.Module):
         layout: the frame's, as in `link.layout`.
 
     Attributes:
-        genie: whether it is given the truth, which makes its results bounds.
+        genie: whether it is given the truth.
+        is_bound: for a genie, whether it is told so much that receivers without the truth should not beat it.
         reads_belief: whether it uses `Feedback.belief`.
         early_stop: whether its own loops may end before their last layer.
         combines: whether it also takes samples [frames, antennas, blocks, samples].
     """
 
     genie = False
+    is_bound = True
     reads_belief = True  # whether it uses `Feedback.belief`
     early_stop = False  # whether its own loops may end before their last layer
     combines = False  # whether it also takes samples [frames, antennas, blocks, samples]
@@ -88,9 +91,11 @@ class Equalizer(nn.Module):
             raise UnfoldError(
                 f"expected a noise variance for each of {len(samples)} frames, got {list(noise.shape)}"
             )
-        if on_host(samples) and not (samples.detach().sum().isfinite() and (noise >= 0).all()):
-            raise UnfoldError("the samples must be finite, and the noise variance not negative")
-        return Observation(samples, noise.expand(len(samples)).clamp_min(1e-12))
+        noise = noise.expand(len(samples))
+        if on_host(samples):
+            check_finite_frames("samples", samples)
+            check_noise_variance(noise)
+        return Observation(samples, noise.clamp_min(1e-12))
 
     def stops_early(self) -> bool:
         """Whether `early_stop` holds in the run at hand."""
@@ -150,9 +155,7 @@ class Equalizer(nn.Module):
 
 def true_taps(truth: Sent | None) -> Tensor:
     if truth is None or truth.taps is None:
-        raise UnfoldError(
-            "this receiver is a genie bound and needs the truth: call receiver(observation, sent)"
-        )
+        raise UnfoldError("this receiver is a genie and needs the truth: call receiver(observation, sent)")
     return truth.taps
 
 

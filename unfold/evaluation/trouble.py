@@ -11,13 +11,16 @@ from unfold.core.tensors import energy
 from unfold.evaluation.tables import Row
 
 _ABOVE_NOISE = 3.0  # an error this many times the noise variance is what limits a block
-_CAUSES = {
+_ROUNDING_DB = -100.0  # an NMSE below this is single precision's rounding, not an estimate's error
+_EVENTS = {
     "diverged_blocks": "the channel estimate diverged",
     "edge_blocks": "the search for the carrier offset ended on its edge",
-    "misfit_blocks": "a frame was lost to the error of the channel estimate, not to noise,",
-    "drifting_blocks": "a frame was lost to the channel's change within the block, not to noise,",
 }
-KINDS = tuple(_CAUSES)
+_CAUSES_OF_LOSS = {
+    "misfit_blocks": "the error of the channel estimate",
+    "drifting_blocks": "the channel's change within the block",
+}
+KINDS = (*_EVENTS, *_CAUSES_OF_LOSS)
 
 
 @dataclass(frozen=True)
@@ -45,23 +48,29 @@ def _per_sample(taps: Tensor) -> Tensor:
     return energy(taps.flatten(1)) * (taps.shape[2] / taps[0].numel())
 
 
-def find_trouble(decoded: Decoded, sent: Sent, observation: Observation) -> Trouble:
-    """Judge a receiver's last results by the truth."""
-    lost = (decoded.bits != sent.bits).any(1, keepdim=True)
+def find_trouble(decoded: Decoded, sent: Sent, observation: Observation, words: int = 1) -> Trouble:
+    """Judge a receiver's last results by the truth.
+
+    A frame's bits are so many `words`, each of which counts as a frame of its own: [frames·words].
+    """
+    lost = (decoded.bits != sent.bits).reshape(len(sent.bits), words, -1).any(2, keepdim=True)
     limit = _ABOVE_NOISE * observation.noise_variance.reshape(len(lost), -1).mean(1, keepdim=True)
-    diverged = misfit = never = torch.zeros_like(lost)
+    diverged = misfit = drifting = torch.zeros_like(limit, dtype=torch.bool)  # [frames, blocks]
+    on_edge = diverged if decoded.on_edge is None else decoded.on_edge
     if sent.taps is not None and decoded.taps is not None and decoded.taps.shape == sent.taps.shape:
         error, size = _per_sample(decoded.taps - sent.taps), _per_sample(sent.taps)
         moving = (
             0 if sent.drift is None else _ABOVE_NOISE * sent.drift
         )  # no mean taps are sharply defined there
         diverged = (error > limit + moving) & (2 * error > size)
-        misfit = lost & (error > limit) & ~diverged
+        misfit = (error > limit) & ~diverged
+    if sent.drift is not None:
+        drifting = sent.drift > limit
     return Trouble(
-        diverged_blocks=diverged.sum(1),
-        edge_blocks=(never if decoded.on_edge is None else decoded.on_edge).sum(1),
-        misfit_blocks=misfit.sum(1),
-        drifting_blocks=(never if sent.drift is None else lost & (sent.drift > limit)).sum(1),
+        diverged_blocks=diverged.sum(1).repeat_interleave(words),
+        edge_blocks=on_edge.sum(1).repeat_interleave(words),
+        misfit_blocks=(lost & misfit[:, None]).sum(2).flatten(),
+        drifting_blocks=(lost & drifting[:, None]).sum(2).flatten(),
     )
 
 
@@ -69,17 +78,28 @@ def _level(row: Row) -> str:
     return f"Eb/N0 {row['ebn0_db']:.4g} dB"
 
 
+def _finding(kind: str, row: Row, blocks_per_frame: int) -> str:
+    count = row[kind]
+    if kind in _EVENTS:
+        return f"{_EVENTS[kind]} in {count} of {row['frames'] * blocks_per_frame} blocks"
+    cause, lost = _CAUSES_OF_LOSS[kind], row["frame_errors"]
+    if blocks_per_frame == 1:
+        return f"{count} of the {lost} lost frames were lost to {cause}, not to noise"
+    frames = "the lost frame" if lost == 1 else f"the {lost} lost frames"
+    return f"in {frames}, {cause} was well above the noise in {count} of {lost * blocks_per_frame} blocks"
+
+
 def point_warnings(row: Row, blocks_per_frame: int, cures: dict[str, str]) -> list[str]:
     """A line for each kind of trouble that is not rare: 2 % of the blocks, or a quarter of the lost frames."""
     blocks, lines = row["frames"] * blocks_per_frame, []
-    for kind, cause in _CAUSES.items():
+    for kind in KINDS:
         count = row[kind] or 0
         common = count >= 2 and (50 * count >= blocks or 4 * count >= row["frame_errors"] > 0)
         if common or (
             kind == "diverged_blocks" and 100 * count >= blocks
         ):  # one such block can rule the NMSE
             cure = f"; try {cures[kind]}" if cures.get(kind) else ""
-            lines.append(f"at {_level(row)}, {cause} in {count} of {blocks} blocks{cure}")
+            lines.append(f"at {_level(row)}, {_finding(kind, row, blocks_per_frame)}{cure}")
     return lines
 
 
@@ -88,11 +108,13 @@ def curve_warnings(rows: list[Row], cures: dict[str, str]) -> list[str]:
     lines, pairs = [], list(itertools.combinations(sorted(rows, key=lambda row: row["snr_db"]), 2))
     for name, y, margin in (("FER", "fer", 0.0), ("NMSE in dB", "nmse_db", 0.5)):
         for low, high in pairs:
-            if low[y] is not None and high[f"{y}_low"] > low[f"{y}_high"] + margin:
+            if low[y] is None or high[y] is None or high[y] < _ROUNDING_DB:
+                continue
+            if high[f"{y}_low"] > low[f"{y}_high"] + margin:
                 kind = max(KINDS, key=lambda each: (high[each] or 0, each == "misfit_blocks"))
                 lines.append(
                     f"{name} rises from {low[y]:.3g} at {_level(low)} to {high[y]:.3g} at {_level(high)}, "
-                    "so the receiver trusts its model too much"
+                    "as when a receiver trusts its model too much"
                     + (f"; try {cures[kind]}" if cures.get(kind) else "")
                 )
                 break

@@ -46,7 +46,7 @@ class Receiver(nn.Module):
     Attributes:
         backend: which kernels may serve it, as for `use_backend`.
         compile_steps: whether `torch.compile` is applied to the hot step functions.
-        genie: whether it needs the truth, which makes its results a bound.
+        genie: whether it needs the truth.
         cuda_graph: whether each shape of batch is replayed as a CUDA graph, on a GPU and without gradients.
     """
 
@@ -54,6 +54,12 @@ class Receiver(nn.Module):
     compile_steps: bool = False  # apply torch.compile to the hot step functions
     genie: bool = False
     cuda_graph: bool = False  # on a GPU and without gradients, replay each shape of batch as a CUDA graph
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether its results are a bound: it is a genie, and none of its parts sets `is_bound` to False."""
+        parts = (module for module in self.modules() if not isinstance(module, Receiver))
+        return self.genie and all(getattr(part, "is_bound", True) for part in parts)
 
     @property
     def can_fix_shapes(self) -> bool:
