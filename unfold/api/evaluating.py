@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.config.origin import origin_of
+from unfold.config.origin import curve_of, origin_of
 from unfold.core.checks import Count, FileName, Natural, checked
-from unfold.core.digests import digest_of
+from unfold.core.digests import SOURCE, digest_of
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
+from unfold.core.identity import curve_name
 from unfold.core.modes import in_eval_mode
 from unfold.core.ranges import levels_of
-from unfold.core.version import __version__
 from unfold.evaluation.callables import CallableReceiver
 from unfold.evaluation.curves import Curve
 from unfold.evaluation.display import progress_bar
@@ -27,7 +27,7 @@ from unfold.evaluation.monte_carlo import Stop
 from unfold.evaluation.plots import plot_results
 from unfold.evaluation.results import Results
 from unfold.evaluation.store import Point, ResultFolder
-from unfold.jobs.evaluating import Decibels, curve_digest
+from unfold.jobs.evaluating import Decibels
 from unfold.links.link import Link
 from unfold.receivers.receiver import Receiver
 
@@ -97,14 +97,14 @@ def _curve(link: Link, receiver: Any, name: str | None, seed: int, level: dict[s
         key: value for key, value in typed.items() if key.startswith(("link.", "experiment"))
     } | seeded
     label = name or _own_name(receiver, own)
-    if origin and (origin.link, origin.receiver) == (own_link, own) and origin.files_are_unchanged():
+    if origin and (origin.link, origin.receiver) == (own_link, own):
         config: dict[str, Any] = origin.config | {"seed": seed}
         if name is None:
             settings = {key: value for key, value in origin.settings.items() if key != "seed"} | seeded
-        digest = curve_digest(config, origin.files, device)
+        digest = curve_of(config, device)
         return Curve(link, receiver, digest, config["link"]["name"], label, settings, config, seed)
     link_name = made.config["link"]["name"] if made else type(link).__name__
-    digest = "c" + digest_of(own_link, own, label, seed, device, __version__)[:15]
+    digest = curve_name({"link": own_link, "receiver": [own, label], "seed": seed, "device": device}, SOURCE)
     receiver = (
         receiver if isinstance(receiver, Receiver) else CallableReceiver(receiver, link.information_bits)
     )

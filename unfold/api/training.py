@@ -3,11 +3,13 @@
 import copy
 import tempfile
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from unfold import training
 from unfold.api.evaluating import given_levels
 from unfold.config.origin import origin_of
+from unfold.config.weights import upgraded_for
 from unfold.core.checks import FileName, checked
 from unfold.core.digests import digest_of
 from unfold.core.modes import in_eval_mode
@@ -74,4 +76,6 @@ def train(
     if learn is not None or not any(each.requires_grad for each in receiver.parameters()):
         receiver.learn(usual_kinds(not hasattr(link, "channel")) if learn is None else learn)
     with nullcontext(out) if out else tempfile.TemporaryDirectory() as place:
-        return training.train(link, receiver, settings, place, template=_template(link, receiver, settings))
+        template = _template(link, receiver, settings)
+        upgrade = partial(upgraded_for, template.config if template else {})
+        return training.train(link, receiver, settings, place, template=template, upgrade=upgrade)

@@ -6,38 +6,33 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.config import overrides
+from unfold.config import catalog, overrides
 from unfold.config.compose import Config, compose, lookup
 from unfold.config.upgrades import upgraded, upgraded_channel
 from unfold.core.errors import SettingError, UnfoldError
+from unfold.core.identity import changed, describe, flatten
 from unfold.core.shipped import shipped
+from unfold.core.version import __version__
 from unfold.receivers.checkpoint import Checkpoint
 
 logger = logging.getLogger(__name__)
 _NOT_SETTINGS = ("name", "links", "_target_", "prior_file", "refit")
 
 
-def flatten(node: Config, prefix: str = "") -> dict[str, Any]:
-    """Nested keys as dotted ones."""
-    flat: dict[str, Any] = {}
-    for key, value in node.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat
+def upgraded_for(config: Config, saved: Config) -> Config:
+    """A stored config in today's keys. Up to 0.3.0 the default RNTI was 1, which therefore meets today's default."""
+    saved = upgraded(saved)
+    is_old = "source" not in saved.get("run", {})
+    if is_old and saved.get("link", {}).get("rnti") == 1 and config["link"].get("rnti") is None:
+        return saved | {"link": saved["link"] | {"rnti": None}}
+    return saved
 
 
 def differences(saved: Config, config: Config, group: str) -> dict[str, tuple[Any, Any]]:
     """The keys of a group whose values differ, each with its saved and its present value."""
-    old, new = (flatten(each.get(group, {}), f"{group}.") for each in (upgraded(saved), config))
+    old, new = (flatten(each.get(group, {}), f"{group}.") for each in (upgraded_for(config, saved), config))
     ignored = (f"{group}._target_", "receiver.name", "receiver.links", "receiver.learn")
-    return {
-        key: (old[key], new[key]) for key in new if key in old and old[key] != new[key] and key not in ignored
-    }
-
-
-def describe(changes: dict[str, tuple[Any, Any]]) -> str:
-    return ", ".join(f"{key}={old} (here {new})" for key, (old, new) in changes.items()).replace(
-        "None", "null"
-    )
+    return {key: pair for key, pair in changed(old, new).items() if key not in ignored}
 
 
 def family(config: Config) -> str:
@@ -80,8 +75,10 @@ def resolve(
 
     A setting that the user gave, on the command line or in an experiment, wins over the checkpoint's. With
     `untrained`, only the settings are taken. `continuing` is the config of an unfinished training, whose settings
-    then stand in for those of the shipped weights.
+    stand in for those of the shipped weights and for the defaults, if another release began it.
     """
+    if continuing and continuing.get("run", {}).get("release") == __version__:
+        continuing = None
     config = compose(arguments, folders)
     link, name = config["link"]["name"], config["receiver"]["name"]
     if not isinstance(config["untrained"], bool):
@@ -104,9 +101,9 @@ def resolve(
     if family(saved) != family(config):
         if source is None:
             return config
-        raise UnfoldError(
-            f"{source}: holds weights for {family(saved)}; use receiver={family(saved)}_trained"
-        )
+        trained = f"{family(saved)}_trained"
+        fitting = trained if trained in catalog.options("receiver", folders) else family(saved)
+        raise UnfoldError(f"{source}: holds weights for {family(saved)}; use receiver={fitting}")
     typed = [overrides.split(argument)[0] for argument in arguments]
     usual, present = (
         flatten(each["receiver"], "receiver.")
@@ -124,8 +121,8 @@ def resolve(
 
 def keeps_its_prior(checkpoint: Checkpoint, config: Config, channel: dict[str, Any]) -> bool:
     """Whether the checkpoint's prior serves: it was made for this channel, or both are sets of measurements."""
-    changed = differences(checkpoint.config, config, "receiver")
-    if config["receiver"].get("prior_file") or {"receiver.prior", "receiver.markov"} & changed.keys():
+    changes = differences(checkpoint.config, config, "receiver")
+    if config["receiver"].get("prior_file") or {"receiver.prior", "receiver.markov"} & changes.keys():
         return False
     both_measured = all(each.get("model") == "measured" for each in (checkpoint.channel, channel))
     pooled = str(config["receiver"].get("prior")).endswith(("-iid", "-EM"))  # such a prior knows no lags

@@ -2,12 +2,13 @@
 
 import functools
 import hashlib
+import inspect
 import logging
 import pickle
 import sys
-import sysconfig
 import types
 import uuid
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,24 +18,55 @@ from torch import Tensor, nn
 _MODULE_PARTS = ("_parameters", "_buffers", "_modules")
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _BOOKKEEPING = frozenset(vars(nn.Module()))
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_LIBRARIES = {"unfold", "torch", "numpy", "scipy", *sys.stdlib_module_names}
 
 
-def _is_ours(kind: Any) -> bool:
+def _files_digest(paths: list[Path]) -> str:
+    """Wherever they lie, and whichever way their lines end."""
+    texts = sorted(path.read_bytes().replace(b"\r\n", b"\n") for path in paths if path.is_file())
+    return hashlib.sha256(b"\0".join(texts)).hexdigest()[:12]
+
+
+# Read on import: the files may be edited later, while this process goes on with the code that it has.
+SOURCE = _files_digest(list(Path(__file__).parent.parent.rglob("[!.]*.py")))
+
+
+def is_ours(kind: Any) -> bool:
     return str(getattr(kind, "__module__", "")).partition(".")[0] == "unfold"
+
+
+@functools.cache
+def _is_installed(name: str, file: str) -> bool:
+    """In this environment or any other, or with `pip install --target`."""
+    path = Path(file)
+    in_site = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return in_site or (path.name == "__init__.py" and any(path.parent.parent.glob(f"{name}-*.dist-info")))
 
 
 def _release_of(module: str) -> str | None:
     """A library's code is known by its name and version. None for the user's own."""
     top = sys.modules.get(name := module.partition(".")[0])
-    path = getattr(top, "__file__", None) or ""
-    if (
-        name == "unfold"
-        or name in sys.stdlib_module_names
-        or (name != "__main__" and path.startswith(_INSTALLED))
+    if name in _LIBRARIES or (
+        name != "__main__" and _is_installed(name, getattr(top, "__file__", None) or "")
     ):
         return f"{module} {getattr(top, '__version__', '')}"
     return None
+
+
+def _as_imported(module: types.ModuleType) -> str:
+    """The digest of its file. It is kept on the module's spec, which a reload replaces."""
+    notes = vars(module.__spec__) if module.__spec__ else {}
+    return notes.setdefault("unfold_digest", _files_digest([Path(getattr(module, "__file__", None) or "")]))
+
+
+def source_digest(*modules: str) -> str:
+    """Of this package's source, of these other `modules`, and of the user's own modules that they draw on."""
+    found = [sys.modules[name] for name in modules if name in sys.modules and not name.startswith("unfold.")]
+    for module in found:  # which grows
+        for used in map(inspect.getmodule, list(vars(module).values())):
+            if used and used not in found and not _release_of(used.__name__):
+                found.append(used)
+    return " ".join([SOURCE, *sorted(map(_as_imported, found))])
 
 
 def _names_in(code: types.CodeType) -> set[str]:
@@ -43,20 +75,21 @@ def _names_in(code: types.CodeType) -> set[str]:
 
 
 def _attributes(value: Any) -> dict[str, Any]:
-    """Without PyTorch's bookkeeping, and without the caches of our own classes."""
+    """Without PyTorch's bookkeeping, and without the caches and file names of our own classes."""
     found, kind = dict(vars(value)), type(value)
-    ours = any(map(_is_ours, kind.__mro__))
+    ours = any(map(is_ours, kind.__mro__))
     kept = {
         name: each
         for name, each in found.items()
         if not (isinstance(value, nn.Module) and name in _BOOKKEEPING)
-        and not (name.startswith("_") and (_is_ours(kind) or (ours and name in ("_knobs", "_graphs"))))
+        and not (name.startswith("_") and (is_ours(kind) or (ours and name in ("_knobs", "_graphs"))))
+        and not (is_ours(kind) and name in ("path", "files"))
         and not isinstance(getattr(kind, name, None), functools.cached_property)
     }
     if isinstance(value, nn.Module):
         kept |= {name: found[name] for name in _MODULE_PARTS}
         kept |= {name: list(found[name].values()) for name in _HOOKS}
-        kept["training"] = value.training and not _is_ours(kind)
+        kept["training"] = value.training and not is_ours(kind)
     return kept
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
+from unfold.evaluation.advice import cures_at_hand
 from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, is_finished, simulate_point
 from unfold.evaluation.store import Point, ResultFolder
 from unfold.evaluation.tally import Tally, score
@@ -46,9 +47,9 @@ class Curve:
         link = self.link
         ebn0_db, snr_db = (level, link.snr_db(level)) if key == "ebn0_db" else (link.ebn0_db(level), level)
         return Point(
-            self.digest, self.shard, self.link_name, self.receiver_name, ebn0_db, snr_db, self.receiver.genie,
+            self.digest, self.shard, self.link_name, self.receiver_name, ebn0_db, snr_db, self.receiver.is_bound,
             link.word_bits, self.estimates_channel and hasattr(link, "channel"), self.settings, self.config, Tally(),
-            word_seconds=link.seconds and link.seconds / link.words,
+            word_seconds=link.seconds and link.seconds / link.words, genie=self.receiver.genie,
         )  # fmt: skip
 
     def run(
@@ -69,6 +70,11 @@ class Curve:
                 "batch_size", f"{batch_size} frames of {link.coded_bits} bits are too many at once"
             )
         folder.refuse_foreign_table()
+        if folder.has_only_other_code(self.digest):
+            logger.warning(
+                "%s: other source code made this curve in %s; its points stay, and [%s] starts beside them",
+                *(self, folder.path, self.digest[:7]),
+            )
         for point in (self._point(key, level) for level in levels):
             source = FrameSource(link, point.snr_db, self.seed, self.shard)
             progress(point, stop)
@@ -89,7 +95,8 @@ class Curve:
     def _warn(self, folder: ResultFolder, names: list[str]) -> None:
         """Of trouble at these points, and along all that the folder holds of the curve."""
         rows = {point.name: point.row() for point in folder.points(self.digest)}
-        cures, blocks = self.receiver.cures() | self.link.cures(), self.link.blocks
+        cures = cures_at_hand(self.link, self.receiver, self.config)
+        blocks = self.link.blocks
         lines = [line for name in names if name in rows for line in point_warnings(rows[name], blocks, cures)]
         for line in [*lines, *curve_warnings(list(rows.values()), cures)]:
             logger.warning("%s: %s", self, line)

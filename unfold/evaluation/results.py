@@ -1,6 +1,7 @@
 """Curves in hand: as rows, a table, a plot or a file."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -28,6 +29,10 @@ def _longest(rows: Iterable[Row]) -> list[Row]:
             kept[key] = row
     named = label_rows([row | {"curve": f"{row['curve']} {row['receiver']}"} for row in kept.values()])
     return [row | {"label": each["label"]} for row, each in zip(kept.values(), named, strict=True)]
+
+
+def _unmarked(label: str) -> str:
+    return re.sub(r" \((bound|genie)\)", "", label)
 
 
 def _folder(source: str | Path) -> Path:
@@ -93,6 +98,17 @@ class Results:
         """One for each curve: its receiver, and whatever else tells it from the others."""
         return list(dict.fromkeys(row["label"] for row in self.rows))
 
+    def _whole_label(self, label: str | None) -> str:
+        """That of the one curve which `label` names, with or without what was added to the name that it was given."""
+        for names in (
+            lambda row: label in (None, row["label"]),
+            lambda row: _unmarked(row["label"]) == _unmarked(label or ""),
+            lambda row: row["receiver"] == _unmarked(label or ""),
+        ):
+            if len(found := {row["label"] for row in self.rows if names(row)}) == 1:
+                return found.pop()
+        raise SettingError("label", f"must name one curve; {suggest(label or '', self.labels)}")
+
     def to_dataframe(self) -> Any:
         """The rows as a pandas DataFrame."""
         try:
@@ -122,17 +138,15 @@ class Results:
         Args:
             target: the error rate.
             y: which rate.
-            label: which of the `labels`, if there are several.
+            label: which of the `labels`, if there are several. A curve's own name will do, if no other has it.
             x: which level.
 
         Returns:
             `value`, and `low` and `high` where the ends of the points' 95 % intervals cross. The value is NaN,
                 and an end infinite, unless points with errors lie on both sides of the target.
         """
-        labels = self.labels
-        if label not in labels and (label is not None or len(labels) != 1):
-            raise SettingError("label", f"must name one curve; {suggest(label or '', labels)}")
-        rows = [row | {"x": row[x]} for row in self.rows if row["label"] == (label or labels[0])]
+        label = self._whole_label(label)
+        rows = [row | {"x": row[x]} for row in self.rows if row["label"] == label]
         if any(
             row.get(key) is None
             for row in rows
@@ -158,6 +172,7 @@ class Results:
             raise SettingError("path", f"must end in .pdf, .png, .svg, .csv or .dat, got {path.name!r}")
         if kind == ".csv":
             columns = dict.fromkeys(key for row in self.rows for key in row)
+            columns["label"] = columns.pop("label", None)  # last, where a cut can spoil no number
             write_rows(path, [columns | row for row in self.rows])
         elif kind == ".dat":
             pgfplots.write_table(path, self.rows, x)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,11 +15,12 @@ from unfold.core.version import __version__
 from unfold.evaluation.tables import Row, label_rows, write_rows
 from unfold.evaluation.tally import Tally
 from unfold.evaluation.trouble import KINDS
-from unfold.files.access import reading, write_bytes
+from unfold.files.access import NewerFormat, reading, write_bytes
 from unfold.files.locks import locked
 from unfold.files.stored import check_format
 
-VERSION = 2  # 1 has no release and no counts of trouble
+logger = logging.getLogger(__name__)
+VERSION = 3  # 1 has no release and no counts of trouble; 2 has no sums over a frame's words
 
 
 def point_name(curve: str, snr_db: float) -> str:
@@ -33,6 +35,7 @@ class Point:
     settings: the overrides that were typed, which label the curve.
     release: the version of unfold that made it.
     word_seconds: a transmission's duration over the words that share it; None where that is unknown.
+    genie: whether the receiver saw the truth, which not always makes it a `bound`.
     """
 
     curve: str
@@ -49,6 +52,7 @@ class Point:
     tally: Tally
     release: str = __version__
     word_seconds: float | None = None
+    genie: bool = False
 
     @property
     def name(self) -> str:
@@ -60,6 +64,7 @@ class Point:
     def _tail(self) -> Row:
         return {
             "bound": self.bound,
+            "genie": self.genie or self.bound,
             "settings": json.dumps(self.settings, ensure_ascii=False),
             "curve": self.curve,
             "release": self.release,
@@ -109,6 +114,7 @@ class ResultFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._damaged: set[Path] = set()
 
     def _file(self, point: Point) -> Path:
         return self.path / "points" / f"{point.name}_{point.shard}.json"
@@ -130,30 +136,47 @@ class ResultFolder:
                 ) from None
             yield
 
-    @staticmethod
-    def _read(path: Path) -> Point:
-        with reading(path, "an unfold result"):
-            content = check_format(json.loads(path.read_bytes()), "result", VERSION)
-            content.setdefault("release", "0.1.0")
-            content.setdefault("word_seconds", None)
-            fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}
-            fields["tally"] = Tally(**fields["tally"])
-            return Point(**fields)
+    def _read(self, path: Path) -> Point | None:
+        """None for a damaged record. Its frames are seeded, so running its point again restores it."""
+        cure = "it is left out until its point is run again; or delete it"
+        try:
+            with reading(path, "an unfold result", cure):
+                content = check_format(json.loads(path.read_bytes()), "result", VERSION)
+                content = {"release": "0.1.0", "word_seconds": None, "genie": False} | content
+                fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}
+                fields["tally"] = Tally(**fields["tally"])
+                return Point(**fields)
+        except UnfoldError as error:
+            if isinstance(error, NewerFormat) or isinstance(error.__cause__, OSError):
+                raise  # the record may be whole
+            if path not in self._damaged:
+                logger.warning("%s", error)
+            self._damaged.add(path)
+            return None
+
+    def _matching(self, pattern: str) -> list[Point]:
+        return merge_shards(filter(None, map(self._read, (self.path / "points").glob(pattern))))
 
     def tally_of(self, point: Point) -> Tally:
         """What earlier runs have counted for a point."""
-        return self._read(self._file(point)).tally if self._file(point).exists() else Tally()
+        stored = self._read(self._file(point)) if self._file(point).exists() else None
+        return stored.tally if stored else Tally()
+
+    def has_only_other_code(self, curve: str) -> bool:
+        """Whether a curve of these very settings is here, but only as other source code has counted it."""
+        found = [path.name for path in (self.path / "points").glob(f"c*{curve[-8:]}_*.json")]
+        return bool(found) and not any(name.startswith(curve) for name in found)
 
     def save(self, point: Point) -> None:
         content = {"format": "unfold-result", "version": VERSION} | dataclasses.asdict(point)
         write_bytes(self._file(point), json.dumps(content, indent=1).encode())
 
     def point(self, name: str) -> Point:
-        return merge_shards(map(self._read, (self.path / "points").glob(f"{name}_*.json")))[0]
+        return self._matching(f"{name}_*.json")[0]
 
     def points(self, curve: str = "[!.]") -> list[Point]:
         """Those of one curve, or all."""
-        points = merge_shards(map(self._read, (self.path / "points").glob(f"{curve}*.json")))
+        points = self._matching(f"{curve}*.json")
         names = {
             point.curve: point.receiver for point in points
         }  # a curve may have been continued under another

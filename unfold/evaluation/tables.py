@@ -16,6 +16,7 @@ from unfold.files.text import content_lines, read_text
 Row = dict[str, Any]
 _TEXT = ("link", "receiver", "settings", "curve", "label", "release")
 _NEEDED = ("link", "receiver", "ebn0_db", "snr_db", "fer", "ber")
+_CUT = "the file is cut off; `unfold evaluate` writes it anew from the points beside it"
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -31,7 +32,8 @@ def label_rows(rows: list[Row]) -> list[Row]:
     labels = {}
     for row in rows:
         words = [f"{key}={value}" for key, value in curves[row["curve"]].items() if key in differing]
-        labels[row["curve"]] = " ".join([row["receiver"] + (" (bound)" if row["bound"] else ""), *words])
+        mark = " (bound)" if row["bound"] else " (genie)" if row.get("genie") else ""
+        labels[row["curve"]] = " ".join([row["receiver"] + mark, *words])
     uses = Counter(labels.values())
     labels = {
         curve: f"{label} [{curve[:7]}]" if uses[label] > 1 else label for curve, label in labels.items()
@@ -54,7 +56,7 @@ def write_rows(path: Path, rows: list[Row]) -> None:
 def _cell(name: str, text: str) -> Any:
     if name in _TEXT:
         return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA) else text
-    if name == "bound":
+    if name in ("bound", "genie"):
         return text.lower() not in ("false", "0", "")
     if name.endswith(("frames", "errors", "bits")) and re.fullmatch(r"\d{1,3}([\s,.'’]\d{3})+", text):
         text = re.sub(r"\D", "", text)  # a count, in groups of thousands
@@ -72,9 +74,13 @@ def read_rows(path: Path) -> list[Row]:
         if missing := [name for name in _NEEDED if name not in names]:
             raise UnfoldError(f"has no column {missing[0]}; give a results.csv from `unfold evaluate`")
         rows = []
+        is_open = False
         for cells in table:
             if not content_lines("".join(cells)) or cells[0].strip().lower() in ("total", "sum"):
                 continue
+            is_open = start + table.line_num == len(lines)  # no newline ends it
+            if len(cells) < len(names) and (is_open or names[-1] == "label"):
+                raise UnfoldError(f"line {start + table.line_num} is incomplete: {_CUT}")
             row: Row = {"settings": "", "bound": False}
             for name, text in zip(names, [*cells, *[""] * len(names)], strict=False):
                 try:
@@ -92,4 +98,8 @@ def read_rows(path: Path) -> list[Row]:
             rows.append(row | {"curve": row.get("curve") or f"{path} {row['link']} {row['receiver']}"})
         if not rows:
             raise UnfoldError("holds no results")
+        if is_open and names[-1] == "label":
+            label, whole = rows[-1]["label"], label_rows(rows)[-1]["label"]
+            if label != whole and whole.startswith(label):
+                raise UnfoldError(f"line {len(lines)} is incomplete: {_CUT}")
         return rows

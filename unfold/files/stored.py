@@ -9,7 +9,7 @@ import torch
 
 from unfold.core import limits
 from unfold.core.errors import UnfoldError
-from unfold.files.access import check_archive, reading, write_bytes
+from unfold.files.access import NewerFormat, check_archive, reading, write_bytes
 
 
 def save(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -25,13 +25,13 @@ def check_format(content: object, kind: str, version: int) -> dict[str, Any]:
         other = f" but an {found.replace('-', ' ')}" if str(found).startswith("unfold-") and found else ""
         raise UnfoldError(f"is not an unfold {kind}{other}")
     if content["version"] > version:
-        raise UnfoldError(f"has format version {content['version']}, newer than {version}; upgrade unfold")
+        raise NewerFormat(f"has format version {content['version']}, newer than {version}; upgrade unfold")
     return content
 
 
-def load(path: Path, kind: str, version: int) -> dict[str, Any]:
+def load(path: Path, kind: str, version: int, cure: str = "") -> dict[str, Any]:
     """Read a file without running any code from it."""
-    with reading(path, f"an unfold {kind}"):
+    with reading(path, f"an unfold {kind}", cure):
         if not zipfile.is_zipfile(path):
             raise UnfoldError(f"is not an unfold {kind}, or is cut off")
         check_archive(path, limits.STORED_BYTES)

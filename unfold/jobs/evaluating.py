@@ -1,8 +1,6 @@
 """One evaluation job: a config, run over its SNRs into a results folder."""
 
 import dataclasses
-import hashlib
-import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +10,12 @@ from pydantic import Field
 
 from unfold.config.assemble import build_system, choose_device
 from unfold.config.compose import Config
+from unfold.config.origin import as_stored, curve_of
 from unfold.core.checks import Count, Integer, Natural, Real, checked, within
 from unfold.core.errors import SettingError
-from unfold.core.version import __version__
 from unfold.evaluation.curves import Curve, Progress
 from unfold.evaluation.monte_carlo import Stop
 from unfold.evaluation.store import ResultFolder
-from unfold.files.access import fingerprint
 
 Decibels = Annotated[Real, Field(ge=-100, le=200)]
 
@@ -41,34 +38,6 @@ def _check_run(
     if ebn0_db == [] or snr_db == []:
         raise SettingError("ebn0_db" if snr_db is None else "snr_db", "the list is empty")
     return ebn0_db, snr_db
-
-
-def curve_digest(config: Config, files: dict[str, Path], device_type: str) -> str:
-    """A digest of what decides a curve: settings, and the contents (not the names) of files."""
-    groups = {
-        group: {
-            key: value for key, value in config[group].items() if not key.endswith("_file") and key != "learn"
-        }
-        for group in ("link", "receiver")
-    }
-    text = json.dumps(
-        [
-            groups,
-            {key: fingerprint(path) for key, path in files.items()},
-            config["seed"],
-            config["backend"],
-            config["compile"],
-            device_type,
-            __version__,
-        ],
-        sort_keys=True,
-    )
-    numbers_alike = json.dumps(
-        json.loads(text, parse_int=lambda digits: float(digits) if len(digits) < 15 else digits)
-    )
-    return (
-        "c" + hashlib.sha256(numbers_alike.encode()).hexdigest()[:15]
-    )  # a letter keeps it text in a spreadsheet
 
 
 @dataclass(frozen=True)
@@ -125,10 +94,11 @@ class Job:
         """Bring every point to its end, and give the points' names."""
         config = self.config
         device, system = choose_device(config["device"]), build_system(config)
+        config = as_stored(config, system.files)
         curve = Curve(
             system.link.to(device),
             system.receiver.to(device),
-            curve_digest(config, system.files, device.type),
+            curve_of(config, device.type),
             config["link"]["name"],
             config["receiver"]["name"],
             self.settings,

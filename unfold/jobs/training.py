@@ -3,21 +3,23 @@
 import copy
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from unfold.config.assemble import build_system, choose_device
 from unfold.config.compose import Config
-from unfold.config.weights import describe, differences
+from unfold.config.origin import as_stored
+from unfold.config.weights import upgraded_for
 from unfold.core.checks import checked, within
-from unfold.core.errors import SettingError, UnfoldError
-from unfold.files.access import fingerprint
+from unfold.core.errors import SettingError
+from unfold.core.version import __version__
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.training import TrainingSettings, train
 from unfold.training.lessons import Lesson
 from unfold.training.settings import Decibels
-from unfold.training.state import STATE_FILE, load_state
+from unfold.training.state import stored_config
 
 
 def usual_kinds(only_a_decoder: bool) -> list[str]:
@@ -69,14 +71,6 @@ def _variant(config: Config, changes: Config) -> Lesson:
     return Lesson(system.link, system.receiver, _settings(config, system.link))
 
 
-def stored_config(out: Path) -> Config | None:
-    """That of the run which a folder holds."""
-    state, best = out / STATE_FILE, out / "receiver.pt"
-    if state.exists():
-        return load_state(state)["unfold"]["config"]
-    return Checkpoint.load(best).config if best.exists() else None
-
-
 @dataclass(frozen=True)
 class TrainingJob:
     config: Config
@@ -96,23 +90,6 @@ class TrainingJob:
     def devices(self) -> int:
         return self.config["trainer"]["devices"]
 
-    def _refuse_other_run(self, config: Config) -> None:
-        """Only the number of steps may change when a run continues."""
-        if (saved := stored_config(self.out)) is None:
-            return
-        if "run" not in saved:
-            raise UnfoldError(f"{self.out}: holds a run that no config made; choose another out")
-        changes: dict[str, Any] = {}
-        for group in ("link", "receiver", "trainer", "run"):
-            changes |= differences(saved, config, group)
-        # The run has its own weights and prior by now, so the shipped ones that it began with may have changed.
-        if config["checkpoint"] is None:
-            changes.pop("run.checkpoint contents", None)
-        if not (config["receiver"].get("prior_file") or saved["receiver"].get("prior_file")):
-            changes.pop("run.receiver.prior_file contents", None)
-        if changes := {k: v for k, v in changes.items() if k != "trainer.steps" and not k.endswith("_file")}:
-            raise UnfoldError(f"{self.out}: holds a run with {describe(changes)}; choose another out")
-
     def run(self) -> dict[str, Any]:
         """Train, and give the best weights' step and validation result."""
         config = copy.deepcopy(self.config)
@@ -122,20 +99,18 @@ class TrainingJob:
         device, system = choose_device(config["device"]), build_system(config)
         settings = _settings(config, system.link)
         variants = [_variant(config, each) for each in _listed(config["trainer"]["variants"])]
-        files = {key: fingerprint(path)[:12] for key, path in system.files.items()}
-        inputs = {
-            key: files.get(key)
-            for key in ("link.code_file", "link.channel_file", "receiver.prior_file", "checkpoint")
-        }
-        config["run"] = {
+        config = as_stored(config, system.files)
+        earlier = stored_config(self.out)
+        config["run"] |= {
+            "release": __version__
+            if earlier is None
+            else earlier.get("run", {}).get("release"),  # that began it
             "receiver": node["name"],
             "learn": node["learn"],
             "seed": config["seed"],
             "ebn0_db": list(settings.ebn0_db),
             "batch_size": settings.batch_size,
         }
-        config["run"] |= {f"{key} contents": digest for key, digest in inputs.items()}
-        self._refuse_other_run(config)
         template = Checkpoint({}, config, statistics=system.statistics)
         return train(
             system.link.to(device),
@@ -144,4 +119,5 @@ class TrainingJob:
             self.out,
             template=template,
             variants=variants,
+            upgrade=partial(upgraded_for, config),
         ).record

@@ -1,30 +1,38 @@
-"""Telling a run that may be continued from another one in the same folder."""
+"""Telling a training that may be continued from another one in the same folder.
+
+A training outlives releases, so no name of a built-in attribute, class or module can make it another.
+"""
 
 import hashlib
+import inspect
 import json
 import logging
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfold.core.digests import code_digest
+from unfold.core.digests import SOURCE, code_digest, is_ours
+from unfold.core.draws import stream
 from unfold.core.errors import UnfoldError
+from unfold.core.identity import Facts, changed, config_facts, describe, flatten
+from unfold.core.knobs import Knob
+from unfold.core.modes import in_eval_mode
 from unfold.files.access import reading, write_bytes
-from unfold.receivers.checkpoint import Checkpoint
+from unfold.files.stored import check_format
 from unfold.receivers.receiver import Receiver
 from unfold.training.lessons import Lesson
-from unfold.training.state import STATE_FILE
+from unfold.training.state import RUN_FILE, stored_best, stored_config
 
 logger = logging.getLogger(__name__)
-_FILE, _START = "run.json", "the first weights"
+VERSION = 2
+_START = "the first weights"
 _NOT_SETTINGS = ("training", "backend", "compile_steps", "cuda_graph")
-_begun: "weakref.WeakKeyDictionary[Receiver, str]" = (
-    weakref.WeakKeyDictionary()
-)  # the weights that each had at first
+_first_weights: "weakref.WeakKeyDictionary[Receiver, str]" = weakref.WeakKeyDictionary()
 
 
 def _digest(*tensors: Tensor) -> str:
@@ -36,75 +44,175 @@ def _digest(*tensors: Tensor) -> str:
     return digest.hexdigest()[:12]
 
 
-def _plain_settings(root: nn.Module, prefix: str) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _weights_digest(weights: dict[str, Tensor]) -> str:
+    """Whatever their names and order."""
+    return _digest(*sorted(weights.values(), key=_digest))
+
+
+def _attributes(root: nn.Module, prefix: str, internal: bool) -> Facts:
+    """The modules' classes and plain values. Without `internal`, built-in ones give only their arguments."""
+    found: Facts = {}
     for path, module in root.named_modules(prefix=prefix):
-        found[path] = type(module).__name__
-        for name, value in vars(module).items():
-            if isinstance(value, int | float | str) and name[0] != "_" and name not in _NOT_SETTINGS:
-                found[f"{path}.{name}"] = value
+        kind = type(module)
+        values = {
+            name: value
+            for name, value in vars(module).items()
+            if isinstance(value, int | float | str) and name[0] != "_" and name not in _NOT_SETTINGS
+        }
+        if internal or not (is_ours(kind) or isinstance(module, nn.ModuleList)):
+            found[path] = kind.__name__
+        else:
+            values = {
+                name: values[name] for name in inspect.signature(kind.__init__).parameters if name in values
+            }
+        found |= flatten(values, f"{path}.")
     return found
 
 
-def describe(lessons: Sequence[Lesson]) -> dict[str, Any]:
+def _facts(lessons: Sequence[Lesson], internal: bool = True) -> Facts:
     """What decides a run, except its number of steps."""
     receiver = lessons[0].receiver
-    found: dict[str, Any] = {"the number of variants": len(lessons) - 1}
+    found: Facts = {"the number of variants": len(lessons) - 1}
     for index, lesson in enumerate(lessons):
-        link, prefix = lesson.link, f"variant {index} " if index else ""
-        bits = torch.arange(link.information_bits, device=link.anchor.device)[None] ** 2 % 11 % 2
-        found |= _plain_settings(link, f"{prefix}link")
-        found[f"{prefix}link.channel"] = link.channel.describe() if hasattr(link, "channel") else {}
-        found[f"{prefix}the code"] = _digest(link.code.encode(bits.to(torch.int8)))
-        found[f"{prefix}the frame"] = _digest(link.transmit(bits.to(torch.int8)).symbols)
-        found |= {
-            f"{prefix}trainer.{key}": value for key, value in vars(lesson.settings).items() if key != "steps"
-        }
-    learned = sorted(name for name, each in receiver.named_parameters() if each.requires_grad)
-    found["the learned parameters"] = hashlib.sha256(repr(learned).encode()).hexdigest()[:12]
-    found["your own modules' code"] = code_digest(receiver)[:12]
-    found[_START] = _digest(*receiver.state_dict().values())
-    return json.loads(json.dumps(found | _plain_settings(receiver, "receiver"), default=str))
-
-
-def _same_as_an_older_run(out: Path, receiver: Receiver, now: dict[str, Any]) -> bool:
-    """Releases before 0.3 kept no description. Their runs show the channel, the shapes and the frozen values."""
-    best = Checkpoint.load(out / "receiver.pt")
-    own, frozen = (
-        receiver.state_dict(),
-        [name for name, each in receiver.named_parameters() if not each.requires_grad],
-    )
-    shapes = [{name: each.shape for name, each in weights.items()} for weights in (own, best.weights)]
-    return (
-        shapes[0] == shapes[1]
-        and json.loads(json.dumps(best.channel)).items() <= now["link.channel"].items()
-        and all(torch.allclose(own[name].cpu().float(), best.weights[name].float()) for name in frozen)
-    )
-
-
-def claim(out: Path, lessons: Sequence[Lesson], has_config: bool) -> None:
-    """Record the run in `out`, or refuse if that holds another. With a config, the caller has compared that."""
-    receiver, now, path = lessons[0].receiver, describe(lessons), out / _FILE
-    begun = (out / "receiver.pt").exists()
-    if not (begun or (out / STATE_FILE).exists()):
-        write_bytes(path, json.dumps(now, indent=1).encode())
-    elif has_config:
-        pass
-    elif path.exists():
-        with reading(path, "the description of a run"):
-            saved = dict(json.loads(path.read_bytes()))
-        if _begun.get(receiver) == saved[_START] or (
-            begun and now[_START] == _digest(*Checkpoint.load(out / "receiver.pt").weights.values())
-        ):
-            now[_START] = saved[_START]  # this very run has changed them
-        for key in (key for key in now if saved.get(key, now[key]) != now[key]):
-            raise UnfoldError(
-                f"{out}: holds a run with {key}={saved[key]!s:.60} (here {now[key]!s:.60}); choose another out"
-            )
-    elif begun and not _same_as_an_older_run(out, receiver, now):
-        raise UnfoldError(f"{out}: holds a run of another link or receiver; choose another out")
-    else:
-        logger.warning(
-            "%s: an earlier release began this run, and kept too little to confirm that it is the same", out
+        link = lesson.link
+        bits = (torch.arange(link.information_bits, device=link.anchor.device)[None] ** 2 % 11 % 2).to(
+            torch.int8
         )
-    _begun[receiver] = now[_START]
+        own = _attributes(link, "link", internal)
+        own["the channel"] = link.channel.describe() if hasattr(link, "channel") else {}
+        own["the code"] = _digest(link.code.encode(bits))
+        own["the frame"] = _digest(link.transmit(bits).symbols)
+        own["trainer"] = {key: value for key, value in vars(lesson.settings).items() if key != "steps"}
+        found |= flatten(own, f"variant {index} " if index else "")
+    learning = [each for each in receiver.modules() if any(p.requires_grad for p in each.parameters(False))]
+    found["the learned kinds"] = sorted(
+        {each.kind if isinstance(each, Knob) else "other" for each in learning}
+    )
+    found["the number of learned values"] = sum(p.numel() for p in receiver.parameters() if p.requires_grad)
+    found["your own modules' code"] = code_digest(receiver)[:12]
+    found["your own link's code"] = code_digest(lessons[0].link)[:12]
+    found[_START] = _weights_digest(receiver.state_dict())
+    return json.loads(json.dumps(found | _attributes(receiver, "receiver", internal), default=str))
+
+
+def _probes(lesson: Lesson) -> dict[str, list[float]]:
+    """How link and receiver behave on seeded frames, which shows settings under whatever names they are kept."""
+    link, receiver, settings = lesson.link, lesson.receiver, lesson.settings
+    with torch.no_grad(), torch.random.fork_rng([]), in_eval_mode(link, receiver):
+        torch.default_generator.manual_seed(0)
+        _, observation = link.simulate(2, settings.ebn0_db[1], generator=stream("probe"))
+        llr = receiver(observation, depth=settings.depth).llr
+        _, noise = link.simulate(1, -30.0, generator=stream("probe"))
+        lost = receiver(noise)
+    samples = observation.samples.flatten().abs()
+    effort = [float(each) for each in (lost.turbo_iterations, lost.decoder_iterations) if each is not None]
+    weights = _weights_digest(receiver.state_dict())
+    return {
+        "the link's samples": samples.flip(0)[:: max(1, len(samples) // 7)].tolist(),
+        f"the receiver's output at weights {weights}": [*llr.nan_to_num().abs().mean(1).tolist(), *effort],
+    }
+
+
+def _from_version_1(saved: Facts, receiver: Receiver, best: dict[str, Tensor]) -> dict[str, Any]:
+    """It is one flat table. Its digest of the first weights goes by the order in which `best` has them."""
+    facts: Facts = {}
+    for key, value in saved.items():
+        facts |= (
+            flatten(value, key.replace("link.channel", "the channel."))
+            if isinstance(value, dict)
+            else {key: value}
+        )
+    own = receiver.state_dict()
+    if own.keys() != best.keys():
+        del facts[_START]
+    elif facts[_START] == _digest(*(own[name] for name in best)):
+        facts[_START] = _weights_digest(own)
+    return {"source": None, "facts": facts, "probes": {}}
+
+
+def _changed_objects(out: Path, lessons: Sequence[Lesson], by_config: bool) -> dict[str, tuple[Any, Any]]:
+    receiver, best, path = lessons[0].receiver, stored_best(out), out / RUN_FILE
+    weights = best.weights if best else {}
+    saved: dict[str, Any] = {
+        "source": None,
+        "facts": flatten(best.channel if best else {}, "the channel."),
+        "probes": {},
+    }
+    if path.exists():
+        with reading(path, "the description of a run", "delete it to go on without this check"):
+            content = json.loads(path.read_bytes())
+            is_new = "format" in content
+            saved = (
+                check_format(content, "run", VERSION)
+                if is_new
+                else _from_version_1(content, receiver, weights)
+            )
+    elif not by_config:
+        logger.warning("%s: has no %s, so it cannot be confirmed that this is the same run", out, RUN_FILE)
+    now = _facts(lessons, internal=saved["source"] == SOURCE)
+    start = saved["facts"].get(_START, now[_START])
+    if _first_weights.get(receiver) == start or now[_START] == _weights_digest(weights):
+        now[_START] = start  # this very run has changed them
+    if by_config:  # which has the other facts, under names and with defaults that releases keep
+        now = {
+            key: now[key] for key in now if key.startswith(("trainer.", "your own", "the learned", _START))
+        }
+    changes = changed(saved["facts"], now)
+    if not (changes or by_config):
+        for key, (old, new) in changed(
+            saved["probes"], _probes(lessons[0]) if saved["probes"] else {}
+        ).items():
+            if len(old) != len(new) or not np.allclose(old, new, rtol=0.01, atol=1e-3):
+                changes[key] = np.round(old, 3).tolist(), np.round(new, 3).tolist()
+        if best and not saved["source"] and not lessons[0].settings.denoiser_steps:
+            changes |= _changed_frozen(receiver, weights)
+    if now[_START] == start:
+        _first_weights[receiver] = start
+    return changes
+
+
+def _changed_frozen(receiver: Receiver, best: dict[str, Tensor]) -> dict[str, tuple[Any, Any]]:
+    """Earlier releases did not say which kinds learn. Their best weights show the shapes and the frozen values."""
+    own = receiver.state_dict()
+    shapes = [sorted(list(each.shape) for each in weights.values()) for weights in (best, own)]
+    if shapes[0] != shapes[1]:
+        return {"the weights' shapes": (shapes[0], shapes[1])}
+    frozen = [name for name, each in receiver.named_parameters() if not each.requires_grad and name in best]
+    return changed(*({name: _digest(weights[name]) for name in frozen} for weights in (best, own)))
+
+
+def _changed_keys(saved: dict[str, Any], config: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    old, now = (config_facts(each, "link", "receiver", "trainer", "run") for each in (saved, config))
+    free = ["trainer.steps", "run.source", "run.release"]
+    # The run has its own weights and prior by now, so the shipped ones that it began with may have changed.
+    if config["checkpoint"] is None:
+        free.append("run.checkpoint contents")
+    if not (config["receiver"].get("prior_file") or saved["receiver"].get("prior_file")):
+        free.append("run.receiver.prior_file contents")
+    return {key: pair for key, pair in changed(old, now).items() if key not in free}
+
+
+def refuse_another_run(
+    out: Path, lessons: Sequence[Lesson], config: dict[str, Any], upgrade: Callable[[Any], Any]
+) -> None:
+    """Only the number of steps may change when the run in `out` continues."""
+    if (saved := stored_config(out)) is None:
+        return
+    by_config = "run" in saved and "run" in config
+    changes = _changed_keys(upgrade(saved), config) if by_config else {}
+    if not changes:
+        changes = _changed_objects(out, lessons, by_config)
+        if by_config and "release" in config["run"]:  # the command, whose config says where its weights start
+            changes.pop(_START, None)
+    if changes:
+        raise UnfoldError(
+            f"{out}: holds a run with {describe(dict(list(changes.items())[:3]))}; choose another out"
+        )
+
+
+def record_run(out: Path, lessons: Sequence[Lesson], config: dict[str, Any]) -> None:
+    facts = _facts(lessons)
+    probes = {} if "run" in config else _probes(lessons[0])
+    content = {"format": "unfold-run", "version": VERSION, "source": SOURCE, "facts": facts, "probes": probes}
+    write_bytes(out / RUN_FILE, json.dumps(content, indent=1).encode())
+    _first_weights[lessons[0].receiver] = facts[_START]

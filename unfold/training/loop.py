@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -32,12 +32,14 @@ from unfold.priors.universal import UniversalDenoiser
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
 from unfold.training.denoising import teach_denoiser
-from unfold.training.identity import claim
+from unfold.training.identity import record_run, refuse_another_run
 from unfold.training.lessons import Lesson
 from unfold.training.module import MOST_BAD_STEPS, ReceiverTraining
 from unfold.training.ranks import run_ranks
 from unfold.training.settings import TrainingSettings
-from unfold.training.state import STATE_FILE, StateFiles, load_state
+from unfold.training.state import BEST_FILE, STATE_FILE, StateFiles, load_state, stored_best
+
+logger = logging.getLogger(__name__)
 
 
 class _Progress(Callback):
@@ -83,18 +85,16 @@ class _OwnSignals(Callback):
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Lightning's advice is about data loaders and devices that this training does not have."""
-    loggers = {
-        logger: logger.level for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))
-    }
+    loggers = {each: each.level for each in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
+            for each in loggers:
+                each.setLevel(logging.ERROR)
             yield
         finally:
-            for logger, level in loggers.items():
-                logger.setLevel(level)
+            for each, level in loggers.items():
+                each.setLevel(level)
 
 
 def _outside_launcher(settings: TrainingSettings) -> ClusterEnvironment | None:
@@ -156,6 +156,7 @@ def train(
     template: Checkpoint | None = None,
     callbacks: tuple[Callback, ...] = (),
     variants: Sequence[Lesson] = (),
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Checkpoint:
     """Train on the link's device, or continue the run in `out`. The receiver ends with the best weights, in eval mode.
 
@@ -168,6 +169,7 @@ def train(
         template: what to store beside the weights.
         callbacks: Lightning's.
         variants: other links whose receivers share the weights.
+        upgrade: puts the config that an earlier release stored in `out` into the keys of the template's.
 
     Returns:
         The best weights, with their step and validation result in `record`.
@@ -177,28 +179,42 @@ def train(
         raise SettingError("devices", f"PyTorch sees only {torch.cuda.device_count()} CUDA devices")
     channel = link.channel.describe() if hasattr(link, "channel") else {}
     template = dataclasses.replace(template or Checkpoint({}), channel=channel)
-    module = ReceiverTraining(link, receiver, settings, out / "receiver.pt", template, variants)
-    state, launched = out / STATE_FILE, _outside_launcher(settings) is not None
+    module = ReceiverTraining(link, receiver, settings, out / BEST_FILE, template, variants)
+    state, cluster = out / STATE_FILE, _outside_launcher(settings)
+    leads = cluster is None or cluster.node_rank() == cluster.local_rank() == 0
     make_folder(out)
     receiver.train()
-    with nullcontext() if launched else locked(out / "tensorboard" / ".lock", "this training"):
-        claim(out, module.lessons, "run" in template.config)
+    with locked(out / "tensorboard" / ".lock", "this training") if leads else nullcontext():
+        refuse_another_run(out, module.lessons, template.config, upgrade)
+        if kept := stored_best(out):
+            module._kept = kept.record
+        if leads and not state.exists():
+            if kept:
+                logger.warning(
+                    "%s: has no %s, so the training starts anew; %s stays until better weights are found",
+                    *(out, STATE_FILE, BEST_FILE),
+                )
+            else:
+                record_run(out, module.lessons, template.config)
         for part in receiver.modules() if settings.denoiser_steps and not state.exists() else ():
             if isinstance(part, UniversalDenoiser):
                 teach_denoiser(part, settings.denoiser_steps, settings.seed)
         if not state.exists() or load_state(state)["global_step"] < settings.steps:
             fit = partial(_fit, module, device, out, callbacks)
-            if launched or settings.devices == 1:
+            if cluster or settings.devices == 1:
                 fit()
             else:
                 run_ranks(fit, settings.devices)
             module.to(device)
             if module.global_rank:  # another node may not see the files
                 return dataclasses.replace(template, weights=receiver.state_dict())
-    if load_state(state)["unfold"]["bad_steps"] >= MOST_BAD_STEPS:
-        raise UnfoldError(
-            f"{out}: stopped after {MOST_BAD_STEPS} steps that were not finite; receiver.pt has the best weights"
-        )
-    best = Checkpoint.load(out / "receiver.pt")
+        if load_state(state)["unfold"]["bad_steps"] >= MOST_BAD_STEPS:
+            raise UnfoldError(
+                f"{out}: stopped after {MOST_BAD_STEPS} steps that were not finite; {BEST_FILE} has the best weights"
+            )
+        if (best := stored_best(out)) is None:
+            raise UnfoldError(
+                f"{out}: has no {BEST_FILE}; train for more steps, or delete {STATE_FILE} to start anew"
+            )
     best.apply(receiver.eval())
     return best

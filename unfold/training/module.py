@@ -64,6 +64,7 @@ class ReceiverTraining(LightningModule):
         for lesson in variants:
             lesson.share(receiver)
         self.best: list[float] | None = None
+        self._kept: dict[str, Any] = {}  # the record of the weights that an earlier start left at best_path
         self.bad_steps, self.validated_at = 0, -1
         self.validation: dict[str, float] = {}
 
@@ -131,13 +132,21 @@ class ReceiverTraining(LightningModule):
         rates = {"fer": frame_errors / frames, "ber": bit_errors / frames}
         return rates | ({"nmse_db": 10 * math.log10(nmse / frames)} if nmse > 0 else {})
 
+    def _rank(self, rates: dict[str, float]) -> list[float]:
+        return [rates["fer"], rates["ber"]] if self.settings.select == "fer" else [rates["ber"], rates["fer"]]
+
+    def _beats_the_kept(self, rank: list[float]) -> bool:
+        """Among equals, the weights that have trained longer win."""
+        kept = self._kept
+        return "fer" not in kept or (rank, -self.global_step) <= (self._rank(kept), -kept["step"])
+
     def validate(self) -> None:
         """Measure the error rates, save the weights if they are the best so far, and log the rates and the knobs."""
         self.validation = rates = self.measure()
         self.validated_at = self.global_step
-        rank = [rates["fer"], rates["ber"]] if self.settings.select == "fer" else [rates["ber"], rates["fer"]]
+        rank = self._rank(rates)
         finite = math.isfinite(rank[0]) and all(each.isfinite().all() for each in self.learned())
-        if finite and (self.best is None or rank <= self.best):
+        if finite and (self.best is None or rank <= self.best) and self._beats_the_kept(rank):
             self.best = rank
             if self.best_path and self.trainer.is_global_zero:
                 record = {"step": self.global_step} | rates
@@ -187,5 +196,6 @@ class ReceiverTraining(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Take the best result and the count of bad steps from Lightning's `checkpoint`."""
-        self.best = checkpoint["unfold"]["best"]
+        lost = self.best_path is not None and not self.best_path.exists()
+        self.best = None if lost else checkpoint["unfold"]["best"]
         self.bad_steps = checkpoint["unfold"]["bad_steps"] % MOST_BAD_STEPS
