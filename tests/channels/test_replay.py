@@ -114,7 +114,7 @@ def test_following_a_replayed_channel_decodes_it_and_the_truth_explains_it(tmp_p
     ("changes", "words", "cause"),
     [
         ({}, ["link.antennas=3"], "has hydrophones 0 to 1"),
-        ({}, ["link.channel_format.hydrophones=[0,1]"], "as link.antennas says"),
+        ({}, ["link.channel_format.hydrophones=[0,1]"], "one for each antenna"),
         ({}, ["link.symbol_rate=5000"], "lower link.symbol_rate"),
         ({}, ["link.block_length=4000"], "a block needs"),
         ({"phi_hat": np.zeros((3, 50))}, [], "phi_hat must be"),

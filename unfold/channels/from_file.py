@@ -24,7 +24,8 @@ def channel_from_file(
     path: FileName,
     taps: Taps,
     *,
-    antennas: Antennas = 1,
+    antennas: Antennas | None = 1,
+    or_single: bool = False,
     rate: Positive | None = None,
     roll_off: Probability = 0.25,
     moving: bool = False,
@@ -34,14 +35,21 @@ def channel_from_file(
     scaling: Scaling = "each",
     hydrophones: Annotated[list[Natural], Field(min_length=1, max_length=limits.ANTENNAS)] | None = None,
 ) -> Channel:
-    """For a link of `rate` symbols a second. A sounding is replayed on a `moving` one, and else gives snapshots."""
-    path, chosen = Path(path), hydrophones or list(range(antennas))
-    if len(set(chosen)) != antennas or len(chosen) != antennas:
+    """For a link of `rate` symbols a second. A sounding is replayed on a `moving` one, and else gives snapshots.
+
+    The link gets the file's first `antennas`. One that has no such setting gives None, and draws from all of an
+    array's. With `or_single`, a link of several antennas also takes a file of one.
+    """
+    path = Path(path)
+    wanted = antennas or 1
+    allowed = {wanted, 1} if or_single else {wanted}
+    if hydrophones and (len(hydrophones) not in allowed or len(set(hydrophones)) < len(hydrophones)):
         raise SettingError(
-            "hydrophones", f"must name {antennas} different ones, as link.antennas says; got {chosen}"
+            "hydrophones", f"must name {wanted} different ones, one for each antenna; got {hydrophones}"
         )
     with reading(path, "a file of impulse responses"), open_sounding(path) as sounding:
         if sounding and variable in (None, "h", "h_hat"):
+            chosen = hydrophones or list(range(1 if or_single and sounding.hydrophones == 1 else wanted))
             if max(chosen) >= sounding.hydrophones:
                 raise UnfoldError(
                     f"has hydrophones 0 to {sounding.hydrophones - 1}, but {max(chosen)} is asked for"
@@ -58,11 +66,18 @@ def channel_from_file(
     if hydrophones:
         raise SettingError("hydrophones", f"{path} is neither a uwa-channels nor a Watermark file")
     channel = MeasuredChannel.from_file(
-        path, taps, variable=variable, columns=columns, transpose=transpose, scaling=scaling, rate=rate
+        path,
+        taps,
+        variable=variable,
+        columns=columns,
+        transpose=transpose,
+        scaling=scaling,
+        rate=rate,
+        antennas=antennas,
     )
-    if channel.antennas < antennas:
+    if antennas and channel.antennas not in allowed:
         raise UnfoldError(
-            f"{path}: holds responses at {channel.antennas} antennas, but link.antennas is {antennas}; "
+            f"{path}: holds responses at {channel.antennas} antennas, but the link has {antennas}; "
             "save complex [responses, antennas, taps]"
         )
     return channel

@@ -1,5 +1,6 @@
 """Channels between several streams and several antennas, seen on the elements of an OFDM grid."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,9 +15,10 @@ from unfold.channels.measured import MeasuredChannel
 from unfold.channels.tdl_profiles import PROFILES
 from unfold.core.checks import NonNegative, Positive, checked
 from unfold.core.draws import Draws
-from unfold.core.errors import SettingError, suggest
-from unfold.core.tensors import constant, phasor
+from unfold.core.errors import SettingError, UnfoldError, suggest
+from unfold.core.tensors import constant, phasor, power
 
+logger = logging.getLogger(__name__)
 Correlation = Literal["low", "medium", "medium_a", "high"]
 # Between the outermost antennas of the transmitter and of the receiver: TS 38.101-4, annex B.2.3.1.
 _CORRELATIONS = {"low": (0.0, 0.0), "medium": (0.3, 0.9), "medium_a": (0.3, 0.3874), "high": (0.9, 0.9)}
@@ -105,15 +107,35 @@ class TDLChannel(GridChannel):
             constant(np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)),
             constant(geometry.times),
         )
-        sending, receiving = _CORRELATIONS[correlation]
+        self.outermost = sending, receiving = _CORRELATIONS[correlation]
         self.mixing = constant(
             np.kron(
                 correlation_root(geometry.antennas, receiving), correlation_root(geometry.inputs, sending)
             )
         )
 
+    def _specular_phases(self, count: int, draws: Draws) -> Tensor:
+        """[frames, antennas·inputs], whose phasors have the antennas' correlation.
+
+        The ray is a plane wave. Across a line of antennas, a Gaussian phase slope of variance −2·ln(outermost) gives
+        just the standard's matrix. Uncorrelated antennas each have a phase of their own.
+        """
+        if not any(self.outermost):
+            return 2 * math.pi * draws.uniform(count, len(self.mixing))
+
+        def along(size: int, outermost: float) -> Tensor:
+            slope = math.sqrt(-2 * math.log(outermost)) * draws.normal(count, 1)
+            return slope * torch.arange(size, device=slope.device) / max(size - 1, 1)
+
+        sending, receiving = self.outermost
+        phases = (
+            along(self.geometry.antennas, receiving)[..., None]
+            + along(self.geometry.inputs, sending)[:, None]
+        )
+        return phases.flatten(1) + 2 * math.pi * draws.uniform(count, 1)
+
     def path_gains(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """[frames, antennas·inputs, paths, times]. A specular ray has one random phase for each pair of antennas."""
+        """[frames, antennas·inputs, paths, times]."""
         draws, pairs, paths, nodes = (
             self.draws(generator),
             len(self.mixing),
@@ -130,9 +152,8 @@ class TDLChannel(GridChannel):
         mixed = (self.mixing.to(white.dtype) @ white).view(count, pairs * paths, nodes) / math.sqrt(nodes)
         gains = (mixed @ phasor(self.cosines[:, None] * turns[:, None])).view(count, pairs, paths, -1)
         if self.specular:
-            ray = phasor(
-                2 * math.pi * draws.uniform(count, pairs, 1, 1) + _SPECULAR_DOPPLER * turns[:, None, None]
-            )
+            phases = self._specular_phases(count, draws)[..., None, None]
+            ray = phasor(phases + _SPECULAR_DOPPLER * turns[:, None, None])
             gains = torch.cat([ray, gains[:, :, 1:]], 2)
         return gains * self.amplitudes[:, None]
 
@@ -142,23 +163,56 @@ class TDLChannel(GridChannel):
 
 
 class MeasuredGridChannel(GridChannel):
-    """Each pair of antennas draws one of the `responses`, whose taps are 1/`sample_rate` apart. It holds still."""
+    """Draws from `responses`, whose taps are 1/`sample_rate` apart. It holds still.
+
+    Of an array's responses, each input gets a different one, with its antennas together. Of a single antenna's, each
+    pair of input and antenna draws its own.
+    """
 
     def __init__(self, geometry: Geometry, responses: MeasuredChannel, sample_rate: float) -> None:
         super().__init__(geometry)
         self.responses = responses
         self.length = int(responses.responses.abs().amax(0).nonzero().max()) + 1
         self.line = self.delay_line(np.arange(self.length) / sample_rate)
+        source = responses.path or "responses"
+        if responses.antennas not in (1, geometry.antennas):
+            raise UnfoldError(
+                f"{source}: has {responses.antennas} antennas, but the link has {geometry.antennas}"
+            )
+        if responses.antennas > 1 and (held := len(responses.pairs) // responses.antennas) < geometry.inputs:
+            raise UnfoldError(
+                f"{source}: each of the {geometry.inputs} sending antennas needs a response of its own, "
+                f"but it holds {held}"
+            )
+        if abs(gain_db := 10 * math.log10(max(self._mean_power(), 1e-12))) > 1:
+            logger.warning(
+                "%s: its responses have unit energy over the whole FFT, but a mean gain of %+.1f dB on the "
+                "subcarriers in use; the SNR there differs by as much from the one reported", source, gain_db,
+            )  # fmt: skip
+
+    def _mean_power(self) -> float:
+        """On the subcarriers in use, from the responses' mean autocorrelation."""
+        pieces = self.responses.responses[:, : self.length].split(1024)
+        spectrum = sum(power(torch.fft.fft(piece, 2 * self.length)).sum(0) for piece in pieces)
+        lags = torch.fft.ifft(spectrum)[: self.length] / len(self.responses.pairs)
+        return float(2 * (lags * torch.view_as_complex(self.line).mean(1)).sum().real - lags[0].real)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         where = self.geometry
-        taps = self.responses.sample(count * where.antennas * where.inputs, generator)[:, : self.length]
-        gains = (taps @ torch.view_as_complex(self.line)).view(count, where.antennas, where.inputs, 1, -1)
+        if self.responses.antennas > 1:
+            taps = self.responses.sample_different(count, where.inputs, generator).transpose(1, 2)
+        else:
+            taps = self.responses.sample(count * where.antennas * where.inputs, generator)
+        gains = taps[..., : self.length] @ torch.view_as_complex(self.line)
+        gains = gains.reshape(count, where.antennas, where.inputs, 1, -1)
         return gains.expand(-1, -1, -1, len(where.times), -1)
 
 
 class SeparateUsers(GridChannel):
-    """Each user has a channel of their own. The inputs are all users' layers, before the `precoder` [ports, layers]."""
+    """The users' `channels` side by side: one for each, or one whose inputs are the ports of all.
+
+    Its own inputs are all users' layers, before each user's `precoder` [ports, layers].
+    """
 
     def __init__(self, channels: list[GridChannel], precoder: NDArray | None) -> None:
         super().__init__(channels[0].geometry)
@@ -171,7 +225,11 @@ class SeparateUsers(GridChannel):
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         gains = [channel.sample(count, generator) for channel in self.channels]  # type: ignore[operator]
         if self.precoder is not None:
+            precoder = torch.view_as_complex(self.precoder)
             gains = [
-                torch.einsum("faptk,pl->faltk", each, torch.view_as_complex(self.precoder)) for each in gains
+                torch.einsum("fauptk,pl->faultk", each.unflatten(2, (-1, len(precoder))), precoder).flatten(
+                    2, 3
+                )
+                for each in gains
             ]
         return gains[0] if len(gains) == 1 else torch.cat(gains, 2)

@@ -12,9 +12,9 @@ from unfold.channels.channel import Channel
 from unfold.channels.response_files import Columns, read_responses
 from unfold.channels.soundings import open_sounding, snapshots
 from unfold.core import limits
-from unfold.core.checks import FileName, Positive, Taps, checked
+from unfold.core.checks import Antennas, FileName, Positive, Taps, checked
 from unfold.core.errors import UnfoldError
-from unfold.core.tensors import constant
+from unfold.core.tensors import constant, energy
 from unfold.files.access import reading
 
 Scaling = Literal["each", "mean"]
@@ -54,8 +54,8 @@ class MeasuredChannel(Channel):
             raise UnfoldError(f"response {values.any(1).argmin() + 1} is all zeros; remove it")
         if values[:, taps:].any():
             raise UnfoldError(
-                f"its responses have {values.shape[1]} taps, but the link allows {taps}; shorten them or raise "
-                "link.taps (if each column is a response, set link.channel_format.transpose=true)"
+                f"its responses have {values.shape[1]} taps, but the link allows {taps}; shorten them, or give "
+                "the link more taps (if each column is a response, set link.channel_format.transpose=true)"
             )
         limits.check_size(len(values) * taps, limits.ARRAY_VALUES, "taps in all responses")
         values /= np.abs(values).max(1 if scaling == "each" else None, keepdims=True)
@@ -79,6 +79,7 @@ class MeasuredChannel(Channel):
         transpose: bool = False,
         scaling: Scaling = "each",
         rate: Positive | None = None,
+        antennas: Antennas | None = None,
     ) -> "MeasuredChannel":
         """Read an .npy, .npz, .mat or CSV file with one response a row.
 
@@ -90,14 +91,25 @@ class MeasuredChannel(Channel):
             transpose: whether each column is a response.
             scaling: unit energy for `each` response, or in the `mean`.
             rate: the link's, in symbols a second. A file that gives its own is resampled, or gets a warning.
+            antennas: of an array's responses, keep the first so many. None keeps all.
         """
         with reading(Path(path), "a file of impulse responses"), open_sounding(Path(path)) as sounding:
             if sounding and variable in (None, "h", "h_hat"):
-                channel = cls(snapshots(sounding, [0], taps, rate, 0.25), taps, scaling)
+                hydrophones = list(range(min(antennas or 1, sounding.hydrophones)))
+                responses = snapshots(sounding, hydrophones, taps, rate, 0.25)
             else:
-                channel = cls(read_responses(Path(path), variable, columns, transpose, rate), taps, scaling)
+                responses = read_responses(Path(path), variable, columns, transpose, rate, antennas or 1)
+            channel = cls(responses, taps, scaling)
+        if antennas and antennas < channel.antennas:
+            channel._keep_antennas(antennas)
         channel.path = Path(path)
         return channel
+
+    def _keep_antennas(self, antennas: int) -> None:
+        """Those that stay get unit mean energy. The digest stays the whole set's, which pairs it with its priors."""
+        kept = self.responses.unflatten(0, (-1, self.antennas))[:, :antennas].flatten(0, 1)
+        self.pairs = constant(kept / energy(kept).mean().sqrt())
+        self.antennas = antennas
 
     @property
     def responses(self) -> Tensor:
@@ -117,3 +129,19 @@ class MeasuredChannel(Channel):
         """
         arrays = self.responses.unflatten(0, (-1, self.antennas))
         return arrays[self.draws(generator).integers(len(arrays), count), :antennas]
+
+    def sample_different(self, count: int, senders: int, generator: torch.Generator | None = None) -> Tensor:
+        """`count` draws from `generator` for so many `senders`, no two of which get the same response at once.
+
+        Returns:
+            Complex [count, senders, antennas, taps].
+        """
+        arrays = self.responses.unflatten(0, (-1, self.antennas))
+        draws = self.draws(generator)
+        rows = draws.integers(len(arrays), count, 1)
+        for taken in range(1, senders):
+            row = draws.integers(len(arrays) - taken, count, 1)
+            for earlier in rows.sort(1)[0].split(1, 1):
+                row = row + (row >= earlier)
+            rows = torch.cat([rows, row], 1)
+        return arrays[rows]

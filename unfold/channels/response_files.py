@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from unfold.channels.response_tables import is_counter, is_part_of_a_tap, named_responses, without_counter
 from unfold.core.errors import UnfoldError
+from unfold.core.unused import warn_unused
 from unfold.files import arrays
 from unfold.files.tables import parse_table
 from unfold.files.text import read_text
@@ -55,8 +56,27 @@ def _read_table(path: Path, columns: Columns, rate: float | None) -> NDArray:
     return table.values[:, [not is_counter(name) for name in table.names]]
 
 
+def _without_unit_axes(values: NDArray, antennas: int, path: Path) -> NDArray:
+    """They stay in an array's single response, or single tap, if its middle axis has just the link's `antennas`."""
+    squeezed = np.atleast_1d(values.squeeze())
+    if antennas == 1 or values.ndim != 3 or values.shape[1] == 1 or squeezed.ndim == 3:
+        return squeezed
+    if values.shape[1] == antennas:
+        return values.astype(np.complex128)
+    logger.warning(
+        "%s: its shape %s is read as one antenna's responses, since its middle axis is not the link's %d antennas",
+        path, list(values.shape), antennas,
+    )  # fmt: skip
+    return squeezed
+
+
 def read_responses(
-    path: Path, variable: str | None, columns: Columns, transpose: bool, rate: float | None = None
+    path: Path,
+    variable: str | None,
+    columns: Columns,
+    transpose: bool,
+    rate: float | None = None,
+    antennas: int = 1,
 ) -> NDArray:
     """One response a row; a single column is one response. Call it inside `reading`."""
     if arrays.holds_arrays(path):
@@ -66,7 +86,9 @@ def read_responses(
     if values.ndim == 3 and values.shape[2] == 2 and not np.iscomplexobj(values):
         values = values[..., 0] + 1j * values[..., 1]
     if values.ndim > 2:
-        values = np.atleast_1d(values.squeeze())
+        values = _without_unit_axes(values, antennas, path)
+    if columns != "auto" and (np.iscomplexobj(values) or values.ndim == 1):
+        warn_unused("link.channel_format.columns", f"{path} has no real columns to pair")
     if values.ndim == 3 and np.iscomplexobj(values):  # an array's antennas
         return values.T if transpose else values
     if values.ndim not in (1, 2):
@@ -74,5 +96,7 @@ def read_responses(
     if values.ndim == 2 and not np.iscomplexobj(values):
         values = _pair_columns(values.astype(np.float64), columns, path)
     if values.ndim == 1 or values.shape[1] == 1:
+        if transpose:
+            warn_unused("link.channel_format.transpose", f"{path} holds a single response")
         return values.reshape(1, -1)
     return values.T if transpose else values

@@ -84,6 +84,12 @@ def _complex_columns(values: NDArray, names: list[str], path: Path) -> NDArray |
     return None
 
 
+def _are_whole(taps: NDArray) -> bool:
+    """Whether each lies on a tap, and no two that differ on the same."""
+    nearest = np.round(taps)
+    return bool(abs(taps - nearest).max() < 0.05 and len(np.unique(nearest)) == len(np.unique(taps)))
+
+
 def _along_delays(delays: NDArray, values: NDArray, name: str, rate: float | None, path: Path) -> NDArray:
     """Each column is a response, and so is each run of rising delays. Delays that are left out are zero taps."""
     steps = np.diff(delays)
@@ -92,6 +98,15 @@ def _along_delays(delays: NDArray, values: NDArray, name: str, rate: float | Non
     unit = next((_SECONDS[word] for word in _words(name) if word in _SECONDS), None)
     offsets = delays - delays.min()
     step = 1.0 if unit is None and _words(name)[0] in ("tap", "lag") else steps[steps > 0].min()
+    if unit and rate and _are_whole(offsets * unit * rate):
+        step = 1 / (unit * rate)
+    elif unit is None and step > 1 and _are_whole(delays):
+        logger.warning(
+            "%s: steps of %g in its column %s are taken as one tap; if it counts taps, name it tap",
+            path,
+            step,
+            name,
+        )
     limits.check_size(int(offsets.max() / step), limits.TAPS, "taps")
     step = offsets.max() / max(1, round(offsets.max() / step))
     if abs(offsets / step - np.round(offsets / step)).max() > 0.05:

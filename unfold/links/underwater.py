@@ -104,6 +104,12 @@ class UnderwaterLink(BlockLink):
             logger.warning(
                 "the link sends %g symbols a second, but its channel's taps are made for %g", symbol_rate, own
             )
+        if isinstance(channel, UnderwaterChannel) and channel.roll_off != roll_off:
+            logger.warning(
+                "the link's pulses have a roll_off of %g, so its channel's %g has no effect",
+                roll_off,
+                channel.roll_off,
+            )
         random, blocks = np.random.RandomState(layout_seed), 1
         data_places = np.sort(random.permutation(block_length)[pilots:])
         known = np.exp(1j * np.pi * (random.randint(4, size=block_length, dtype=np.int64) + 0.5) / 2)
