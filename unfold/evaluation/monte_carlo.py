@@ -21,7 +21,10 @@ _GPU_BYTES_PER_BIT = 2000  # an estimate of the PyTorch path's peak, for each co
 
 @dataclass(frozen=True)
 class Stop:
-    """A point ends at `max_frames`, or at the end of the chunk that brings it to `frame_errors`."""
+    """A point ends at `max_frames`, or at the end of the chunk that brings it to `frame_errors`.
+
+    Both count a link's words. A frame's words stay together, so `max_frames` is rounded up to whole frames.
+    """
 
     frame_errors: int = 100
     max_frames: int = 1000
@@ -91,5 +94,7 @@ def simulate_point(
         ends = (errors >= stop.frame_errors) & ((tally.frames + 1 + torch.arange(count)) % chunk == 0)
         kept = int(ends.int().argmax()) + 1 if ends.any() else count
         share = kept / count
-        tally += Tally.of(scores.select(slice(kept)), (ended - began) * share, (ended - simulated) * share)
+        tally += Tally.of(
+            scores.select(slice(kept)), (ended - began) * share, (ended - simulated) * share, words
+        )
         yield tally

@@ -81,7 +81,7 @@ def score(receiver: Receiver, sent: Sent, observation: Observation, words: int =
             history.append(history[-1].map(lambda a, b, frames=frames: a.index_copy(0, frames, b), new))
     scores = history[0].map(lambda *columns: torch.stack(columns, 2).flatten(0, 1), *history[1:])
     assert last is not None
-    trouble = find_trouble(last, sent, observation).map(lambda each: each.repeat_interleave(words))
+    trouble = find_trouble(last, sent, observation, words)
     transmissions = None if last.transmissions is None else last.transmissions.flatten()
     scores = scores.replace(trouble=trouble, transmissions=transmissions).to("cpu")
     if not scores.nmse.isfinite().all():
@@ -105,7 +105,11 @@ def _add(first: Any, second: Any) -> Any:
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums over frames. Each list has an entry for each turbo iteration; its last one is the final result."""
+    """Sums over frames. Each list has an entry for each turbo iteration; its last one is the final result.
+
+    Where a simulated frame has several `words`, each counts as a frame. They share a channel, so they form a cluster:
+    errors and NMSE are summed over it before they are squared, and the intervals take only clusters as independent.
+    """
 
     frames: int = 0
     frame_errors: list[int] = field(default_factory=list)
@@ -122,23 +126,54 @@ class Tally:
     decoding_seconds: float = 0.0
     trouble: dict[str, int] = field(default_factory=dict)
     retransmissions: int = 0
+    words: int = 1
+    bad_clusters: list[int] = field(default_factory=list)
+    frame_errors_squared: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, scores: Scores, seconds: float = 0.0, decoding_seconds: float = 0.0) -> Self:
-        errors, nmse = scores.bit_errors.long(), scores.nmse.double()
-        histories = [values.sum(0).tolist() for values in (errors > 0, errors, errors**2, nmse, nmse**2)]
-        turbo, decoder = scores.turbo_iterations[:, -1], scores.decoder_iterations[:, -1].double()
-        undetected = scores.success[:, -1] & (errors[:, -1] > 0)
-        counts = [values.sum().item() for values in (undetected, turbo, turbo**2, decoder, decoder**2)]
-        trouble = {kind: int(each.sum()) for kind, each in vars(scores.trouble or Record()).items()}
-        values: list[Any] = [len(errors), *histories, *counts, seconds, decoding_seconds, trouble]
-        values.append(0 if scores.transmissions is None else int(scores.transmissions.sum()) - len(errors))
-        return cls(*values)
+    def of(cls, scores: Scores, seconds: float = 0.0, decoding_seconds: float = 0.0, words: int = 1) -> Self:
+        def clusters(values: Tensor) -> Tensor:
+            return values.unflatten(0, (-1, words)).sum(1)
+
+        def total(values: Tensor) -> Any:
+            return values.sum(0).tolist()
+
+        frames = len(scores.bit_errors)
+        bit_errors = clusters(scores.bit_errors.long())
+        frame_errors = clusters(scores.bit_errors > 0)
+        nmse = clusters(scores.nmse.double())
+        turbo = scores.turbo_iterations[:, -1]
+        decoder = scores.decoder_iterations[:, -1].double()
+        return cls(
+            frames=frames,
+            frame_errors=total(frame_errors),
+            bit_errors=total(bit_errors),
+            bit_errors_squared=total(bit_errors**2),
+            nmse=total(nmse),
+            nmse_squared=total(nmse**2),
+            undetected_errors=total(scores.success[:, -1] & (scores.bit_errors[:, -1] > 0)),
+            turbo_iterations=total(turbo),
+            turbo_iterations_squared=total(turbo**2),
+            decoder_iterations=total(decoder),
+            decoder_iterations_squared=total(decoder**2),
+            seconds=seconds,
+            decoding_seconds=decoding_seconds,
+            trouble={kind: int(each.sum()) for kind, each in vars(scores.trouble or Record()).items()},
+            retransmissions=0 if scores.transmissions is None else total(scores.transmissions) - frames,
+            words=words,
+            bad_clusters=total(frame_errors > 0),
+            frame_errors_squared=total(frame_errors**2),
+        )
 
     def __add__(self, other: Self) -> Self:
-        pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
-        values: list[Any] = [_add(a, b) for a, b in pairs]
-        return type(self)(*values)
+        if self.frames and other.frames and self.words != other.words:
+            raise UnfoldError(
+                f"a point counted with {self.words} and with {other.words} words a frame cannot be summed; "
+                "choose another out"
+            )
+        theirs = dataclasses.asdict(other)
+        sums = {name: _add(value, theirs[name]) for name, value in dataclasses.asdict(self).items()}
+        return type(self)(**sums | {"words": max(self.words, other.words)})
 
     @property
     def final_frame_errors(self) -> int:
@@ -148,11 +183,22 @@ class Tally:
         """Counts, rates and intervals after one turbo iteration, as the columns of a results file."""
         iteration = min(iteration, len(self.frame_errors) - 1)
         frame_errors, errors = self.frame_errors[iteration], self.bit_errors[iteration]
-        fer = intervals.binomial(frame_errors, self.frames)
+        words = self.words
+        clusters = self.frames // words
+        if words == 1:
+            bad = frame_errors
+            fer = intervals.binomial(frame_errors, clusters)
+        else:
+            bad = self.bad_clusters[iteration]
+            fer = intervals.bursty_rate(
+                frame_errors, self.frame_errors_squared[iteration], clusters, bad, words
+            )
         ber = intervals.bursty_rate(
-            errors, self.bit_errors_squared[iteration], self.frames, frame_errors, bits_per_frame
+            errors, self.bit_errors_squared[iteration], clusters, bad, words * bits_per_frame
         )
-        nmse = intervals.mean_db(self.nmse[iteration], self.nmse_squared[iteration], self.frames)
+        nmse = intervals.mean_db(
+            self.nmse[iteration] / words, self.nmse_squared[iteration] / words**2, clusters
+        )
         bits = self.frames * bits_per_frame
         return (
             {"frames": self.frames, "frame_errors": frame_errors, "bits": bits, "bit_errors": errors}

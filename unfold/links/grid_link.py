@@ -9,6 +9,7 @@ from torch import Tensor
 from unfold.channels.grid_channel import Geometry, GridChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code
+from unfold.coding.words import Words
 from unfold.core import limits
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation, Sent
@@ -39,7 +40,7 @@ class GridLink(Link):
     """y = Σ h·x + noise on each element of a grid, at each antenna. The channel holds still within an OFDM symbol.
 
     SNR is the mean energy of one stream's data symbol over the noise variance at one antenna. Eb counts the
-    energy of the data and the pilots, and not that of the prefix.
+    energy of the data and the pilots, and not that of the prefix. Each stream's codeword is counted apart.
 
     Shapes: samples [frames, antennas, symbols, subcarriers]; `Sent.taps` is the channel, [frames, antennas,
     streams, symbols, subcarriers], with zeros in the rows and columns that a stream does not use.
@@ -54,6 +55,7 @@ class GridLink(Link):
         super().__init__()
         self.layout, self.code, self.channel, self.radio = layout, code, channel, radio
         grid, self.antennas = layout.grid, channel.geometry.antennas
+        self.words = code.count if isinstance(code, Words) else 1
         self.spectral_efficiency = code.k / grid.used.any(0).sum()
         self.charged = grid.data.sum() + (abs(grid.pilots) ** 2).sum() / layout.constellation.energy
         latest = channel.longest_delay * spacing_hz * grid.fft_size + radio.timing_error
@@ -113,7 +115,8 @@ class GridLink(Link):
         seen = Observation(
             seen.samples * gains[..., None, None], seen.noise_variance[:, None] * gains.square()
         )
+        drift = None if sent.drift is None else sent.drift * gains.square().mean(1, keepdim=True)
         gains = gains[..., None, None, None]
         return sent.replace(
-            taps=sent.taps * gains, paths=None if sent.paths is None else sent.paths * gains
+            drift=drift, taps=sent.taps * gains, paths=None if sent.paths is None else sent.paths * gains
         ), seen
