@@ -144,6 +144,14 @@ class Equalizer(nn.Module):
         taps = self.final_taps(state, codeword)
         return {} if taps is None else {"taps": taps}
 
+    def undecoded_estimates(self, state: Any) -> dict[str, Tensor]:
+        """The `estimates` that change from those of the last `state` for frames that have not decoded."""
+        return {}
+
+    def second_start(self, state: Any) -> EqualizerState | None:
+        """Another start than `state`, under other assumptions, for frames that the first pass does not decode."""
+        return None
+
     def cure(self) -> str:
         """The config keys to try where the channel estimate, and not the noise, loses frames."""
         return "more link.pilots"
