@@ -105,9 +105,9 @@ def test_a_wrong_kernel_gives_one_warning_and_the_right_result():
 @pytest.mark.parametrize(
     ("words", "most"),
     [
-        ("link=awgn", 110),
-        ("link=ofdm_uwb", 1106),
-        ("link=sc_uwb receiver=ep", 219),
+        ("link=awgn", 20),
+        ("link=ofdm_uwb", 640),
+        ("link=sc_uwb receiver=ep", 216),
         ("experiment=nr_two_users", 300),
     ],
 )
