@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import json
 import os
 import re
 import tempfile
@@ -130,6 +131,14 @@ def _dotted(node: Config) -> Config:
     return flat
 
 
+@functools.lru_cache(64)
+def _link_defaults(groups: tuple[str, ...], needs: str) -> Config:
+    """`needs` is the receiver's node of that name, in JSON."""
+    config = copy.deepcopy(_shipped_groups(*groups))
+    OmegaConf.update(config, "receiver.needs", json.loads(needs), force_add=True)
+    return _dotted(OmegaConf.to_container(config.link, resolve=True))  # type: ignore[arg-type]
+
+
 def _warn_of_idle_keys(config: Config, typed: list[str], shipped_groups: list[str] | None) -> None:
     """Of the link's keys that are `typed`, or differ from those of the shipped groups or else the shipped link."""
     keys = _dotted(config["link"])
@@ -139,9 +148,7 @@ def _warn_of_idle_keys(config: Config, typed: list[str], shipped_groups: list[st
         shipped_groups = [f"link={name}" for name, path in links if target in catalog.read_config(path)]
         if not shipped_groups:  # the user's own link, whose keys may mean anything
             return
-    usual = copy.deepcopy(_shipped_groups(*shipped_groups))
-    OmegaConf.update(usual, "receiver.needs", config["receiver"].get("needs", {}), force_add=True)
-    defaults = _dotted(OmegaConf.to_container(usual.link, resolve=True))  # type: ignore[arg-type]
+    defaults = _link_defaults(tuple(shipped_groups), json.dumps(config["receiver"].get("needs", {})))
     if keys.get("_target_") == defaults["_target_"]:
         given = [key for key in defaults if f"link.{key}" in typed or keys.get(key) != defaults[key]]
         warn_of_overruled(keys, given, simulated=config["input"] is None)

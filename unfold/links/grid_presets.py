@@ -213,4 +213,8 @@ def ofdm_grid(
         regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
     )
     code = users_code(code_file, code_format) or _code(grid.coded_bits, rate, layout_seed)
+    if (sent := len(code.transmitted)) != grid.coded_bits:
+        raise SettingError(
+            "code_file", f"its code sends {sent} bits, but a stream's data hold {grid.coded_bits}"
+        )
     return _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **fading, **radio)

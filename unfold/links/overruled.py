@@ -28,6 +28,7 @@ _OF_A_GRID = (
 _OF_A_TABLE = "channel_format.columns channel_format.transpose"
 _OF_A_SOUNDING = {
     *_OF_A_TABLE.split(),
+    "channel_format.scaling",
     "bandwidth_mhz",
     "roll_off",
     "scs_khz",
@@ -59,6 +60,8 @@ def _files(keys: Keys) -> Rules:
             yield f"{kind}_format.variable", f"link.{kind}_file has no named variables"
     if keys.get("code_file") is not None:
         yield _OF_A_CODE, "link.code_file gives the code"
+        if Path(str(keys["code_file"])).suffix.lower() in (".alist", ".mtx", ".pchk"):
+            yield "code_format.lifting", "link.code_file holds a whole matrix, and no shifts"
     if keys.get("channel_file") is not None:
         yield f"{_OF_A_CHANNEL} {' '.join(FADING_KEYS)}", "link.channel_file gives the channel"
         if "doppler_spread_hz" in keys:
@@ -95,11 +98,7 @@ def _fading(keys: Keys) -> Rules:
     names = [str(name) for name in _each(keys.get("profile"))]
     if all(name in PROFILES and not PROFILES[name].scaled for name in names):
         yield "delay_spread_ns", f"link.profile={names[0]} has fixed delays; TDL-A to TDL-E are scaled"
-    for key, idle in (
-        ("doppler_hz", "random_doppler"),
-        ("doppler", "fading"),
-        ("doppler_spread_hz", "fading"),
-    ):
+    for key, idle in (("doppler_hz", "random_doppler"), ("doppler", "fading")):
         if all(value == 0 for value in _each(keys.get(key))):
             yield idle, f"link.{key} is 0"
     inputs = keys.get("streams") or keys.get("antenna_ports") or keys.get("layers")
@@ -135,6 +134,8 @@ def _sounding(keys: Keys, path: Path) -> Rules:
     if "velocity" in keys:
         if moves and not plain:
             yield "velocity sound_speed carrier_hz", "link.channel_file has its own carrier and motion"
+            if keys.get("antennas") == 1:
+                yield "channel_format.scaling", "one replayed hydrophone has unit mean energy either way"
     elif plain:
         spacing = "" if "prbs" in keys else "scs_khz"  # it also sets the duration of an NR slot
         yield f"bandwidth_mhz roll_off {spacing}", "the taps of link.channel_file are taken as they are"

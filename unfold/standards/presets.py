@@ -17,6 +17,7 @@ def awgn(
     if construction != "nr" or code_file is not None:
         own: Any = "irregular" if construction == "nr" else construction
         return presets.awgn(code_length, rate, own, code_file, **frame)
+    frame.pop("code_format", None)
     try:
         code = NRCode(round(rate * code_length), code_length)
     except SettingError as error:

@@ -80,7 +80,8 @@ def check_positions(symbols: list[int], length: int, start: int, end: int) -> No
     if tuple(symbols) not in allowed:
         choices = ", ".join(str(list(each)).replace(" ", "") for each in allowed) or "none"
         raise SettingError(
-            "dmrs_symbols", f"on the symbols [{start},{end}] the standard allows {choices}; got {symbols}"
+            "dmrs_symbols",
+            f"with dmrs_length={length} on the symbols [{start},{end}] the standard allows {choices}; got {symbols}",
         )
 
 
@@ -111,7 +112,7 @@ def precoder(layers: int, ports: int, tpmi: int) -> NDArray[np.complex128]:
     """W, [antenna ports, layers]."""
     if (layers, ports) not in _CODEBOOK:
         raise SettingError(
-            "antenna_ports", f"the codebook has 2 or 4, and no fewer than the {layers} layers; got {ports}"
+            "antenna_ports", f"a tpmi needs 2 or 4, and no fewer than the {layers} layers; got {ports}"
         )
     matrices = _CODEBOOK[layers, ports].split()
     if tpmi >= len(matrices):

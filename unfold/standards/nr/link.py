@@ -104,6 +104,7 @@ def nr(
     channel_file: FileName | None,
     channel_format: dict[str, Any],
     code_file: Any,
+    code_format: Any = None,
     **keys: Any,
 ) -> NRLink:
     if code_file is not None:

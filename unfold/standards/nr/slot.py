@@ -158,7 +158,7 @@ class Slot:
         self.ports = self._ports(dmrs_ports, dmrs_type, dmrs_groups)
         if tpmi is None and antenna_ports not in (None, layers):
             raise SettingError(
-                "tpmi", f"{layers} layers on {antenna_ports} antenna ports need a precoder; set it"
+                "tpmi", f"{layers} layers on antenna_ports={antenna_ports} need a precoder; set it"
             )
         self.precoder = (
             np.eye(layers, dtype=complex)

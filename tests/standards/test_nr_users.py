@@ -1,0 +1,88 @@
+"""Each user's block reaches that user alone, and a grant has room for its block."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from helpers import build, generator
+
+import unfold
+from unfold.config.compose import compose
+from unfold.standards.nr import Slot
+
+CROWDED = ("link=nr", "link.prbs=4", "link.mcs=2", "link.users=4", "link.antennas=1")
+GRANT = ("link=nr", "link.prbs=2", "link.mcs=2", "link.users=2")
+
+
+def test_no_block_passes_the_crc_of_another_user(caplog):
+    link, receiver = build(*CROWDED)
+    sent, observation = link.simulate(24, snr_db=20.0, generator=generator())
+    decoded = receiver(observation)
+    right = (decoded.bits == sent.bits).view(24, 4, -1).all(2)
+    assert decoded.word_success.sum() > 20 and not (decoded.word_success & ~right).any()
+    assert "rnti" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rnti", "passes"), [({}, False), ({"rnti": ["0x4601", 0x4600]}, False), ({"rnti": 7}, True)]
+)
+def test_only_a_shared_rnti_lets_swapped_blocks_pass(rnti, passes):
+    code = Slot(prbs=2, mcs=2, users=2, **rnti).code
+    words = code.encode(torch.randint(2, (8, code.k), dtype=torch.int8))
+    swapped = 6.0 - 12 * words.roll(code.coded_bits, 1)
+    assert (code.decoder().decode(swapped).word_success == passes).all()
+
+
+@pytest.mark.parametrize("rnti", ["7", "[1,2,3,2]"])
+def test_a_shared_rnti_draws_a_warning_where_users_can_be_confused(rnti, caplog):
+    build(*CROWDED, f"link.rnti={rnti}")
+    assert "link.rnti is the same for several users" in caplog.text
+
+
+def test_the_benchmark_keeps_its_shared_rnti(caplog):
+    link, _ = build("experiment=nr_two_users", "link.prbs=2")
+    assert compose(["experiment=nr_two_users"])["link"]["rnti"] == 1
+    assert torch.equal(*link.code.masks) and "link." not in caplog.text
+
+
+def through_the_air(command, content, mixing, *keys):
+    """The payload of each good block by slot and user, where `mixing` [users, antennas] is the channel."""
+    Path("file").write_bytes(content)
+    assert command("transmit", *GRANT, *keys, "input=file", "output=tx.wav")[0] == 0
+    samples, rate = soundfile.read("tx.wav")
+    heard = np.pad(samples.view(complex) @ np.array(mixing), ((300, 300), (0, 0))).view(float)
+    soundfile.write("rx.wav", heard + 1e-3 * np.random.default_rng(0).normal(size=heard.shape), rate, "FLOAT")
+    command("receive", *GRANT, "input=rx.wav", "out=out")
+    lines = map(json.loads, Path("out/frames.jsonl").read_text().splitlines())
+    return {
+        (each["slot"], each["user"]): bytes.fromhex(each["payload_hex"]) for each in lines if each["crc_ok"]
+    }
+
+
+def blocks_of(content):
+    size = len(content) // 4
+    return {divmod(index, 2): content[index * size : (index + 1) * size] for index in range(4)}
+
+
+CONTENT = np.random.default_rng(0).bytes(4 * Slot(prbs=2, mcs=2).size // 8)
+
+
+@pytest.mark.parametrize("content", [CONTENT, b"a" * len(CONTENT)], ids=["different blocks", "equal blocks"])
+def test_a_recording_with_the_shared_rnti_of_release_0_3_decodes_without_the_key(command, content):
+    assert through_the_air(command, content, [[1, 0.2], [0.3j, 1]], "link.rnti=1") == blocks_of(content)
+
+
+def test_trying_the_shared_rnti_hands_no_block_to_a_drowned_user(command):
+    good = through_the_air(command, CONTENT, [[1], [0.003]])
+    assert {(0, 0), (1, 0)} <= good.keys() and good.items() <= blocks_of(CONTENT).items()
+
+
+def test_a_block_with_more_bits_than_are_sent_is_refused():
+    grant = {"prbs": 1, "mcs": 0, "symbols": (0, 2), "mapping": "B"}
+    with pytest.raises(unfold.UnfoldError, match=r"^mcs: .* 40 bits .* only 24"):
+        Slot(**grant)
+    code = Slot(**grant, rv=[0, 2, 3, 1]).code  # retransmissions make room
+    assert code.k < code.n
