@@ -371,6 +371,9 @@ def test_a_soundings_snapshots_keep_their_hydrophones_together(
 def test_a_tables_delays_stay_as_far_apart_as_they_are(tmp_path, caplog):
     (path := tmp_path / "paths.csv").write_text("delay_ns,re,im\n0,3,0\n500,0,4\n1250,12,0\n")
     rows_drawn(link_of("sc_uwb", channel_file=str(path)), np.array([[[3, 0, 4j, 0, 0, 12]]]) / 13)
+    path.write_text("delay_us,re,im\n0,3,0\n2,0,4\n")  # one sample beyond the link's taps
+    rows_drawn(link_of("sc_uwb", channel_file=str(path)), np.array([[[0.6, 0.8j]]]))
+    assert "each is taken as one tap" in caplog.text
     path.write_text("delay,re,im\n0,3,0\n3,0,4\n")
     link_of("sc_uwb", channel_file=str(path))
     assert "steps of 3 in its column delay are taken as one tap" in caplog.text

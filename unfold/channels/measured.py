@@ -98,7 +98,9 @@ class MeasuredChannel(Channel):
                 hydrophones = list(range(min(antennas or 1, sounding.hydrophones)))
                 responses = snapshots(sounding, hydrophones, taps, rate, 0.25)
             else:
-                responses = read_responses(Path(path), variable, columns, transpose, rate, antennas or 1)
+                responses = read_responses(
+                    Path(path), variable, columns, transpose, rate, antennas or 1, taps
+                )
             channel = cls(responses, taps, scaling)
         if antennas and antennas < channel.antennas:
             channel._keep_antennas(antennas)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfold.channels.response_tables import is_counter, is_part_of_a_tap, named_responses, without_counter
+from unfold.core import limits
 from unfold.core.errors import UnfoldError
 from unfold.core.unused import warn_unused
 from unfold.files import arrays
@@ -37,7 +38,7 @@ def _pair_columns(values: NDArray, columns: Columns, path: Path) -> NDArray:
     return real + 1j * imaginary
 
 
-def _read_table(path: Path, columns: Columns, rate: float | None) -> NDArray:
+def _read_table(path: Path, columns: Columns, rate: float | None, taps: int) -> NDArray:
     text = read_text(path, any_code_page=True)
     option_line = re.search(r"^\s*#\s*[kmg]?hz\s+[syzhg]\s+(ri|ma|db)\b", text, re.IGNORECASE | re.MULTILINE)
     if option_line or re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()):
@@ -52,7 +53,7 @@ def _read_table(path: Path, columns: Columns, rate: float | None) -> NDArray:
         paired = columns in ("interleaved", "split") and table.values.shape[1] % 2 == 0
         return table.values if paired or columns == "real" else without_counter(table.values, path)
     if columns == "auto":
-        return named_responses(table.values, table.names, rate, path)
+        return named_responses(table.values, table.names, rate, taps, path)
     return table.values[:, [not is_counter(name) for name in table.names]]
 
 
@@ -77,12 +78,13 @@ def read_responses(
     transpose: bool,
     rate: float | None = None,
     antennas: int = 1,
+    taps: int = limits.TAPS,
 ) -> NDArray:
     """One response a row; a single column is one response. Call it inside `reading`."""
     if arrays.holds_arrays(path):
         values = arrays.read_array(path, variable, "choose one with link.channel_format.variable=NAME")
     else:
-        values = _read_table(path, columns, rate)
+        values = _read_table(path, columns, rate, taps)
     if values.ndim == 3 and values.shape[2] == 2 and not np.iscomplexobj(values):
         values = values[..., 0] + 1j * values[..., 1]
     if values.ndim > 2:

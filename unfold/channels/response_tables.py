@@ -90,15 +90,20 @@ def _are_whole(taps: NDArray) -> bool:
     return bool(abs(taps - nearest).max() < 0.05 and len(np.unique(nearest)) == len(np.unique(taps)))
 
 
-def _along_delays(delays: NDArray, values: NDArray, name: str, rate: float | None, path: Path) -> NDArray:
-    """Each column is a response, and so is each run of rising delays. Delays that are left out are zero taps."""
+def _along_delays(
+    delays: NDArray, values: NDArray, name: str, rate: float | None, span: int, path: Path
+) -> NDArray:
+    """Each column is a response, and so is each run of rising delays. Delays that are left out are zero taps.
+
+    Delays in seconds keep their places if they lie on the link's samples, and within its `span` of taps.
+    """
     steps = np.diff(delays)
     if not np.isfinite(delays).all() or not (steps > 0).any():
         raise UnfoldError(f"its column {name} must hold rising delays")
     unit = next((_SECONDS[word] for word in _words(name) if word in _SECONDS), None)
     offsets = delays - delays.min()
     step = 1.0 if unit is None and _words(name)[0] in ("tap", "lag") else steps[steps > 0].min()
-    if unit and rate and _are_whole(offsets * unit * rate):
+    if unit and rate and _are_whole(offsets * unit * rate) and offsets.max() * unit * rate < span - 0.5:
         step = 1 / (unit * rate)
     elif unit is None and step > 1 and _are_whole(delays):
         logger.warning(
@@ -125,7 +130,7 @@ def _along_delays(delays: NDArray, values: NDArray, name: str, rate: float | Non
     return responses.reshape(-1, lags.max() + 1)
 
 
-def named_responses(values: NDArray, names: list[str], rate: float | None, path: Path) -> NDArray:
+def named_responses(values: NDArray, names: list[str], rate: float | None, span: int, path: Path) -> NDArray:
     """Complex [responses, taps] if the header tells all. Otherwise the real columns that are taps, in their order."""
     roles, is_complex = [_role(name) for name in names], np.iscomplexobj(values)
     if "frequency" in roles:
@@ -145,7 +150,7 @@ def named_responses(values: NDArray, names: list[str], rate: float | None, path:
     axis = "delay" if "delay" in roles else "counter" if taps.shape[1] == 1 else None
     if axis in roles and axis is not None and len(values) > 1:
         column = len(roles) - 1 - roles[::-1].index(axis)
-        return _along_delays(values[:, column].real, taps, names[column], rate, path)
+        return _along_delays(values[:, column].real, taps, names[column], rate, span, path)
     return taps if paired is None else taps.astype(complex)
 
 

@@ -173,7 +173,8 @@ class Tally:
             )
         theirs = dataclasses.asdict(other)
         sums = {name: _add(value, theirs[name]) for name, value in dataclasses.asdict(self).items()}
-        return type(self)(**sums | {"words": max(self.words, other.words)})
+        sums["words"] = max(self.words, other.words)
+        return type(self)(**sums)
 
     @property
     def final_frame_errors(self) -> int:
