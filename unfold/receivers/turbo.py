@@ -29,6 +29,10 @@ def _passed_on(llr: Tensor, own: Tensor | None, gain: Knob, limit: float) -> Ten
     return ((llr if own is None else llr - own) * gain()).clamp(-limit, limit)
 
 
+def _words_decoded(decoded: Decoded) -> Tensor:
+    return decoded.success.long() if decoded.word_success is None else decoded.word_success.sum(1)
+
+
 class Exchange(nn.Module):
     """The gains on what one turbo iteration sends to the decoder, and on what it gets from the one before.
 
@@ -138,26 +142,62 @@ class TurboReceiver(Receiver):
         result = decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count, memory=None)
         return Turn(state, llr, result, decoded.memory)
 
+    def _next(self, old: Turn, turn: int) -> Turn:
+        """`advance`. In the first iteration, the equalizer's second start stands wherever it decodes more words."""
+        new, depth = self.advance(old, turn, self.decoder), current_depth()
+        assert new.decoded is not None
+        if turn > 0 or depth.training or (on_host(new.decoded.success) and new.decoded.success.all()):
+            return new
+        with self.computing():
+            state = self.equalizer.second_start(old.equalizer)
+        if state is None:
+            return new
+        second = self.advance(old.replace(equalizer=state), turn, self.decoder)
+        assert second.decoded is not None
+        return second.unless(_words_decoded(second.decoded) <= _words_decoded(new.decoded), new)
+
     def cures(self) -> dict[str, str]:
         return self.equalizer.cures()
 
-    def _with_final_taps(self, current: Turn, leaving: Tensor) -> Decoded:
-        """The result, in which the decoded frames among `leaving` have taps that use their bits."""
-        decoded = current.decoded
-        assert decoded is not None
-        if len(leaving) == 0 or not self.equalizer.refits:
-            return decoded
-        state, llr, success = current.equalizer, decoded.codeword_llr, decoded.success[leaving]
-        if len(leaving) < len(llr):
-            state, llr = state.select(leaving), llr[leaving]
+    def _last_estimates(self, current: Turn, decoded: bool) -> dict[str, Tensor]:
+        assert current.decoded is not None
         with self.computing():
-            final = self.equalizer.final_estimates(state, (llr < 0).to(torch.int8))
+            if not decoded:
+                return self.equalizer.undecoded_estimates(current.equalizer)
+            codeword = (current.decoded.codeword_llr < 0).to(torch.int8)
+            return self.equalizer.final_estimates(current.equalizer, codeword)
+
+    def _concluded(self, current: Turn, marked: Tensor, decoded: bool, among: Tensor | None) -> Turn:
+        """With the last estimates of the `marked` frames, which have all `decoded` or have all not.
+
+        Only the frames at the indices `among` count, if those are given.
+        """
+        result = current.decoded
+        assert result is not None
+        if on_host(marked):
+            among = marked.nonzero()[:, 0] if among is None else among[marked[among]]
+        if among is not None and len(among) == 0:
+            return current
+        among = None if among is not None and len(among) == len(marked) else among
+        final = self._last_estimates(current if among is None else current.select(among), decoded)
         for name, new in final.items():
-            old = getattr(decoded, name)
-            if not (on_host(success) and success.all()):
-                new = torch.where(success.view(-1, *[1] * (new.ndim - 1)), new, old[leaving])
-            final[name] = new if len(new) == len(old) else old.index_copy(0, leaving, new)
-        return decoded.replace(**final)
+            old = getattr(result, name)
+            new = new if among is None else old.index_copy(0, among, new)
+            final[name] = (
+                new if on_host(marked) else torch.where(marked.view(-1, *[1] * (new.ndim - 1)), new, old)
+            )
+        return current.replace(decoded=result.replace(**final))
+
+    def _last_step(self, current: Turn, early: Tensor | None, leaving: Tensor | None = None) -> Decoded:
+        """The result of the frames at `leaving`, or of all. Those that have decoded `early` are refitted."""
+        assert current.decoded is not None
+        success = current.decoded.success
+        if self.equalizer.refits and early is not None:
+            current = self._concluded(current, success & early, True, leaving)
+        if self.equalizer.refits and not current_depth().training:
+            current = self._concluded(current, ~success, False, leaving)
+        assert current.decoded is not None
+        return self._shown(current.decoded, current)
 
     def _shown(self, decoded: Decoded, current: Turn) -> Decoded:
         """A step's result. Only a receiver that goes on from it needs the decoder's memory there."""
@@ -173,26 +213,21 @@ class TurboReceiver(Receiver):
         """The same last results as with early stopping, while every frame runs every iteration."""
         held = None
         for turn in range(count):
-            old, current = current, self.advance(current, turn, self.decoder)
+            old, current = current, self._next(current, turn)
             current = current if held is None else current.unless(held, old)
             decoded = current.decoded
             assert decoded is not None
             if turn + 1 < count:
                 finished = self._finished(old.decoded, decoded)
                 held = finished if held is None else held | finished
-            elif self.equalizer.refits:
-                with self.computing():
-                    final = self.equalizer.final_estimates(
-                        current.equalizer, (decoded.codeword_llr < 0).to(torch.int8)
-                    )
-                decoded = decoded.replace(**final).unless(~(decoded.success & held), decoded)  # type: ignore[operator]
-            yield Step(None, self._shown(decoded, current))
+                yield Step(None, self._shown(decoded, current))
+        yield Step(None, self._last_step(current, held))
 
     def _bits_of_whole_batch(self, observation: Observation) -> Decoded:
         """The decoder's last results alone, as one loop that an export can record."""
 
         def advance(index: int, old: Turn) -> Turn:
-            new = self.advance(old, index + 1, self.decoder)
+            new = self._next(old, index + 1)
             assert new.decoded is not None
             return new.replace(decoded=new.decoded.replace(turbo_iterations=None))
 
@@ -230,16 +265,21 @@ class TurboReceiver(Receiver):
             yield from self._held_steps(current, count)
             return
         for turn in range(count):
-            before, current = current.decoded, self.advance(current, turn, self.decoder)
+            before, current = current.decoded, self._next(current, turn)
             assert current.decoded is not None
-            if not (self.early_stop and depth.early_stop) or turn + 1 == count:
+            if turn + 1 == count:
+                yield Step(frames, self._last_step(current, None))
+                return
+            if not (self.early_stop and depth.early_stop):
                 yield Step(frames, self._shown(current.decoded, current))
                 continue
             finished = self._finished(before, current.decoded)
             staying = (~finished).nonzero()[:, 0]  # the only synchronisation
+            if len(staying) == len(finished):
+                yield Step(frames, self._shown(current.decoded, current))
+                continue
             leaving = finished.int().argsort(descending=True, stable=True)[: len(finished) - len(staying)]
-            yield Step(frames, self._shown(self._with_final_taps(current, leaving), current))
+            yield Step(frames, self._last_step(current, finished, leaving))
             if len(staying) == 0:
                 return
-            if len(leaving):
-                current, frames = current.select(staying), staying if frames is None else frames[staying]
+            current, frames = current.select(staying), staying if frames is None else frames[staying]

@@ -47,10 +47,23 @@ def time_shapes(times: NDArray, max_doppler: float) -> tuple[NDArray, NDArray]:
     return vectors[:, -count:] @ turn * len(times) ** 0.5, values[-count:] @ turn**2 / values.sum()
 
 
+def has_few_pilots(grid: ResourceGrid, speed: float) -> bool:
+    """Whether the pilots leave much of some stream's channel open, if it turns by `speed` cycles a symbol."""
+    marks = grid.pilots != 0
+    for own, used in zip(marks, grid.used, strict=True):
+        gaps = abs(np.flatnonzero(used.any(1))[:, None] - np.flatnonzero(own.any(1))).min(1)
+        unknowns = 3 + grid.max_delay * (np.ptp(grid.bins[used.any(0)]) + 1) / grid.fft_size
+        unknowns *= marks[:, own].sum(0).mean()  # of all streams that share its pilots' elements
+        if gaps.max() * speed > 0.18 or own.any(0).sum() < unknowns or own.sum() < 3 * unknowns:
+            return True
+    return False
+
+
 class Basis(nn.Module):
     """H[t, k] = Σ c[b, d]·shapes[t, b]·exp(−j2π·bin[k]·d/size), over the delays d of an oversampled grid.
 
     Coefficients are [..., shapes, delays]. `crowding` [streams] is how many delays share a resolvable interval.
+    `still` [shapes, delays] marks those of a channel that does not move, and has no path outside the prefix.
     """
 
     def __init__(self, grid: ResourceGrid, max_doppler: float) -> None:
@@ -82,6 +95,8 @@ class Basis(nn.Module):
         shapes[times] = own
         self.shapes, self.shares = constant(shapes), constant(shares)
         self.orders = constant(np.arange(float(len(shares))))
+        in_prefix = (lags >= 0) & (lags < grid.max_delay / grid.fft_size * self.size + 1)
+        self.still = constant(np.outer(np.arange(len(shares)) == 0, in_prefix).clip(1e-9))
 
     def _transform(self, values: Tensor) -> Tensor:
         if not self.adjacent:

@@ -19,6 +19,19 @@ def residual_of(samples: Tensor, channel: Tensor, symbols: Tensor) -> Tensor:
     return samples
 
 
+@fused(planes=1)
+def separable_variance(
+    variance: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, precision: Tensor
+) -> Tensor:
+    """The share of each soft symbol's `variance` that shows in the samples.
+
+    The errors of streams with similar channels cancel there. The share is a detector's `precision` over that of a
+    stream alone, under the noise precision trust·weight that the detector was told.
+    """
+    alone = (power(channel) * trust[..., None, None, None]).sum(1) * weight[:, None]
+    return variance * (precision / (alone + 1e-12)).clamp_max(1)
+
+
 @twin("elements")
 @fused(planes=1)
 def matched_filters(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.core import limits
-from unfold.core.arrays import as_numbers
+from unfold.core.arrays import as_tensor, check_finite_frames, check_noise_variance
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation
 from unfold.core.tensors import on_host
@@ -69,9 +69,7 @@ class GridEqualizer(Equalizer):
             else (observation, None)
         )
         used = self.layout.used
-        if not isinstance(samples, Tensor):
-            array = as_numbers("samples", samples)
-            samples = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        samples = as_tensor("samples", samples)
         if samples.ndim != 4 or samples.shape[2:] != used.shape or samples.numel() == 0:
             wanted = f"[frames, antennas, {used.shape[0]}, {used.shape[1]}]"
             raise SettingError("samples", f"expected {wanted}, got {list(samples.shape)}")
@@ -87,8 +85,8 @@ class GridEqualizer(Equalizer):
                 "samples",
                 f"expected complex64 or complex128, got {samples.dtype} for a receiver in {used.dtype}",
             )
-        if on_host(samples) and not samples.detach().sum().isfinite():
-            as_numbers("samples", samples)
+        if on_host(samples):
+            check_finite_frames("samples", samples)
         if noise is None and self.needs_noise:
             raise SettingError(
                 "samples", "this baseline must be told the noise: pass Observation(samples, noise_variance)"
@@ -99,7 +97,10 @@ class GridEqualizer(Equalizer):
                 "noise_variance",
                 f"expected {list(samples.shape[:1])} or {list(samples.shape[:2])}, got {list(noise.shape)}",
             )
-        return Observation(samples.to(used.device), noise.expand(len(samples)) if noise.ndim < 2 else noise)
+        noise = noise.expand(len(samples)) if noise.ndim < 2 else noise
+        if self.needs_noise and on_host(noise):
+            check_noise_variance(noise)
+        return Observation(samples.to(used.device), noise)
 
     def scaled(self, observation: Observation) -> tuple[Observation, Tensor]:
         """The `observation` at unit power, with a noise variance for each antenna; and its RMS level, [frames]."""
@@ -127,6 +128,12 @@ class GridEqualizer(Equalizer):
             weight: each element's, [frames, symbols, subcarriers or 1]. The precision is the product of the two.
             prior: the bits' LLRs, [frames, streams, bits per symbol, elements].
         """
+        return self._detect(samples, channel, trust, weight, prior)[0]
+
+    def _detect(
+        self, samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Also gives each symbol's precision after soft cancellation, [frames, streams, elements]."""
         layout = self.layout
         given = (
             samples.flatten(2),
@@ -134,11 +141,12 @@ class GridEqualizer(Equalizer):
             trust,
             weight.expand(-1, *layout.used.shape).flatten(1),
         )
-        if self.detector == "exact" and layout.blocks > 1:
-            known = layout.data.flatten(1), layout.pilot_symbols().flatten(1)
-            return exact_llrs(*given, prior, layout.constellation.points, *known)
         if layout.blocks > 1:
             mean, variance = (each.flatten(2) for each in layout.soft_symbols(prior))
         else:  # there is no other stream to cancel
             mean, variance = given[0][:, :1], given[3][:, None]
-        return layout.constellation.llrs(*soft_cancellation(*given, mean, variance), prior)
+        linear, precision = soft_cancellation(*given, mean, variance)
+        if self.detector == "exact" and layout.blocks > 1:
+            known = layout.data.flatten(1), layout.pilot_symbols().flatten(1)
+            return exact_llrs(*given, prior, layout.constellation.points, *known), precision
+        return layout.constellation.llrs(linear, precision, prior), precision

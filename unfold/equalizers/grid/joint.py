@@ -13,12 +13,13 @@ from unfold.core.checks import Natural, Probability, checked
 from unfold.core.knobs import Gain, Knob
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import constant, power
-from unfold.equalizers.grid.basis import Basis, over_time, usual_doppler
+from unfold.equalizers.grid.basis import Basis, has_few_pilots, over_time, usual_doppler
 from unfold.equalizers.grid.elements import (
     matched_filters,
     over_noise,
     over_symbols,
     residual_of,
+    separable_variance,
     turned_and_cavity,
 )
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
@@ -60,8 +61,18 @@ class Estimate(Record):
 
 
 @dataclass(frozen=True)
+class Detection(Record):
+    """The noise precision that the detector was told, and what it made of it."""
+
+    weight: Tensor  # [frames, symbols, 1]
+    precision: Tensor  # of each symbol after soft cancellation, [frames, streams, elements]
+
+
+@dataclass(frozen=True)
 class JointState(GridState):
     estimate: Estimate
+    from_pilots: Estimate
+    detection: Detection | None = None  # the last one, where there are several streams
     reported: Tensor | None = None  # the channel to report in place of `taps`, on the samples' scale
 
 
@@ -95,11 +106,19 @@ class Estimator(nn.Module):
         )
 
     def forward(
-        self, evidence: Evidence, count: Tensor, old: Estimate, basis: Basis, denoiser: ProfileDenoiser | None
+        self,
+        evidence: Evidence,
+        count: Tensor,
+        old: Estimate,
+        basis: Basis,
+        denoiser: ProfileDenoiser | None,
+        still: bool = False,
     ) -> Estimate:
         fit, profile = evidence.fit_of(old.values), old.profile
         for index, update in enumerate([*self.updates, None]):
             variances, tolerance = _task(profile.shapes, profile.delays, profile.noise, self.tolerance)
+            if still:
+                variances = variances * basis.still
             if index in self.restarts:
                 fit = fresh_start(evidence, fit, variances, profile.noise, basis.crowding)
             posterior = local_posterior(evidence, variances, profile.noise, basis.crowding)
@@ -139,7 +158,8 @@ class JointLayer(nn.Module):
 
     An element counts with the weight u = σ²/(σ² + Σ v·|ĥ|²). The matched filter is u·(x̄*·y − v·ĥ): the second
     term takes out the noise that x̄ has absorbed, by Stein's identity. The detector then gets each gain without
-    that element's own share, ĥ − error·u·(x̄*·(y − Σ ĥ·x̄) − v·ĥ).
+    that element's own share, ĥ − error·u·(x̄*·(y − Σ ĥ·x̄) − v·ĥ). With several streams, v is the
+    `separable_variance`: the whole variance would overcorrect, and the estimate would diverge.
     """
 
     def __init__(self) -> None:
@@ -154,6 +174,9 @@ class JointLayer(nn.Module):
         """Also gives the elements' weights, and what each stream's matched filter has absorbed."""
         samples, channel, old = state.observation.samples, state.taps, state.estimate
         assert channel is not None
+        if (last := state.detection) is not None:
+            precision = last.precision.view(variance.shape)
+            variance = separable_variance(variance, channel, old.profile.trust, last.weight, precision)
         shares = noise_shares(old.profile.trust, old.profile.noise, self.interference)
         corrected, turned, weight, absorbed, energy = matched_filters(
             samples, channel, mean, variance, old.rotation, owner.layout.used, shares, self.absorbed()
@@ -188,7 +211,8 @@ class JointEqualizer(GridEqualizer):
     """Estimates each stream's channel over delay and time, and learns its profile and the noise from the frame.
 
     The first turbo iteration estimates from the pilots and detects. Each later one runs `layers` layers, which
-    estimate from the pilots and the soft data, and detect again.
+    estimate from the pilots and the soft data, and detect again. Where the grid has few pilots, a frame that the
+    first iteration does not decode is also tried as one whose channel holds still.
 
     Args:
         layout: from `ResourceGrid.layout`.
@@ -220,7 +244,9 @@ class JointEqualizer(GridEqualizer):
     ) -> None:
         super().__init__(layout, detector)
         grid = layout.grid
-        self.basis = Basis(grid, usual_doppler(grid.symbols) if max_doppler is None else max_doppler)
+        max_doppler = usual_doppler(grid.symbols) if max_doppler is None else max_doppler
+        self.basis = Basis(grid, max_doppler)
+        self.tries_still = oscillator is None and has_few_pilots(grid, max(max_doppler, max_offset))
         self.oscillator = oscillator or SteadyOscillator(grid, max(max_offset, 1e-6))
         self.rows = constant(np.flatnonzero((grid.pilots != 0).any((0, 2))))
         self.own_rows, self.own_columns = (constant(layout.reach.amax(dim, keepdim=True)) for dim in (2, 1))
@@ -285,7 +311,9 @@ class JointEqualizer(GridEqualizer):
         residual = residual_of(residual, channel, mean * (turn - 1))
         return estimate.replace(rotation=estimate.rotation * turn), channel * turn[:, None], residual
 
-    def _from_pilots(self, samples: Tensor, rows: Tensor, rotation: Tensor | None) -> Estimate:
+    def _from_pilots(
+        self, samples: Tensor, rows: Tensor, rotation: Tensor | None, still: bool = False
+    ) -> Estimate:
         layout, basis, frames = self.layout, self.basis, samples.shape[0]
         alive = (power(samples).sum((2, 3)) > 0).to(layout.used.dtype)
         samples, pilots = samples.index_select(2, rows), layout.pilot_symbols().index_select(1, rows)
@@ -315,7 +343,9 @@ class JointEqualizer(GridEqualizer):
             alive,
         )
         blank = Estimate(torch.zeros_like(evidence.matched), profile, rotation, alive, alive)
-        return self.first(evidence, present.sum().expand(frames), blank, basis, self.denoiser)
+        return self.first(
+            evidence, present.sum().expand(frames), blank, basis, None if still else self.denoiser, still
+        )
 
     def _long_frame_rotation(self, samples: Tensor) -> Tensor:
         """Compare every symbol's pilots with the channel that the symbols of most pilots give."""
@@ -336,26 +366,40 @@ class JointEqualizer(GridEqualizer):
         estimate = self._from_pilots(
             samples, self.rows, self._long_frame_rotation(samples) if drifts else None
         )
-        state = JointState(observation, self.channel(estimate), level, estimate)
+        return self._state(observation, level, estimate)
+
+    def _state(self, observation: Observation, level: Tensor, estimate: Estimate) -> JointState:
+        state = JointState(observation, self.channel(estimate), level, estimate, estimate)
         return state if self.refit else state.replace(reported=self.estimates(state)["taps"])
 
+    def second_start(self, state: JointState) -> JointState | None:
+        if not self.tries_still:
+            return None
+        unturned = torch.ones_like(state.estimate.rotation)
+        estimate = self._from_pilots(state.observation.samples, self.rows, unturned, still=True)
+        return self._state(state.observation, state.level, estimate)
+
+    def _detected(
+        self, state: JointState, channel: Tensor, readout: Readout, prior: Tensor
+    ) -> tuple[Tensor, JointState]:
+        weight = readout(state.estimate, self.layout.constellation.energy)
+        samples, trust = state.observation.samples, state.estimate.profile.trust
+        llr, precision = self._detect(samples, channel, trust, weight, prior)
+        return llr, state.replace(detection=Detection(weight, precision) if self.layout.blocks > 1 else None)
+
     def forward(self, state: JointState, feedback: Feedback, turn: int) -> tuple[Tensor, JointState]:
-        layout, samples = self.layout, state.observation.samples
-        prior, energy = layout.to_grid(feedback.extrinsic), layout.constellation.energy
+        layout = self.layout
+        prior = layout.to_grid(feedback.extrinsic)
         assert state.taps is not None
         if turn == 0 or self.stack is None:
-            weight = self.readout(state.estimate, energy)
-            return layout.from_grid(
-                self.detect(samples, state.taps, state.estimate.profile.trust, weight, prior)
-            ), state
+            llr, state = self._detected(state, state.taps, self.readout, prior)
+            return layout.from_grid(llr), state
         belief = layout.to_grid(feedback.belief)
         for index in range(self.stack.depth):
             layer = self.stack.layer(turn - 1, index)
             new: Detectable = layer(state, belief, self)
             state = state.replace(taps=new.channel, estimate=new.estimate)
-            llr = self.detect(
-                samples, new.cavity, new.estimate.profile.trust, layer.readout(new.estimate, energy), prior
-            )
+            llr, state = self._detected(state, new.cavity, layer.readout, prior)
             belief = prior + llr if index + 1 < self.stack.depth else belief
         return layout.from_grid(llr), state
 
@@ -363,6 +407,27 @@ class JointEqualizer(GridEqualizer):
         noise = state.estimate.profile.noise
         taps = super().estimates(state) if state.reported is None else {"taps": state.reported}
         return taps | {"noise_variance": noise * state.level.square()}
+
+    def undecoded_estimates(self, state: JointState) -> dict[str, Tensor]:
+        """The last `state`'s estimate from soft data, shrunk towards the pilots' own as far as it has strayed.
+
+        A better estimate differs from the pilots' by less than their error. What goes beyond that comes from wrong
+        decisions, and so each stream keeps the share 1/(1 + r²) of the difference, where r is its power over that error.
+        It keeps less again where the data have raised the estimate of the noise.
+        """
+        if not self.refits or state.taps is None:
+            return {}
+        first, last = state.from_pilots, state.estimate
+        start = self.channel(first)
+        difference = state.taps - start
+        error = (first.error * self.layout.reach).mean((2, 3)) * first.profile.noise[:, None]
+        share = 1 / (1 + (power(difference).mean((1, 3, 4)) / (error + 1e-12)).square())
+        share = share * (first.profile.noise / last.profile.noise).clamp_max(1)[:, None]
+        noise = torch.lerp(first.profile.noise, last.profile.noise, share.amin(1))
+        estimate = last.replace(profile=last.profile.replace(noise=noise))
+        return self.estimates(
+            state.replace(taps=start + difference * share[:, None, :, None, None], estimate=estimate)
+        )
 
     def final_estimates(self, state: JointState, codeword: Tensor) -> dict[str, Tensor]:
         if not self.refits:
