@@ -5,15 +5,13 @@ from typing import Any
 from torch import nn
 
 from unfold.coding.bcjr import BCJRDecoder
-from unfold.coding.bp import BPDecoder
-from unfold.coding.code import Code, Uncoded
-from unfold.coding.convolutional import ConvolutionalCode
+from unfold.coding.code import Code
 from unfold.coding.decoder import Decoder, NoDecoder
-from unfold.coding.ldpc import LDPCCode
 from unfold.coding.words import WordsDecoder
 from unfold.core.checks import Iterations, checked
 from unfold.core.errors import SettingError
 from unfold.core.shipped import shipped
+from unfold.core.unused import warn_unused
 from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.equalizers.grid.profile import OwnDenoiser
 from unfold.equalizers.stack import Unrolling
@@ -21,8 +19,12 @@ from unfold.equalizers.universal.own_blocks import OwnBlocksEP
 from unfold.links.blocks import BlockFormat
 from unfold.links.grid import ResourceGrid
 from unfold.receivers.checkpoint import Checkpoint
+from unfold.receivers.decoders import decoder_for
 from unfold.receivers.turbo import TurboReceiver
-from unfold.standards.nr.ldpc import NRCode
+from unfold.standards.nr.transport import TransportCode
+
+_DECODER_ITERATIONS = 12
+_MAX_OFFSET = 0.04
 
 
 @checked
@@ -32,9 +34,9 @@ def receiver_for(
     *,
     trained: bool = True,
     turbo_iterations: Iterations = 6,
-    decoder_iterations: Iterations = 12,
+    decoder_iterations: Iterations = _DECODER_ITERATIONS,
     max_doppler: float | None = None,
-    max_offset: float = 0.04,
+    max_offset: float = _MAX_OFFSET,
     denoiser: nn.Module | None = None,
 ) -> TurboReceiver:
     """A receiver that needs only a frame's samples, at any scale and from any number of antennas.
@@ -43,7 +45,8 @@ def receiver_for(
     In the `Decoded` that it gives, `bits.reshape(frames, streams, -1)` are the messages.
 
     Args:
-        grid: the frame's format. A `BlockFormat` gets `ep_universal`, which has no use for the last three arguments.
+        grid: the frame's format. A `BlockFormat` gets `ep_universal`, which warns of `max_doppler` and `max_offset`,
+            and refuses a `denoiser`.
         code: an `LDPCCode`, an `NRCode` or a `ConvolutionalCode`. Each stream of a frame carries one codeword.
         trained: whether it has the shipped weights, as `receiver=joint_trained`, or is `receiver=joint`. A
             `BlockFormat` needs them.
@@ -73,6 +76,11 @@ def receiver_for(
         >>> np.array_equal(receiver_for(grid, code)(samples).bits, bits)
         True
     """
+    if isinstance(code, TransportCode):
+        raise SettingError("code", 'a TransportCode belongs to its slot; use unfold.build("link=nr", ...)')
+    decoder = decoder_for(code, iterations=decoder_iterations, schedule="layered")
+    if decoder_iterations != _DECODER_ITERATIONS and isinstance(decoder, BCJRDecoder | NoDecoder):
+        warn_unused("decoder_iterations", "the code is no LDPC code")
     if isinstance(grid, BlockFormat):
         if not trained:
             raise SettingError("trained", "the receiver for blocks has no untrained form")
@@ -80,7 +88,11 @@ def receiver_for(
             raise SettingError(
                 "denoiser", "is for a ResourceGrid; for blocks, set receiver.equalizer.denoiser"
             )
-        return _block_receiver(grid, code, turbo_iterations, decoder_iterations)
+        if max_doppler is not None:
+            warn_unused("max_doppler", "the receiver for blocks holds the channel still within each block")
+        if max_offset != _MAX_OFFSET:
+            warn_unused("max_offset", "the receiver for blocks does not search for a carrier offset")
+        return _block_receiver(grid, code, decoder, turbo_iterations)
     layout = grid.layout(code)
     weights = Checkpoint.load(shipped("checkpoints") / "joint_grid.pt") if trained else None
     node: dict[str, Any] = weights.config["receiver"] if weights else {"layers": 2, "distinct_passes": 1}
@@ -93,7 +105,7 @@ def receiver_for(
         denoiser=trained,
         unrolling=Unrolling(trained, max(1, passes - 1)),
     )
-    decoder = WordsDecoder(_decoder(code, decoder_iterations), grid.streams)
+    decoder = WordsDecoder(decoder, grid.streams)
     receiver = TurboReceiver(equalizer, decoder, turbo_iterations, feedback_mix=1.0, passes=passes)
     if weights:
         weights.apply(receiver, decoder=False)
@@ -103,25 +115,11 @@ def receiver_for(
 
 
 def _block_receiver(
-    blocks: BlockFormat, code: Code, turbo_iterations: int, decoder_iterations: int
+    blocks: BlockFormat, code: Code, decoder: Decoder, turbo_iterations: int
 ) -> TurboReceiver:
     weights = Checkpoint.load(shipped("checkpoints") / "ep_universal.pt")
     layers, passes = (weights.config["receiver"][key] for key in ("layers", "distinct_passes"))
     equalizer = OwnBlocksEP(blocks, code, layers=layers, unrolling=Unrolling(True, passes))
-    receiver = TurboReceiver(equalizer, _decoder(code, decoder_iterations), turbo_iterations, passes=passes)
+    receiver = TurboReceiver(equalizer, decoder, turbo_iterations, passes=passes)
     weights.apply(receiver, decoder=False)
     return receiver
-
-
-def _decoder(code: Code, iterations: int) -> Decoder:
-    if isinstance(code, LDPCCode):
-        return BPDecoder(code, iterations, schedule="layered")
-    if isinstance(code, NRCode):
-        return code.decoder(iterations, schedule="layered")
-    if isinstance(code, ConvolutionalCode):
-        return BCJRDecoder(code)
-    if isinstance(code, Uncoded):
-        return NoDecoder(code.n)
-    raise SettingError(
-        "code", f"expected an LDPCCode, an NRCode or a ConvolutionalCode, got {type(code).__name__}"
-    )

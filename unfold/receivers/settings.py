@@ -4,10 +4,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder, NoDecoder
 from unfold.coding.ldpc import LDPCCode
-from unfold.coding.words import Words, WordsDecoder
 from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
 from unfold.equalizers.equalizer import Equalizer
 from unfold.equalizers.stack import Unrolling
@@ -15,10 +12,10 @@ from unfold.links.link import Link
 from unfold.priors.learned import EMPrior
 from unfold.priors.prior import TapPrior
 from unfold.priors.statistics import ChannelStatistics, PriorKind
+from unfold.receivers.decoders import decoder_for
 from unfold.receivers.harq import HARQReceiver
 from unfold.receivers.prior_source import find_statistics
 from unfold.receivers.turbo import TurboReceiver
-from unfold.standards.nr.ldpc import NRCode
 from unfold.standards.nr.transport import TransportCode
 
 
@@ -83,20 +80,12 @@ class ReceiverSettings:
         with within("decoder"):
             return BPDecoder(code, **self.decoder_options)
 
-    def _decoder_of(self, code: Code) -> Decoder:
-        if isinstance(code, NRCode | TransportCode):
-            with within("decoder"):
-                return code.decoder(**self.decoder_options)
-        if isinstance(code, Words):
-            return WordsDecoder(self._decoder_of(code.code), code.count)
-        return self.decoder(code) if isinstance(code, LDPCCode) else NoDecoder(code.n)
-
     def receiver(self, link: Link, equalizer: Equalizer) -> TurboReceiver:
         """The turbo loop of `equalizer` and a decoder of the code of `link`, with HARQ if that retransmits."""
         repeats = isinstance(link.code, TransportCode) and link.code.rounds > 1
         return (HARQReceiver if repeats else TurboReceiver)(
             equalizer,
-            self._decoder_of(link.code),
+            decoder_for(link.code, **self.decoder_options),
             self.turbo_iterations,
             early_stop=self.early_stop,
             tolerance=self.tolerance,
