@@ -1,4 +1,4 @@
-# Genie-tuned LASSO channel estimate from the pilots, then decoding (a bound)
+# Genie-tuned LASSO channel estimate from the pilots, then decoding (a genie)
 defaults: [/common/receiver, _self_]
 
 name: lasso

@@ -1,4 +1,4 @@
-# Uncoded MMSE equalization with the true channel (a bound)
+# Uncoded MMSE equalization with the true channel (a genie)
 defaults: [/common/receiver, _self_]
 
 name: mmse

@@ -1,4 +1,4 @@
-# MMSE channel estimate from the pilots and the true support (a bound)
+# MMSE channel estimate from the pilots and the true support (a genie)
 defaults: [/common/receiver, _self_]
 
 name: support_genie

@@ -1,4 +1,4 @@
-# Uncoded zero-forcing equalization with the true channel (a bound)
+# Uncoded zero-forcing equalization with the true channel (a genie)
 defaults: [/common/receiver, _self_]
 
 name: zero_forcing

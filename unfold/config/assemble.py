@@ -12,6 +12,7 @@ import torch
 
 from unfold.config.compose import Config, given_settings
 from unfold.config.origin import remember
+from unfold.config.receiver_keys import warn_of_unused_keys
 from unfold.config.weights import (
     describe,
     differences,
@@ -133,6 +134,7 @@ def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] 
                 f"{files['checkpoint']}: does not fit: {cause}; to train anew, set trainer.from_scratch=true"
             ) from None
         warn_of_differences(checkpoint, config)
+    warn_of_unused_keys(config, link, receiver, settings, checkpoint)
     return System(link, receiver, files | settings.files, settings.known_statistics)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from unfold.core.checks import Iterations, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.equalizers.equalizer import Equalizer
+from unfold.equalizers.grid.equalizer import Detector
 from unfold.equalizers.ofdm.decoupled import (
     Demapper,
     KnownChannel,
@@ -99,11 +100,17 @@ def rbp(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
     return _joint_ofdm(RBPEqualizer, link, settings, False, options)
 
 
-def lmmse(link: Link, settings: ReceiverSettings, detector: Any = "lmmse", **options: Any) -> Receiver:
+@checked
+def lmmse(
+    link: Link,
+    settings: ReceiverSettings,
+    detector: Detector = "lmmse",
+    variance: Literal["model", "genie"] = "model",
+) -> Receiver:
     if isinstance(link, GridLink):
         return grid.lmmse(link, settings, detector)
     return settings.receiver(
-        link, LMMSEEqualizer(link.layout, settings.statistics(link).power_profile, **options)
+        link, LMMSEEqualizer(link.layout, settings.statistics(link).power_profile, variance=variance)
     )
 
 
@@ -251,7 +258,7 @@ def known_channel(
     link: Link,
     settings: ReceiverSettings,
     equalizer: Literal["pbigamp", "ep", "mp_turbo"],
-    detector: Any = "lmmse",
+    detector: Detector = "lmmse",
 ) -> Receiver:
     if isinstance(link, GridLink):
         return grid.known_channel(link, settings, detector)
