@@ -10,6 +10,7 @@ from unfold.config.assemble import choose_device
 from unfold.config.overrides import split
 from unfold.core.checks import Integer, checked
 from unfold.core.errors import SettingError, UnfoldError
+from unfold.core.unused import warn_unused
 from unfold.jobs import diagnosis
 from unfold.kernels.dispatch import has_triton, is_interpreting
 
@@ -48,6 +49,8 @@ def _compile_kernels(architectures: list[int]) -> list[str]:
 def doctor(
     device: str = "auto", compile_for: list[Annotated[Integer, Field(ge=70, le=130)]] | None = None
 ) -> None:
+    if compile_for and device != "auto":
+        warn_unused("device", "compile_for runs no kernel")
     print(", ".join(diagnosis.versions()), *diagnosis.devices(), sep="\n")
     faults = [
         *diagnosis.installation_faults(),

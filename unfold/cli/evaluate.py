@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.cli.console import print_results
 from unfold.config.compose import given_settings
 from unfold.config.overrides import expand
@@ -16,11 +17,14 @@ from unfold.jobs.evaluating import Job
 from unfold.jobs.launch import raise_failures, run_all, split_launcher
 
 
-def make_jobs(arguments: Sequence[str], multirun: bool, folders: Sequence[Path] = ()) -> list[Job]:
+def make_jobs(
+    arguments: Sequence[str], multirun: bool, folders: Sequence[Path] = (), launched: bool = False
+) -> list[Job]:
     """Every job is composed before any runs, so that a misspelling costs no time."""
     jobs = []
     for overrides in expand(arguments) if multirun else [list(arguments)]:
         whole = Job(resolve(overrides, folders), given_settings(overrides))
+        warn_of_unread_keys("evaluate", overrides, whole.config, launched)
         jobs += [Job(whole.config, whole.settings, shard) for shard in range(int(whole.config["shards"]))]
     if len({job.folder.path for job in jobs}) > 1:
         raise SettingError("out", "the jobs of a sweep share one folder; set it on the command line")
@@ -47,4 +51,4 @@ def evaluate(jobs: list[Job], launcher: Sequence[str] = ()) -> None:
 
 def run(options: Namespace) -> None:
     arguments, launcher = split_launcher(options.overrides)
-    evaluate(make_jobs(arguments, options.multirun, options.config_dir), launcher)
+    evaluate(make_jobs(arguments, options.multirun, options.config_dir, bool(launcher)), launcher)

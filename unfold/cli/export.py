@@ -3,6 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.config.assemble import build_system
 from unfold.config.weights import resolve
 from unfold.core.draws import stream
@@ -20,6 +21,7 @@ def run(options: Namespace) -> None:
         raise SettingError(
             "output", "name the file to write, as in output=receiver.pt2 or output=receiver.onnx"
         )
+    warn_of_unread_keys("export", options.overrides, config)
     file_format(output := Path(config["output"]))
     system, (key, levels) = build_system(config), Job(config, {}).levels()
     refuse_overwriting(output, *system.files.values())

@@ -4,6 +4,7 @@ import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.config.assemble import build_link
 from unfold.config.compose import compose
 from unfold.core.errors import SettingError
@@ -16,6 +17,7 @@ def run(options: Namespace) -> None:
     config = compose(options.overrides, options.config_dir)
     if config["output"] is None:
         raise SettingError("output", "name the file to write, as in output=prior.pt")
+    warn_of_unread_keys("fit-prior", options.overrides, config)
     link, output = build_link(config), Path(config["output"])
     if not hasattr(link, "channel"):
         raise SettingError("link", f"{config['link']['name']} has no fading channel to fit")

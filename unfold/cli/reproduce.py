@@ -2,18 +2,36 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import yaml
 
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.config import catalog
 from unfold.config.overrides import file_name, split
+from unfold.config.weights import resolve
 from unfold.core.checks import Positive, checked
 from unfold.core.errors import SettingError, suggest
+from unfold.core.unused import warn_unused
 from unfold.evaluation.display import progress_bar
 from unfold.evaluation.report import measured, write_report
 from unfold.jobs.launch import split_launcher
 from unfold.jobs.reproducing import Reproduction
+
+
+def _heeded(extra: list[str], paper: dict[str, Any], launched: bool) -> list[str]:
+    """The overrides for every job, after a warning of each that has no effect."""
+    if not extra:
+        return extra
+    keys = [split(word)[0] for word in extra]
+    axes = {figure["x"] for figure in paper["figures"].values() if "curves" in figure}
+    for key in axes.intersection(keys):
+        warn_unused(f"{key}, in the figures over it,", "the paper sets their points")
+    if "shards" in keys:
+        warn_unused("shards", "each curve of a paper is one job")
+    extra = [word for word, key in zip(extra, keys, strict=True) if key != "shards"]
+    warn_of_unread_keys("reproduce", extra, resolve([*paper["overrides"].split(), *extra]), launched)
+    return extra
 
 
 @checked
@@ -32,6 +50,7 @@ def reproduce(
         yaml.safe_load(catalog.read_config(papers[paper])),
         Path(file_name(out) or f"runs/{paper}"),
     )
+    extra = _heeded(extra, config, bool(launcher))
     with progress_bar() as progress:
         figures = Reproduction(config, quality, effort, folder, tuple(extra)).figures(launcher, progress)
     words = [f"paper={paper}", f"quality={quality}", *([f"effort={effort:g}"] if effort != 1 else []), *extra]

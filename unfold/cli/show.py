@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from unfold import pictures
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.config.assemble import build_system, choose_device
 from unfold.config.weights import resolve
 from unfold.core.errors import SettingError
@@ -17,7 +18,13 @@ def run(options: Namespace) -> None:
     own = [word for word in options.overrides if word.startswith("format=")]
     if (suffix := own[-1].removeprefix("format=") if own else "png") not in ("png", "pdf", "svg"):
         raise SettingError("format", f"should be png, pdf or svg, got {suffix!r}")
-    config = resolve([word for word in options.overrides if word not in own], options.config_dir)
+    arguments = [word for word in options.overrides if word not in own]
+    config = resolve(arguments, options.config_dir)
+    if config["input"] is not None:
+        raise SettingError(
+            "input", "`unfold show` draws only simulated frames; `unfold receive` reads a recording"
+        )
+    warn_of_unread_keys("show", arguments, config)
     (key, levels), device = Job(config, {}).levels(), choose_device(config["device"])
     if len(levels) > 1 and config[key] is not None:
         raise SettingError(key, "the pictures are of one level; give one number")

@@ -4,6 +4,7 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.config.overrides import expand
 from unfold.config.weights import resolve
 from unfold.jobs.launch import raise_failures, run_all, split_launcher
@@ -11,12 +12,13 @@ from unfold.jobs.training import TrainingJob, stored_config
 from unfold.training.state import STATE_FILE
 
 
-def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
+def make_jobs(arguments: list[str], options: Namespace, launched: bool = False) -> list[TrainingJob]:
     """A sweep gives each job a subfolder, named by the overrides that differ between them."""
     sweep = expand(arguments) if options.multirun else [arguments]
     jobs = []
     for index, overrides in enumerate(sweep):
         config = resolve(overrides, options.config_dir, training=True)
+        warn_of_unread_keys("train", overrides, config, launched)
         own = ",".join(word for word in overrides if any(word not in other for other in sweep))
         name = re.sub(r"[^\w=,.+-]", "_", own)
         clash = name != own or len(name) > 100
@@ -29,7 +31,7 @@ def make_jobs(arguments: list[str], options: Namespace) -> list[TrainingJob]:
 
 def run(options: Namespace) -> None:
     arguments, launcher = split_launcher(options.overrides)
-    jobs = make_jobs(arguments, options)
+    jobs = make_jobs(arguments, options, bool(launcher))
     outcomes = run_all(jobs, launcher, Path(jobs[0].config["out"] or "runs/train"))
     for job, outcome in zip(jobs, outcomes, strict=True):
         if outcome.result:

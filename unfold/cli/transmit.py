@@ -3,6 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
+from unfold.cli.command_keys import warn_of_unread_keys
 from unfold.config.assemble import build_link
 from unfold.config.radio import check_link, make_burst, radio_config
 from unfold.core.limits import check_size
@@ -14,6 +15,7 @@ from unfold.recordings.writing import write_recording
 
 def run(options: Namespace) -> None:
     config = radio_config(options.overrides, options.config_dir, needs_output=True)
+    warn_of_unread_keys("transmit", options.overrides, config)
     if config["link"]["name"] == "nr":
         transmit_nr(config)
         return

@@ -1,7 +1,9 @@
 """`receive` and `transmit` on `link=nr`."""
 
+import functools
 import itertools
 import json
+import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +19,7 @@ from unfold.core.checks import within
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.limits import check_size
 from unfold.evaluation import plots
-from unfold.files.access import replacing
+from unfold.files.access import replacing, write_bytes
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.nr.receiver import ReceivedSlot, SlotReceiver, receive_slots
 from unfold.recordings.payload import MOST_BYTES
@@ -27,6 +29,7 @@ from unfold.standards.nr.link import slot_of
 from unfold.standards.nr.slot import Slot
 from unfold.standards.nr.waveform import Waveform, dft_size, least_rate
 
+logger = logging.getLogger(__name__)
 _LEVEL = 0.15  # root mean square; peaks stay inside ±1
 
 
@@ -88,6 +91,38 @@ def _why_not(slot: Slot, snr_db: float | None) -> str:
     return f"a DMRS at an SNR of {snr_db:.1f} dB, but no CRC holds; check {keys}"
 
 
+class _Payload:
+    """The transport blocks in the order in which `transmit` fills them, with zeros for any that is lost."""
+
+    def __init__(self, slot: Slot) -> None:
+        self.slot = slot
+        self.content = bytearray()
+        self.last_start: float | None = None
+
+    def add(self, found: ReceivedSlot) -> None:
+        if self.last_start is not None:
+            skipped = round((found.start - self.last_start) * 1e3 * self.slot.slots_per_ms) - 1
+            self.content += bytes(max(0, skipped) * self.slot.users * self.slot.size // 8)
+        self.last_start = found.start
+        for good, payload in zip(found.crc_ok, found.payloads, strict=True):
+            self.content += payload if good else bytes(len(payload))
+
+    def save(self, output: Path, good: int) -> None:
+        """Only a payload without gaps gets the output's name. `good` blocks have passed their CRC."""
+        count = 8 * len(self.content) // self.slot.size
+        if good == count:
+            write_bytes(output, bytes(self.content))
+            print(f"Saved {output}: {len(self.content)} bytes from {count} transport blocks")
+            return
+        write_bytes(partial := output.with_name(f"{output.name}.partial"), bytes(self.content))
+        logger.warning(
+            "output: %d of %d transport blocks are lost; the rest is in %s, with zeros in the gaps",
+            count - good,
+            count,
+            partial,
+        )
+
+
 def receive_nr(config: Config) -> None:
     slot, channels, out = _slot(config), open_channels(config, None), Path(config["out"] or "runs/receive")
     path, rate, device = channels[0].path, channels[0].sample_rate, choose_device(config["device"])
@@ -98,21 +133,26 @@ def receive_nr(config: Config) -> None:
     size = dft_size(slot, rate) or slot.grid.fft_size
     ratio = nearest_ratio(rate, size * slot.spacing_hz)
 
-    def receiver_of(number: int) -> SlotReceiver:
-        own = config | {"link": config["link"] | {"slot": number}}
+    def receiver_of(number: int, **keys: int) -> SlotReceiver:
+        own = config | {"link": config["link"] | {"slot": number} | keys}
         receiver = build_system(own).receiver.to(device)
         assert isinstance(receiver, TurboReceiver)
         return SlotReceiver(_slot(own), receiver, size)
 
+    # Release 0.3.0 gave every user RNTI 1 by default.
+    shared_of = functools.partial(receiver_of, rnti=1) if config["link"]["rnti"] is None else None
     good, blocks, best = 0, 0, None
+    payload = _Payload(slot) if config["output"] else None
     with replacing(out / "frames.jsonl") as lines, lines.open("w", encoding="utf-8") as text:
         for found in receive_slots(
-            Tape([resampled(own.chunks(), ratio) for own in channels]), slot.number, receiver_of
+            Tape([resampled(own.chunks(), ratio) for own in channels]), slot.number, receiver_of, shared_of
         ):
             for line in _lines(found, rate):
                 text.write(json.dumps(line) + "\n")
                 status = f"{'good' if line['crc_ok'] else 'CRC failed'}; SNR {line['snr_db']} dB"
                 print(f"sample {line['start']}: slot {found.number}, user {line['user']}, {status}")
+            if payload is not None:
+                payload.add(found)
             good, blocks = good + sum(found.crc_ok), blocks + slot.users
             best = max(best or found, found, key=lambda each: (sum(each.crc_ok), max(each.snr_db)))
     if best is not None:
@@ -122,6 +162,8 @@ def receive_nr(config: Config) -> None:
         seen = "" if best else f"; {explain_silence(config, rate, width, None)}"
         raise UnfoldError(f"{path}: {_why_not(slot, None if best is None else max(best.snr_db))}{seen}")
     print(f"Saved in {out}: frames.jsonl, channel.png ({good} of {blocks} transport blocks good)")
+    if payload is not None:
+        payload.save(Path(config["output"]), good)
 
 
 def _slots(config: Config, content: bytes, count: int, size: int) -> Iterator[Tensor]:
