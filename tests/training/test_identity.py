@@ -118,12 +118,13 @@ def test_a_run_goes_on_where_every_class_and_attribute_has_another_name(tmp_path
         run(tmp_path, change=lambda link, _: setattr(link, "spectral_efficiency", 0.4))
 
 
-def test_a_description_of_version_1_continues_its_own_run_alone(tmp_path):
+def test_a_description_of_version_1_continues_its_own_run_alone(tmp_path, caplog):
     run(tmp_path)
     renamed = {"link": "LinkOfOld", "receiver.equalizer": "DemapperOfOld", "receiver.decoder.limit": 5.0}
     (tmp_path / "run.json").write_text(json.dumps(VERSION_1 | renamed))
     run(tmp_path, steps=2)
     assert load_state(tmp_path / "last.ckpt")["global_step"] == 2
+    assert "receiver.decoder.limit=5.0 (here" in caplog.text
     for words, fact in {
         "link.layout_seed=1": "the code",
         "link.qam=4": "the frame",

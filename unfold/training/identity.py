@@ -166,6 +166,12 @@ def _changed_objects(out: Path, lessons: Sequence[Lesson], by_config: bool) -> d
                 changes[key] = np.round(old, 3).tolist(), np.round(new, 3).tolist()
         if best and not saved["source"] and not lessons[0].settings.denoiser_steps:
             changes |= _changed_frozen(receiver, weights)
+        doubts = {} if changes or saved["probes"] else changed(saved["facts"], _facts(lessons) | now)
+        if doubts := {key: pair for key, pair in doubts.items() if not isinstance(pair[0], str)}:
+            logger.warning(
+                "%s: other code began this run, with %.200s; if you have changed a setting, choose another out",
+                *(out, describe(doubts)),
+            )
     if now[_START] == start:
         _first_weights[receiver] = start
     return changes

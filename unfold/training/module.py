@@ -78,7 +78,10 @@ class ReceiverTraining(LightningModule):
 
     def train_dataloader(self) -> DataLoader:
         """Only counts an epoch's steps, since each step simulates its own frames."""
-        return DataLoader(range(self.settings.validate_every), batch_size=None)  # type: ignore[arg-type]
+        steps: Any = range(self.settings.validate_every)
+        return DataLoader(
+            steps, batch_size=None, generator=torch.Generator()
+        )  # it would draw from the global one
 
     def frames(self, step: int) -> tuple[Sent, Observation]:
         """This rank's frames for the number `step`: one in each equal slice of the range of levels."""
