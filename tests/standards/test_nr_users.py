@@ -55,7 +55,8 @@ def through_the_air(command, content, mixing, *keys):
     samples, rate = soundfile.read("tx.wav")
     heard = np.pad(samples.view(complex) @ np.array(mixing), ((300, 300), (0, 0))).view(float)
     soundfile.write("rx.wav", heard + 1e-3 * np.random.default_rng(0).normal(size=heard.shape), rate, "FLOAT")
-    command("receive", *GRANT, "input=rx.wav", "out=out")
+    _, _, error = command("receive", *GRANT, f"link.antennas={len(mixing[0])}", "input=rx.wav", "out=out")
+    assert "link.rnti is the same" not in error  # the users are either told apart, or have their own
     lines = map(json.loads, Path("out/frames.jsonl").read_text().splitlines())
     return {
         (each["slot"], each["user"]): bytes.fromhex(each["payload_hex"]) for each in lines if each["crc_ok"]

@@ -134,7 +134,7 @@ def receive_nr(config: Config) -> None:
     ratio = nearest_ratio(rate, size * slot.spacing_hz)
 
     def receiver_of(number: int, **keys: int) -> SlotReceiver:
-        own = config | {"link": config["link"] | {"slot": number} | keys}
+        own = config | {"link": config["link"] | {"slot": number, "simulated": False} | keys}
         receiver = build_system(own).receiver.to(device)
         assert isinstance(receiver, TurboReceiver)
         return SlotReceiver(_slot(own), receiver, size)

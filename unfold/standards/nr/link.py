@@ -105,8 +105,10 @@ def nr(
     channel_format: dict[str, Any],
     code_file: Any,
     code_format: Any = None,
+    simulated: bool = True,
     **keys: Any,
 ) -> NRLink:
+    """`simulated` is false where the link only describes a recording, whose antennas and channel are its own."""
     if code_file is not None:
         raise SettingError("code_file", "5G NR has its own code; use link=ofdm_grid for yours")
     fading = {key: keys.pop(key) for key in FADING_KEYS}
@@ -127,7 +129,7 @@ def nr(
     independent = channel_file is None and all(
         own["profile"] in PROFILES and own["correlation"] == "low" for own in settings
     )
-    if not independent or antennas < 2 * grid.streams:
+    if simulated and (not independent or antennas < 2 * grid.streams):
         warn_of_shared_rnti(slot)
     precoder = None if np.array_equal(slot.precoder, np.eye(slot.layers)) else slot.precoder
     return NRLink(
