@@ -1,4 +1,4 @@
-"""`receiver_for` on drawn grids, against a textbook receiver in NumPy that is told the noise and the channel's length."""
+"""`receiver_for` on drawn grids, against a textbook receiver that is told the noise and the channel's length."""
 
 from dataclasses import dataclass
 
@@ -64,7 +64,7 @@ def drawn_case(seed, largest):
         fft_size = int(subcarriers * random.uniform(1, 1.5))
         taps = int(random.integers(1, max(1, subcarriers // (4 * streams)) + 1))
         marks = drawn_pilots(random, streams, symbols, subcarriers, taps)
-        fits = 48 <= bits * (~marks).sum() and symbols * subcarriers * streams * antennas <= largest
+        fits = bits * (~marks).sum() >= 48 and symbols * subcarriers * streams * antennas <= largest
         if fits and marks.sum() >= 2 * taps * streams:
             break
     pilots = marks * np.exp(2j * np.pi * random.random((streams, *marks.shape)))

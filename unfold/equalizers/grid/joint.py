@@ -412,7 +412,7 @@ class JointEqualizer(GridEqualizer):
         """The last `state`'s estimate from soft data, shrunk towards the pilots' own as far as it has strayed.
 
         A better estimate differs from the pilots' by less than their error. What goes beyond that comes from wrong
-        decisions, and so each stream keeps the share 1/(1 + r²) of the difference, where r is its power over that error.
+        decisions, so each stream keeps the share 1/(1 + r²) of the difference, where r is its power over that error.
         It keeps less again where the data have raised the estimate of the noise.
         """
         if not self.refits or state.taps is None:
