@@ -17,7 +17,8 @@ from unfold.coding.code import Code
 from unfold.coding.words import Words
 from unfold.config import assemble, catalog
 from unfold.config.compose import compose, lookup
-from unfold.config.weights import flatten, resolve
+from unfold.config.radio import wifi_receiver
+from unfold.config.weights import flatten
 from unfold.equalizers.ofdm.decoupled import Demapper
 from unfold.receivers import grid
 from unfold.receivers.prior_source import fit_statistics
@@ -27,7 +28,12 @@ PAIRS = [
     (link, name)
     for name, path in catalog.options("receiver").items()
     for link in yaml.safe_load(path.read_text())["links"]
-    if link in SMALL and not name.endswith("_trained")  # those have the keys and the code of the untrained
+    if link in SMALL
+]
+# A trained receiver has the code of its untrained form, so its other defaults are tried on one link.
+PAIRS = [(link, name) for link, name in PAIRS if "_trained" not in name] + [
+    (link, name)
+    for name, link in {name: link for link, name in reversed(PAIRS) if "_trained" in name}.items()
 ]
 # Values to change a key to; the first that differs is taken. Switches and numbers need no entry.
 OTHER = {
@@ -40,9 +46,10 @@ OTHER = {
     "decoder.schedule": ["layered", "flooding"],
     "decoder.rule": ["min-sum"],
     "decoder.bits": [8],
-    "decoder.weights": ["layer"],
+    "decoder.weights": ["layer", "shared"],
     "noise_smoothing": [0.5],
     "noise_floor": [10.0],
+    "rule": ["max-log"],
     "inner_rule": ["log-map"],
     "prior": ["G-iid"],
     "damping": [0.4],
@@ -85,7 +92,7 @@ def with_values(config, values):
 def short_config(link, name):
     """Loops are cut to the least depth at which every key can act."""
     tall = ("link.precoded_symbols=8", "link.blocks=6") if name == "sparselift" else ()
-    config = resolve([f"link={link}", f"receiver={name}", *SMALL[link][1:], *tall, "untrained=true"])
+    config = compose([f"link={link}", f"receiver={name}", *SMALL[link][1:], *tall])
     most = {
         "turbo_iterations": 4 if link == "ofdm_doppler" else 3,
         "layers": 3,
@@ -200,6 +207,13 @@ def test_a_key_that_another_overrules(link, name, given, key, other, monkeypatch
 def test_the_baselines_refuse_an_unknown_detector(link, name):
     with pytest.raises(unfold.UnfoldError, match=r"receiver.detector: .*'sphere'"):
         build(f"link={link}", f"receiver={name}", *SMALL[link][1:], "receiver.detector=sphere")
+
+
+def test_every_key_of_the_tracker_reaches_it():
+    config = compose(["link=wifi"])
+    for key in config["receiver"].keys() - set(NO_SETTINGS):
+        other = other_value(key, config["receiver"][key])
+        assert getattr(wifi_receiver(with_values(config, {key: other})), key) == other
 
 
 def test_the_papers_set_no_key_in_vain(caplog):

@@ -17,7 +17,12 @@ def _defaults(link: str, receiver: str) -> dict[str, Any]:
     return flatten({key: value for key, value in config.items() if key in shipped or key not in names})
 
 
+def defaults_of(config: Config) -> dict[str, Any]:
+    """By dotted key, the values that the config's link and receiver have by themselves."""
+    return _defaults(str(config["link"]["name"]), str(config["receiver"]["name"]))
+
+
 def changed_keys(config: Config) -> dict[str, Any]:
-    """The dotted keys whose values are not those that the config's link and receiver have by themselves."""
-    defaults = _defaults(str(config["link"]["name"]), str(config["receiver"]["name"]))
+    """The dotted keys that differ from those, with their values."""
+    defaults = defaults_of(config)
     return {key: value for key, value in flatten(config).items() if value != defaults.get(key, value)}

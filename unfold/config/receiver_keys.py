@@ -1,11 +1,12 @@
 """The keys under `receiver` that a link, or another key, leaves without effect."""
 
+import inspect
 from collections.abc import Iterator
 
 from unfold.channels.sparse import SparseChannel
 from unfold.coding.bp import BPDecoder
 from unfold.config.compose import Config
-from unfold.config.defaults import changed_keys
+from unfold.config.defaults import changed_keys, defaults_of
 from unfold.config.upgrades import upgraded
 from unfold.config.weights import flatten
 from unfold.core.unused import warn_unused
@@ -20,6 +21,7 @@ from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.settings import ReceiverSettings
 from unfold.receivers.turbo import TurboReceiver
 
+_COMMON_KEYS = inspect.signature(ReceiverSettings).parameters.keys()
 Unused = Iterator[tuple[str, str]]  # keys, with spaces between them, and the reason
 
 
@@ -70,11 +72,6 @@ def _in_the_parts(node: Config, link: Link, receiver: TurboReceiver, settings: R
         yield "decoder decoder_limits", "the link has no LDPC code"
     if "receiver.prior_file" not in settings.files:
         yield "prior_file", f"with these settings {node['name']} takes no prior on the channel"
-    if "turbo" in node["share"]:
-        yield "distinct_passes", "receiver.share has turbo"
-    one_pass = min(node["distinct_passes"], node["turbo_iterations"]) == 1
-    if one_pass and (receiver.genie or not _has(receiver, LayerStack)):
-        yield "share", f"{node['name']} has one set of parameters, and no layers to train"
     if isinstance(receiver.equalizer, GAMPEqualizer) and not node["markov"]:
         yield "equalizer_iterations prior_update", "receiver.markov is false"
     if (
@@ -85,12 +82,23 @@ def _in_the_parts(node: Config, link: Link, receiver: TurboReceiver, settings: R
         yield "markov", "the link's taps are independent"
 
 
+def _in_sharing(node: Config, usual_share: list[str], receiver: TurboReceiver) -> Unused:
+    if "turbo" in node["share"]:
+        yield "distinct_passes", "receiver.share has turbo"
+    if receiver.genie or not _has(receiver, LayerStack):
+        if min(node["distinct_passes"], node["turbo_iterations"]) == 1:
+            yield "share", f"{node['name']} has one set of parameters, and no layers to train"
+        if ("turbo" in node["share"]) == ("turbo" in usual_share):
+            yield "share", f"{node['name']} has no layers to train"
+
+
 def warn_of_unused_keys(
     config: Config, link: Link, receiver: object, settings: ReceiverSettings, weights: Checkpoint | None
 ) -> None:
     """Name each key that the user changed in vain. What a user's own receiver reads is not known."""
     node = config["receiver"]
-    if not (str(node["_target_"]).startswith("unfold.") and isinstance(receiver, TurboReceiver)):
+    ours = str(node["_target_"]).startswith("unfold.") and node.keys() >= _COMMON_KEYS
+    if not (ours and isinstance(receiver, TurboReceiver)):
         return
     trained_with = flatten(upgraded(weights.config)) if weights else {}
     changed = [
@@ -109,6 +117,7 @@ def warn_of_unused_keys(
             if isinstance(link, PacketLink)
             else _in_the_turbo_loop(node, receiver)
         ),
+        *_in_sharing(node, defaults_of(config)["receiver.share"], receiver),
         *_in_the_parts(node, link, receiver, settings),
     ]
     for key in changed:
