@@ -175,6 +175,7 @@ def test_a_ray_cluster_survives_the_loss_of_its_worker(command):
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": os.urandom(16).hex(),
         "RAY_health_check_period_ms": "500",
+        "RAY_worker_niceness": "0",  # at Ray's own 15, any busy process starves the workers
     }
     sweep = (*SWEEP, "stop.max_frames=60000", "stop.frame_errors=60000")
     on_ray = (
@@ -188,7 +189,7 @@ def test_a_ray_cluster_survives_the_loss_of_its_worker(command):
             env=os.environ | environment,
             capture_output=True,
             text=True,
-            timeout=150,
+            timeout=600,  # only against a hang
         )
     finally:
         shutil.rmtree(home)
