@@ -43,11 +43,14 @@ class BlockFormat:
         self.blocks, self.length = pilots.shape
         if max_delay >= (most := min(self.length, limits.TAPS - 2 * LEAD)):
             raise SettingError("max_delay", f"must be less than {most} symbols, got {max_delay:g}")
-        given = ResourceGrid(pilots, data, points, order=order)
+        given = ResourceGrid(pilots, data, points, order=order, subcarriers_first=False)
         self.amplitude = math.sqrt(
             np.mean(abs(given.pilots) ** 2 + given.data * np.mean(abs(given.points) ** 2))
         )
-        self.grid = ResourceGrid(pilots / self.amplitude, data, given.points / self.amplitude, order=order)
+        self.grid = ResourceGrid(
+            pilots / self.amplitude, data, given.points / self.amplitude, order=order, subcarriers_first=False
+        )
+        self.max_delay = max_delay
         self.lead = min(LEAD, self.length // 8, (self.length - math.ceil(max_delay)) // 2)
         self.taps, self.coded_bits = (
             min(self.length, math.ceil(max_delay) + 1 + 2 * self.lead),

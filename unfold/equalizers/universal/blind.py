@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.core.arrays import as_numbers
+from unfold.core.arrays import as_tensor
 from unfold.core.records import Observation
 from unfold.core.tensors import power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
@@ -46,7 +46,7 @@ class BlindEqualizer(Equalizer):
     def checked(self, observation: Any) -> Observation:
         samples = observation.samples if isinstance(observation, Observation) else observation
         if not isinstance(samples, Tensor):
-            samples = torch.from_numpy(as_numbers("samples", samples).astype(complex))
+            samples = as_tensor("samples", samples)
             samples = samples.to(
                 self.denoiser.first.weight.device, self.denoiser.first.weight.dtype.to_complex()
             )

@@ -88,6 +88,10 @@ class UniversalEPLayer(nn.Module):
         vx, own = blend_positive(old.symbol_variance, vx, self.variance_damping()), old.channel
         for _ in range(_TAP_STEPS):
             own = self.step(spectrum, x, vx, own, owner, _LEAST_NOISE)
+        return self.detect(spectrum, x, vx, own)
+
+    def detect(self, spectrum: Tensor, x: Tensor, vx: Tensor, own: Taps) -> Messages:
+        """LMMSE on the symbols, less their prior, with the taps' error as noise."""
         gain = add_scaled(own.gain, own.score, -own.variance * self.cavity())
         trust = 1 / torch.addcmul(own.noise, power(x) + vx, own.variance * self.channel_error())
         strength = (power(gain) * trust).sum(1, keepdim=True)
@@ -166,17 +170,20 @@ class UniversalEP(BlindEqualizer):
         state = BlindState(observation, None, level_of(self.by_antenna(observation.samples)), None)
         return self._state(state, self._unknown(self.spectrum(state)))
 
-    def forward(self, state: BlindState, feedback: Feedback, turn: int) -> tuple[Tensor, BlindState]:
-        spectrum, belief = self.spectrum(state), self.layout.to_grid(feedback.belief)
-        unknown, linear = self._unknown(spectrum), torch.zeros_like(spectrum[:, :1])
+    def opening(self, spectrum: Tensor, belief: Tensor, noise: Tensor, turn: int) -> Messages:
+        """The messages before a turbo iteration's first layer."""
+        linear = torch.zeros_like(spectrum[:, :1])
         precision = linear.real[..., :1]
         block, variance = self.posterior(belief, linear, precision)
-        messages = Messages(
-            unknown.replace(noise=state.messages.noise), linear, precision, spectrum_of(block), variance
-        )
+        unknown = self._unknown(spectrum).replace(noise=noise)
+        return Messages(unknown, linear, precision, spectrum_of(block), variance)
+
+    def forward(self, state: BlindState, feedback: Feedback, turn: int) -> tuple[Tensor, BlindState]:
+        spectrum = self.spectrum(state)
+        belief = self.layout.to_grid(feedback.belief)
         messages = in_turn(
             lambda index, old: self.stack.layer(turn, index)(spectrum, belief, old, self),
-            messages,
+            self.opening(spectrum, belief, state.messages.noise, turn),
             self.stack.depth,
         )
         llr = self.demap(self.layout.to_grid(feedback.extrinsic), messages.linear, messages.precision)

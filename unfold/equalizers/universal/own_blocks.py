@@ -8,9 +8,12 @@ from torch import Tensor
 
 from unfold.coding.code import Code
 from unfold.core.records import Observation
-from unfold.core.tensors import constant, in_pieces, power
+from unfold.core.tensors import constant, energy, in_pieces, power
 from unfold.equalizers.grid.equalizer import GridEqualizer
-from unfold.equalizers.universal.ep import UniversalEP
+from unfold.equalizers.single_carrier.blocks import block_of
+from unfold.equalizers.single_carrier.ep import divided
+from unfold.equalizers.universal.ep import Messages, Taps, UniversalEP
+from unfold.equalizers.universal.pilots import pilot_estimators
 from unfold.links.blocks import BlockFormat
 
 
@@ -23,6 +26,18 @@ def _moments(
     sums = (seen @ terms.T).softmax(-1) @ terms[:, :3]
     mean = torch.complex(sums[..., 0], sums[..., 1])
     return mean, (-sums[..., 2] - power(mean)).clamp_min(1e-9)
+
+
+def _heterogeneity(deviation: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether the blocks' channels differ, from 0 to 1, by Cochran's Q; and the energy of their differences, by the
+    method of moments. `deviation` [frames, antennas, blocks, taps] is from their weighted mean."""
+    weight = 1 / variance
+    total = weight.sum(2, keepdim=True)
+    degrees = ((variance < 1).sum(2, keepdim=True) - 1).clamp_min(1) * deviation.shape[-1]
+    excess = (energy(deviation) * weight).sum(2, keepdim=True) - degrees
+    score = excess.sum(1, keepdim=True) / degrees.sum(1, keepdim=True).to(excess.dtype).sqrt()
+    scale = (weight * (1 - weight / total)).sum(2, keepdim=True).clamp_min(1)
+    return ((score - 1) / 2).clamp(0, 1), excess.clamp_min(0) / scale
 
 
 class OwnBlocksEP(UniversalEP):
@@ -38,6 +53,7 @@ class OwnBlocksEP(UniversalEP):
         layout = blocks.grid.layout(code)
         super().__init__(layout, blocks.taps, **options)
         self.lead, self.amplitude, self.checker = blocks.lead, blocks.amplitude, GridEqualizer(layout)
+        self.estimators = pilot_estimators(blocks)
         bits = layout.constellation.bits
         self.labels = constant((torch.arange(1 << bits)[:, None] >> torch.arange(bits).flip(0) & 1).float())
 
@@ -58,21 +74,49 @@ class OwnBlocksEP(UniversalEP):
             -1, keepdim=True
         )
 
+    def _from_pilots(self, spectrum: Tensor) -> Taps:
+        """For each antenna, the estimate that leaves the least error and noise."""
+        samples = block_of(spectrum)
+        taps, variance, noise = self.estimators[0](samples)
+        for estimator in self.estimators[1:]:
+            new = estimator(samples)
+            better = new[1].mean(2, keepdim=True) + new[2] < variance + noise
+            taps, variance, noise = (
+                torch.where(better, *pair) for pair in zip(new, (taps, variance, noise), strict=True)
+            )
+        taps = taps.expand(*spectrum.shape[:3], -1).contiguous()
+        variance = variance.expand(*spectrum.shape[:3], 1).contiguous()
+        gain = torch.fft.fft(taps, spectrum.shape[-1])
+        return Taps(taps, variance, gain, torch.zeros_like(gain), noise)
+
+    def opening(self, spectrum: Tensor, belief: Tensor, noise: Tensor, turn: int) -> Messages:
+        """The textbook receiver's result: the pilots' taps, and one pass of the linear detector."""
+        cold = super().opening(spectrum, belief, noise, turn)
+        if not self.estimators:
+            return cold
+        layer = self.stack.layer(turn, 0)
+        seen = layer.detect(spectrum, cold.symbols, cold.symbol_variance, self._from_pilots(spectrum))
+        block, posterior = self.posterior(belief, seen.linear, seen.precision)
+        symbols, variance = divided(block, posterior, seen.linear, seen.precision, layer.division)
+        return seen.replace(
+            channel=seen.channel.replace(noise=noise), symbols=symbols, symbol_variance=variance
+        )
+
     def demap(self, prior: Tensor, linear: Tensor, precision: Tensor) -> Tensor:
         return self.layout.constellation.llrs(
             linear.flatten(2), precision.expand(linear.shape).flatten(2), prior
         )
 
     def denoise(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        if estimate.shape[2] > 1:
-            least = 1 / (1 / variance).sum(2, keepdim=True)
-            common = (estimate * (least / variance)).sum(2, keepdim=True)
-            estimate = torch.cat([common, estimate - common], 2)
-            variance = torch.cat([least, torch.maximum(variance - least, 1e-3 * least)], 2)
-        taps, variances = (
-            each.view(estimate.shape)
-            for each in self.denoiser(estimate.flatten(1, 2), variance.flatten(1, 2))
-        )
-        if estimate.shape[2] > 1:
-            taps, variances = (each[:, :, :1] + each[:, :, 1:] for each in (taps, variances))
-        return taps, variances.sum(-1, keepdim=True)
+        if estimate.shape[2] == 1:
+            return super().denoise(estimate, variance)
+        least = 1 / (1 / variance).sum(2, keepdim=True)
+        common = (estimate * (least / variance)).sum(2, keepdim=True)
+        moves, spread = _heterogeneity(estimate - common, variance)
+        parts = torch.cat([common, estimate - common], 2)
+        errors = torch.cat([least, torch.maximum(variance - least, 1e-3 * least)], 2)
+        taps, variances = self.denoiser(parts.flatten(1, 2), errors.flatten(1, 2))
+        taps = taps.view(parts.shape)
+        variances = variances.view(parts.shape).sum(-1, keepdim=True)
+        own_variance = moves * torch.minimum(variances[:, :, 1:], 2 * spread)
+        return taps[:, :, :1] + moves * taps[:, :, 1:], variances[:, :, :1] + own_variance
