@@ -65,6 +65,8 @@ class LMMSEEqualizer(Demapper):
     The demapper gets each gain's error variance from the `model`, or the paper's `genie` value.
     """
 
+    is_bound = False
+
     @checked
     def __init__(
         self, layout: FrameLayout, profile: Tensor, *, variance: Literal["model", "genie"] = "model"
@@ -75,7 +77,10 @@ class LMMSEEqualizer(Demapper):
         self.genie = variance == "genie"
 
     def cure(self) -> str:
-        return "as many link.pilots as taps, or receiver=gamp"
+        pilots = (
+            "as many link.pilots as taps" if self.layout.pilots < len(self.profile) else "more link.pilots"
+        )
+        return f"{pilots}, or receiver=gamp"
 
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
         pilots, noise = self.layout.pilot_symbols()[None], observation.noise_variance[:, None]
@@ -100,6 +105,7 @@ class SupportGenie(Demapper):
         if not knows_bits:
             _need_pilots(layout)
         self.variances, self.knows_bits = constant(variances), knows_bits
+        self.is_bound = knows_bits
 
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
         profile = self.variances * (true_taps(truth).flatten(0, 1) != 0)
@@ -114,6 +120,7 @@ class LassoEqualizer(Demapper):
     """LASSO taps from the pilots. For each OFDM symbol a genie picks the best of `penalties` penalties."""
 
     genie = True
+    is_bound = False
 
     @checked
     def __init__(

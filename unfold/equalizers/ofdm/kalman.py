@@ -141,7 +141,10 @@ class KalmanEqualizer(Equalizer):
         self.errors = nn.ModuleList(Knob("variance", channel_error) for _ in range(unrolling.passes))
 
     def cure(self) -> str:
-        return "receiver.feedback_mix=1, or as many link.pilots as taps"
+        pilots = (
+            "as many link.pilots as taps" if self.layout.pilots < len(self.profile) else "more link.pilots"
+        )
+        return f"receiver.feedback_mix=1, or {pilots}"
 
     def _part(self, state: KalmanState) -> FrameLayout:
         return self.layout.head if state.first else self.layout.body

@@ -109,6 +109,7 @@ class PursuitEqualizer(Equalizer):
 
     layout: BlockLayout
     combines = True
+    is_bound = False
 
     @checked
     def __init__(
