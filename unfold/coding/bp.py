@@ -22,6 +22,12 @@ from unfold.kernels.dispatch import Backend, cuda_kernel, load_kernel, use_backe
 
 Rule = Literal["sum-product", "min-sum"]
 _CERTAIN = 1e30
+_FAINT = 0.1  # an LLR that leaves its bit's odds at about 52 to 48
+
+
+def _has_evidence(posterior: Tensor) -> Tensor:
+    """False for the all-zero word if all its LLRs are faint: any slight bias gives it, and it passes every check."""
+    return (posterior.amin(1) < 0) | (posterior.amax(1) >= _FAINT)
 
 
 @dataclass(frozen=True)
@@ -121,6 +127,8 @@ class BPDecoder(Decoder):
     Sum-product messages are limited to ±20. Under that rule an input counts for at most ±30 inside, so that the
     checks can overturn an overconfident one; if they do not, the posterior gets the rest back. On the layered
     schedule a bit's total then saturates at ±60.
+
+    An LLR that stays zero or is NaN forbids a success, and so does an all-zero word whose LLRs are all under 0.1.
 
     Args:
         code: gives the parity-check matrix.
@@ -240,13 +248,14 @@ class BPDecoder(Decoder):
         ]
         iterations = min(iterations, current_depth().decoder(self.iterations, len(layers)))
         if use_kernel(llr, *raw, backend=self.backend):
-            found = load_kernel("bp", "decode")(
+            posterior, success, used = load_kernel("bp", "decode")(
                 llr, self._graph(), self._knob_table(raw), iterations, self._stops_early()
             )
+            if (abs(posterior.numpy()[:, -1]) < _FAINT).any():  # one bit spares most batches the whole look
+                success &= _has_evidence(posterior)
         else:
             with use_backend(self.backend):
-                found = self._decode_elsewhere(llr, raw, iterations)
-        posterior, success, used = found
+                posterior, success, used = self._decode_elsewhere(llr, raw, iterations)
         return Decoded(self.code.information_part(posterior), posterior, success, used)
 
     def _knob_table(self, raw: list[Tensor]) -> KnobTable:
@@ -272,7 +281,14 @@ class BPDecoder(Decoder):
             return self._decode_torch(llr, iterations)
         knobs = [torch.stack(each) for each in zip(*(layer.values() for layer in self.layers), strict=True)]  # type: ignore[operator]
         return kernel(
-            llr, self._graph(), *knobs, self.rule == "min-sum", self.limit, iterations, self._stops_early()
+            llr,
+            self._graph(),
+            *knobs,
+            self.rule == "min-sum",
+            self.limit,
+            _FAINT,
+            iterations,
+            self._stops_early(),
         )
 
     def _decode_torch(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -284,6 +300,7 @@ class BPDecoder(Decoder):
             channel = state.channel[:, :-1]
             total = channel + (state.total[:, :-1] - channel).clamp(-4 * self.limit, 4 * self.limit)
             posterior = total + torch.where(total * channel > 0, piece - channel, 0)
-            results.append((posterior, self.graph.satisfied(state.total), state.iterations))
+            success = self.graph.satisfied(state.total) & _has_evidence(posterior)
+            results.append((posterior, success, state.iterations))
         posterior, success, used = (torch.cat(column) for column in zip(*results, strict=True))
         return posterior, success, used

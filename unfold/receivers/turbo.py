@@ -16,8 +16,10 @@ from unfold.core.knobs import Gain, Knob, is_fixed_at
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
+from unfold.equalizers.single_carrier.antennas import without_stuck_antennas
 from unfold.equalizers.stack import for_turn
 from unfold.kernels.dispatch import Backend, fused
+from unfold.receivers.constant_words import without_false_success
 from unfold.receivers.receiver import Receiver, Step
 
 _LLR_LIMIT = 1e4  # far above any LLR that matters, and low enough for float32 to subtract accurately
@@ -114,7 +116,11 @@ class TurboReceiver(Receiver):
         )
 
     def checked_observation(self, observation: Observation) -> Observation:
-        return self.equalizer.checked(observation)
+        observation = self.equalizer.checked(observation)
+        samples = observation.samples
+        if samples.ndim == 4 and samples.shape[1] > 1 and self.equalizer.combines:
+            return observation.replace(samples=without_stuck_antennas(samples))
+        return observation
 
     def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
         """Turbo iteration number `turn`, counted from 0: from the loop's `old` state to its next, with `decoder`."""
@@ -138,6 +144,7 @@ class TurboReceiver(Receiver):
             llr = _passed_on(llr, None, exchange.llr, _LLR_LIMIT)
             limits = self.decoder_limits
             decoded = decoder.decode_again(llr, old.memory, limits[turn] if turn < len(limits) else None)
+            decoded = without_false_success(self.equalizer, state, decoded)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
         result = decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count, memory=None)
         return Turn(state, llr, result, decoded.memory)

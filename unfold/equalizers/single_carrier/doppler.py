@@ -70,6 +70,7 @@ class DopplerCompensated(Equalizer):
     def __init__(self, inner: Equalizer, taps: int, reach: float, common: bool = False) -> None:
         super().__init__(inner.layout)
         self.common = common
+        self.combines = inner.combines
         self.inner, self.genie, self.length, self.reach = inner, inner.genie, taps, reach
 
     def checked(self, observation: Observation) -> Observation:
@@ -81,17 +82,17 @@ class DopplerCompensated(Equalizer):
         told = None if told is None else told.view(-1, *[1] * (observation.samples.ndim - 2))
         return DopplerState(observation, inner.taps, inner, told)
 
-    def _corrected(self, state: DopplerState, offset: Tensor | None) -> EqualizerState:
+    def corrected(self, state: DopplerState, offset: Tensor | None) -> EqualizerState:
         samples = state.observation.samples
         if offset is not None:
             samples = samples * carrier_rotation(-offset, self.layout.length)
         return state.inner.replace(observation=state.observation.replace(samples=samples))
 
     def final_taps(self, state: DopplerState, codeword: Tensor) -> Tensor | None:
-        return self.inner.final_taps(self._corrected(state, state.offset), codeword)
+        return self.inner.final_taps(self.corrected(state, state.offset), codeword)
 
     def final_estimates(self, state: DopplerState, codeword: Tensor) -> dict[str, Tensor]:
-        return self.inner.final_estimates(self._corrected(state, state.offset), codeword)
+        return self.inner.final_estimates(self.corrected(state, state.offset), codeword)
 
     def estimates(self, state: DopplerState) -> dict[str, Tensor]:
         if self.genie or state.offset is None:
@@ -116,5 +117,5 @@ class DopplerCompensated(Equalizer):
                 symbols = to_antennas(soft_block(self.layout, self.grids(feedback)[1])[0], rows)
             antennas = samples.shape[1] if self.common and samples.ndim == 4 else 1
             offset = like_samples(doppler_search(rows, symbols, self.length, self.reach, antennas), samples)
-        llr, inner = self.inner(self._corrected(state, offset), feedback, turn)
+        llr, inner = self.inner(self.corrected(state, offset), feedback, turn)
         return llr, DopplerState(state.observation, inner.taps, inner, offset)

@@ -152,6 +152,7 @@ def _decode(
     iterations: tl.tensor,
     early_stop: tl.tensor,
     limit: tl.tensor,
+    faint: tl.tensor,
     MIN_SUM: tl.constexpr,
     LAYERED: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -202,6 +203,7 @@ def _decode(
         if (early_stop > 0) | (iteration == iterations):
             faults = _faults(total, bits, degrees, n, checks, BLOCK)
             tl.debug_barrier()
+    evidence = iterations * 0
     for first in range(0, n, BLOCK):
         bit = first + tl.arange(0, BLOCK)
         given = tl.load(llr + bit, bit < n, 0.0)
@@ -213,7 +215,8 @@ def _decode(
             bit < n,
         )
         faults += tl.max((given != given).to(tl.int32), 0)
-    tl.store(success + frame, faults == 0)
+        evidence += tl.max(((bit < n) & ((belief < 0) | (belief >= faint))).to(tl.int32), 0)
+    tl.store(success + frame, (faults == 0) & (evidence > 0))
     tl.store(used + frame, iteration.to(tl.int64))
 
 
@@ -225,6 +228,7 @@ def decode(
     damping: Tensor,
     min_sum: bool,
     limit: float,
+    faint: float,
     iterations: int,
     early_stop: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -256,6 +260,7 @@ def decode(
             iterations,
             early_stop,
             float(limit),
+            faint,
         ),
         warps=_BLOCK // 32,
         MIN_SUM=min_sum,
