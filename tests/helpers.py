@@ -116,6 +116,9 @@ PAIRS = [
     for link in yaml.safe_load(path.read_text()).get("links", [])
     if link in SMALL and not name.endswith("_trained")
 ]
+TRAINED_PAIRS = [
+    (link, f"{name}_trained") for link, name in PAIRS if f"{name}_trained" in catalog.options("receiver")
+]
 
 
 def shortened(example):

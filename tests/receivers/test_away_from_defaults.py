@@ -4,7 +4,7 @@ import math
 
 import pytest
 import yaml
-from helpers import PAIRS, SMALL, build, generator
+from helpers import PAIRS, SMALL, TRAINED_PAIRS, build, generator
 
 from unfold import UnfoldError
 from unfold.config import catalog
@@ -55,11 +55,10 @@ GAPS = {
     "nr": 7,
 }
 KEYS = {name: yaml.safe_load(path.read_text()) for name, path in catalog.options("receiver").items()}
-TRAINED = [(link, f"{name}_trained") for link, name in PAIRS if f"{name}_trained" in KEYS]
 
 
 def cases():
-    for link_name, name in PAIRS + TRAINED:
+    for link_name, name in PAIRS + TRAINED_PAIRS:
         depths = ("", "receiver.layers=3", "receiver.layers=8") if "layers" in KEYS[name] else [""] * 3
         for variant, depth in zip(VARIANTS[link_name], depths, strict=True):
             words = [*variant.split(), *([] if name.endswith(("_trained", "_universal")) else depth.split())]
