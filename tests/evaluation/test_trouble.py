@@ -3,11 +3,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, read_csv
+from helpers import SMALL, build, generator, read_csv
 
 import unfold
 from unfold import Decoded, Observation, Sent
 from unfold.evaluation.closed_forms import neighbour_correlation
+from unfold.evaluation.tally import score
 from unfold.evaluation.trouble import KINDS, curve_warnings, find_trouble, point_warnings
 from unfold.modulation.pulses import raised_cosine
 
@@ -51,6 +52,40 @@ def test_a_curve_warns_only_if_it_rises_significantly():
         [row(30, 0.03, 0.2), row(10, 0.0, 0.02), row(20, 0.01, 0.05)], {"misfit_blocks": "KEY"}
     )
     assert "10 dB" in line and "30 dB" in line and line.endswith("try KEY")
+
+
+def test_rounding_is_no_rise_of_the_nmse():
+    def row(level, nmse):
+        rates = {"nmse_db": nmse, "nmse_db_low": nmse - 0.1, "nmse_db_high": nmse + 0.1, "fer": None}
+        return dict.fromkeys(KINDS, 0) | {"ebn0_db": level, "snr_db": level} | rates
+
+    assert curve_warnings([row(0, -149), row(10, -146)], {}) == []
+    assert len(curve_warnings([row(0, -49), row(10, -46)], {})) == 1
+
+
+def test_only_the_users_whose_blocks_are_lost_count_as_lost():
+    link, receiver = build(*SMALL["nr"], "receiver=ls_lmmse", "link.mcs=12", "link.doppler_hz=[0,2000]")
+    scores = score(receiver, *link.simulate(16, snr_db=35.0, generator=generator()), link.words)
+    lost, blamed = scores.bit_errors[:, -1] > 0, scores.trouble.misfit_blocks > 0
+    assert blamed.any() and (lost[::2] != lost[1::2]).any() and not (blamed & ~lost).any()
+
+
+@pytest.mark.parametrize(
+    ("blocks", "count", "words"),
+    [(1, 90, ["90 of the 123 lost frames"]), (4, 272, ["the 123 lost frames", "272 of 492 blocks"])],
+)
+def test_a_warning_tells_blocks_from_lost_frames(blocks, count, words):
+    row = dict.fromkeys(KINDS, 0) | {"ebn0_db": 9, "frames": 400, "frame_errors": 123, "misfit_blocks": count}
+    (line,) = point_warnings(row, blocks, {})
+    assert all(each in line for each in words)
+
+
+def test_the_demonstration_has_no_trouble_and_no_receiver_beats_its_bound(command):
+    code, output, error = command("demo", "stop.max_frames=16")
+    rows = read_csv("runs/demo/results.csv")
+    assert (code, error) == (0, "") and {row[kind] for row in rows for kind in KINDS} == {"0"}
+    assert "known_channel (bound)" in output and "lasso (genie)" in output
+    assert {row["receiver"] for row in rows if row["bound"] == "True"} == {"known_channel"}
 
 
 @pytest.mark.parametrize(

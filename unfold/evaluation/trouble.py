@@ -84,7 +84,7 @@ def _finding(kind: str, row: Row, blocks_per_frame: int) -> str:
         return f"{_EVENTS[kind]} in {count} of {row['frames'] * blocks_per_frame} blocks"
     cause, lost = _CAUSES_OF_LOSS[kind], row["frame_errors"]
     if blocks_per_frame == 1:
-        return f"{count} of the {lost} lost frames were lost to {cause}, not to noise"
+        return f"{cause} was well above the noise in {count} of the {lost} lost frames"
     frames = "the lost frame" if lost == 1 else f"the {lost} lost frames"
     return f"in {frames}, {cause} was well above the noise in {count} of {lost * blocks_per_frame} blocks"
 
