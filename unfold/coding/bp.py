@@ -26,8 +26,9 @@ _FAINT = 0.1  # an LLR that leaves its bit's odds at about 52 to 48
 
 
 def _has_evidence(posterior: Tensor) -> Tensor:
-    """False for the all-zero word if all its LLRs are faint: any slight bias gives it, and it passes every check."""
-    return (posterior.amin(1) < 0) | (posterior.amax(1) >= _FAINT)
+    """False if rounding has left a bit at zero, and for the all-zero word if all its LLRs are faint: any slight bias
+    gives that word, and it passes every check."""
+    return (posterior.abs().amin(1) > 0) & ((posterior.amin(1) < 0) | (posterior.amax(1) >= _FAINT))
 
 
 @dataclass(frozen=True)
@@ -251,7 +252,8 @@ class BPDecoder(Decoder):
             posterior, success, used = load_kernel("bp", "decode")(
                 llr, self._graph(), self._knob_table(raw), iterations, self._stops_early()
             )
-            if (abs(posterior.numpy()[:, -1]) < _FAINT).any():  # one bit spares most batches the whole look
+            values = posterior.numpy()  # two quick looks spare most batches the whole one
+            if (abs(values[:, -1]) < _FAINT).any() or (not self.unit and (values == 0).any()):
                 success &= _has_evidence(posterior)
         else:
             with use_backend(self.backend):

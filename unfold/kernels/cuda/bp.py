@@ -214,7 +214,7 @@ def _decode(
             belief + tl.where((belief * counted > 0) | (given != given), given - counted, 0.0),
             bit < n,
         )
-        faults += tl.max((given != given).to(tl.int32), 0)
+        faults += tl.max(((given != given) | ((bit < n) & (belief == 0))).to(tl.int32), 0)
         evidence += tl.max(((bit < n) & ((belief < 0) | (belief >= faint))).to(tl.int32), 0)
     tl.store(success + frame, (faults == 0) & (evidence > 0))
     tl.store(used + frame, iteration.to(tl.int64))
