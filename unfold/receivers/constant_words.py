@@ -22,7 +22,9 @@ from unfold.links.single_carrier import BlockLayout
 
 @fused()
 def _advantage(samples: Tensor, gain: Tensor, sent: Tensor, constant: Tensor) -> Tensor:
-    return energy(samples - gain * constant) - energy(samples - gain * sent)
+    """How much better `sent` fits than `constant`, less half of what it should gain if it was sent."""
+    expected = energy(gain * (sent - constant))
+    return energy(samples - gain * constant) - energy(samples - gain * sent) - expected / 2
 
 
 def _shows_known_symbols(equalizer: Equalizer, state: Any, codeword: Tensor) -> Tensor:

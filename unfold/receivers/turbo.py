@@ -144,7 +144,6 @@ class TurboReceiver(Receiver):
             llr = _passed_on(llr, None, exchange.llr, _LLR_LIMIT)
             limits = self.decoder_limits
             decoded = decoder.decode_again(llr, old.memory, limits[turn] if turn < len(limits) else None)
-            decoded = without_false_success(self.equalizer, state, decoded)
         count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
         result = decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count, memory=None)
         return Turn(state, llr, result, decoded.memory)
@@ -198,7 +197,10 @@ class TurboReceiver(Receiver):
     def _last_step(self, current: Turn, early: Tensor | None, leaving: Tensor | None = None) -> Decoded:
         """The result of the frames at `leaving`, or of all. Those that have decoded `early` are refitted."""
         assert current.decoded is not None
-        success = current.decoded.success
+        with self.computing():
+            decoded = without_false_success(self.equalizer, current.equalizer, current.decoded)
+        current = current.replace(decoded=decoded)
+        success = decoded.success
         if self.equalizer.refits and early is not None:
             current = self._concluded(current, success & early, True, leaving)
         if self.equalizer.refits and not current_depth().training:
@@ -249,7 +251,8 @@ class TurboReceiver(Receiver):
             advance, first, later, finished if self.early_stop else None, finished(start, first)
         )
         assert last.decoded is not None
-        return last.decoded
+        with self.computing():
+            return without_false_success(self.equalizer, last.equalizer, last.decoded)
 
     @property
     def can_fix_shapes(self) -> bool:

@@ -83,6 +83,7 @@ class DopplerCompensated(Equalizer):
         return DopplerState(observation, inner.taps, inner, told)
 
     def corrected(self, state: DopplerState, offset: Tensor | None) -> EqualizerState:
+        """The inner equalizer's part of `state`, with the carrier `offset` taken out of its samples."""
         samples = state.observation.samples
         if offset is not None:
             samples = samples * carrier_rotation(-offset, self.layout.length)
