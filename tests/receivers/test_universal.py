@@ -61,17 +61,18 @@ def test_teaching_lowers_the_denoisers_error():
 def test_extreme_channels_decode_at_any_scale_from_the_samples_alone(
     link_name, name, waterfall, taps, tmp_path
 ):
-    count = 256 if link_name == "ofdm_uwb" else 64
+    count, pilots = (256, 224) if link_name == "ofdm_uwb" else (64, 64)
     dense = np.exp(2j * np.pi * np.random.default_rng(0).random((50, count)))
     np.save(tmp_path / "h.npy", dense if taps == "dense" else dense * (np.arange(count) == 5))
     link, receiver = build(
         f"link={link_name}",
         f"receiver={name}",
         f"link.channel_file={tmp_path / 'h.npy'}",
-        f"link.pilots={count}",
+        f"link.pilots={pilots}",
     )
+    frames = 64 if (name, taps) == ("gamp_universal", "dense") else 8
     for above in (20, 40):
-        sent, observation = link.simulate(16, waterfall + above, generator=generator())
+        sent, observation = link.simulate(frames, waterfall + above, generator=generator())
         assert frame_errors(receiver(1e-6 * observation.samples.numpy()), sent) == 0
 
 

@@ -63,9 +63,8 @@ class TapStep(nn.Module):
         surprise = energy(residual).sum(2, keepdim=True) / weight.sum((2, 3), keepdim=True)
         score, variance = x.conj() * residual, 1 / (weight * strength).sum(-1, keepdim=True).clamp_min(TINY)
         matched = torch.fft.ifft(score, norm="forward")[..., : owner.length]
-        taps, variances = owner.denoise(
-            add_scaled(old.taps, matched, variance * self.damping()), variance * self.variance()
-        )
+        step = owner.stable_step(variance * self.damping(), matched, weight, strength)
+        taps, variances = owner.denoise(add_scaled(old.taps, matched, step), variance * self.variance())
         noise = next_noise(old.noise, surprise, self.noise_step(), least)
         return Taps(taps, variances.clamp_max(2), torch.fft.fft(taps, spectrum.shape[-1]), score, noise)
 
@@ -154,6 +153,10 @@ class UniversalEP(BlindEqualizer):
         both = self.denoiser(*(each.transpose(1, 2).flatten(0, 1) for each in (estimate, variance)))
         taps, variances = (each.unflatten(0, (-1, estimate.shape[2])).transpose(1, 2) for each in both)
         return taps, variances.sum(-1, keepdim=True)
+
+    def stable_step(self, step: Tensor, direction: Tensor, weight: Tensor, strength: Tensor) -> Tensor:
+        """How far the taps move along `direction`. A link's symbols are white enough for GAMP's own `step`."""
+        return step
 
     def spectrum(self, state: BlindState) -> Tensor:
         return spectrum_of(self.by_antenna(state.observation.samples) / state.level)

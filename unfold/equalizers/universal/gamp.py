@@ -12,9 +12,10 @@ from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.convergence import in_turn
 from unfold.core.knobs import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.tensors import energy, on_host, power
+from unfold.core.tensors import constant, energy, on_host, power
 from unfold.equalizers.equalizer import TINY, has_diverged
 from unfold.equalizers.known_symbols import KnownSymbols, misfit
+from unfold.equalizers.linear import gain_variances, gram_matrix, matched_filter
 from unfold.equalizers.ofdm.gamp import guard_precision
 from unfold.equalizers.ofdm.misfit import unexplained_noise
 from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
@@ -26,6 +27,9 @@ _PILOT_LAYERS, _FINAL_LAYERS = 8, 3
 # With about as many taps as pilots, the taps' error can pass for noise for good. In a frame still lost at this turbo
 # iteration, a block whose error is over this share of the noise starts again, as if there were hardly any noise.
 _SECOND_TRY, _UNSURE = 5, 0.5
+_ENOUGH_PILOTS, _MOST_TAPS = 0.75, 1024  # a tap, and in all, for that start to be `LinearStart`
+_UNEVEN = 0.7  # the share of the gains' error that is then taken to lie between the pilots
+_PERIOD = 3  # turbo iterations between such starts, which free a gap whose symbols are all turned alike
 _NOISE_FLOOR = 0.1  # of the squared half distance between points: no decision needs to know of less
 
 
@@ -49,15 +53,34 @@ class UniversalGAMPLayer(GAMPSteps):
         self.noise_step = Gain("variance", 0.7)
 
     def forward(
-        self, samples: Tensor, known: Tensor, old: Messages, owner: "UniversalGAMP", least: float
+        self,
+        samples: Tensor,
+        known: Tensor,
+        old: Messages,
+        owner: "UniversalGAMP",
+        least: float,
+        spread: Tensor | None = None,
     ) -> Messages:
-        """`known` is the symbols [rows or 1, N], with zeros to leave samples out; or the LLRs [rows, bits, N]."""
+        """`known` is the symbols [rows or 1, N], with zeros to leave samples out; or the LLRs [rows, bits, N].
+
+        With LLRs, `spread` [N] may scale each subcarrier's variances, both the gain's and the noise's.
+        """
         layout, dft = owner.layout, PartialDFT(owner.layout.symbols, columns=owner.length)
-        gain, variance = self._to_outputs(dft, old.taps, old.variance, old.score)
+        onsager = old.score if spread is None else old.score * spread
+        gain, variance = self._to_outputs(dft, old.taps, old.variance, onsager)
+        levels = layout.constellation.levels
         if known.is_complex():
             score, precision = known_symbol_score(samples, gain, variance, old.noise, known, power(known))
         else:
-            score, each = gain_score(samples, gain, variance, old.noise, known, layout.constellation.levels)
+            if spread is None:
+                score, each = gain_score(samples, gain, variance, old.noise, known, levels)
+            else:
+                whitening = spread.rsqrt()
+                score, each = gain_score(
+                    samples * whitening, gain * whitening, variance, old.noise, known, levels
+                )
+                score = score * whitening
+                each = each / spread
             precision = guard_precision("floor", each, variance, old.noise, layout)[1]
         surprise = (
             owner.by_frame(energy(score) / precision).clamp_max(3).mean(1).repeat_interleave(layout.blocks, 0)
@@ -69,6 +92,33 @@ class UniversalGAMPLayer(GAMPSteps):
         taps, variances = owner.denoiser(estimate[:, None], estimate_variance[:, None])
         total = variances.sum(-1).clamp(TINY, 2)
         return Messages(taps[:, 0], total, new.score, new.precision, new.anchor, noise)
+
+
+class LinearStart(nn.Module):
+    """LMMSE taps from the pilots, for a flat power profile and little `noise`.
+
+    Its error lies in the wide gaps between pilots. GAMP with one variance for all subcarriers grows sure of wrong
+    symbols there, so `spread` gives each subcarrier's variance over the mean.
+    """
+
+    def __init__(self, pilots: Tensor, taps: int, noise: float) -> None:
+        super().__init__()
+        gram = gram_matrix(power(pilots).double().cpu(), taps)
+        covariance = torch.linalg.inv(gram / noise + taps * torch.eye(taps, device="cpu"))
+        variances = gain_variances(covariance[None], len(pilots))[0]
+        self.noise = noise
+        self.error = float(variances.mean())
+        self.solver = constant(covariance.mT / noise)
+        self.spread = constant(1 - _UNEVEN + _UNEVEN * variances / self.error)
+
+    def has_started(self, messages: Messages) -> Tensor:
+        """Which rows stem from this start: no other has so little noise."""
+        return messages.noise[:, 0] < 2 * self.noise
+
+    def forward(self, samples: Tensor, pilots: Tensor) -> Messages:
+        taps = matched_filter(samples, pilots, len(self.solver)) @ torch.view_as_complex(self.solver)
+        one = samples.real.new_ones(len(samples), 1)
+        return Messages(taps, self.error * one, torch.zeros_like(samples), 0 * one, taps, self.noise * one)
 
 
 class Readout(nn.Module):
@@ -101,6 +151,8 @@ class UniversalGAMP(BlindEqualizer):
             UniversalGAMPLayer(1.0),
         )
         self.readouts = nn.ModuleList(Readout() for _ in range(unrolling.passes))
+        fits = _ENOUGH_PILOTS * taps <= layout.pilots and taps <= _MOST_TAPS
+        self.linear = LinearStart(layout.pilot_symbols(), taps, self.least_noise / 5) if fits else None
         for knob in self.last.modules():
             knob.idle = True  # type: ignore[assignment]
 
@@ -129,17 +181,23 @@ class UniversalGAMP(BlindEqualizer):
         self, samples: Tensor, belief: Tensor, messages: Messages, turn: int, again: bool = False
     ) -> Messages:
         """When tried `again`, they run three times, and leave the noise as it is."""
+        spread = self.linear.spread if again and self.linear is not None else None
 
         def layer(index: int, old: Messages) -> Messages:
             new = self.stack.layer(turn, index % self.stack.depth)(
-                samples, belief, old, self, self.least_noise
+                samples, belief, old, self, self.least_noise, spread
             )
             return new.replace(noise=old.noise) if again else new
 
         return in_turn(layer, messages, self.stack.depth * (3 if again else 1))
 
     def _second_try(self, samples: Tensor, belief: Tensor, old: Messages, turn: int) -> Messages:
-        messages = self._from_pilots(samples, quiet=True) if turn == _SECOND_TRY else old
+        if self.linear is None:
+            messages = self._from_pilots(samples, quiet=True) if turn == _SECOND_TRY else old
+        else:
+            start = self.linear(samples, self.layout.pilot_symbols())
+            anew = (turn - _SECOND_TRY) % _PERIOD == 0
+            messages = start if anew else start.unless(self.linear.has_started(old), old)
         return self._layers(samples, belief, messages, turn, again=True)
 
     def start(self, observation: Observation, truth: Sent | None) -> BlindState:
@@ -152,6 +210,8 @@ class UniversalGAMP(BlindEqualizer):
         both = state.messages.map(lambda tensor: tensor.flatten(0, 1))
         (prior, belief), messages, readout = self.grids(feedback), both.latest, for_turn(self.readouts, turn)
         unsure = (messages.variance > _UNSURE * messages.noise)[:, 0] if turn >= _SECOND_TRY else None
+        if unsure is not None and self.linear is not None:
+            unsure = unsure | self.linear.has_started(messages)
         before, messages = messages, self._layers(samples, belief, messages, turn)
         if unsure is not None and (not on_host(unsure) or unsure.any()):
             messages = messages.unless(unsure, self._second_try(samples, belief, before, turn))

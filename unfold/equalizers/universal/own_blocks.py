@@ -9,6 +9,7 @@ from torch import Tensor
 from unfold.coding.code import Code
 from unfold.core.records import Observation
 from unfold.core.tensors import constant, energy, in_pieces, power
+from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.grid.equalizer import GridEqualizer
 from unfold.equalizers.single_carrier.blocks import block_of
 from unfold.equalizers.single_carrier.ep import divided
@@ -106,6 +107,13 @@ class OwnBlocksEP(UniversalEP):
         return self.layout.constellation.llrs(
             linear.flatten(2), precision.expand(linear.shape).flatten(2), prior
         )
+
+    def stable_step(self, step: Tensor, direction: Tensor, weight: Tensor, strength: Tensor) -> Tensor:
+        """Shortened where the curvature along `direction` is far over its mean, as with unscrambled data."""
+        precision = weight * strength
+        along = (precision * power(torch.fft.fft(direction, precision.shape[-1]))).sum(-1, keepdim=True)
+        mean = precision.sum(-1, keepdim=True) * energy(direction)
+        return step / (along / mean.clamp_min(TINY) - 1).clamp_min(1)
 
     def denoise(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         if estimate.shape[2] == 1:
