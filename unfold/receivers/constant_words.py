@@ -14,6 +14,8 @@ from unfold.core.tensors import energy, on_host
 from unfold.equalizers.equalizer import Equalizer
 from unfold.equalizers.single_carrier.blocks import spectrum_of
 from unfold.equalizers.single_carrier.doppler import DopplerCompensated
+from unfold.equalizers.single_carrier.start import ridge_taps
+from unfold.equalizers.universal.blind import level_of
 from unfold.equalizers.universal.own_blocks import OwnBlocksEP
 from unfold.kernels.dispatch import fused
 from unfold.links.layout import FrameLayout
@@ -27,8 +29,16 @@ def _advantage(samples: Tensor, gain: Tensor, sent: Tensor, constant: Tensor) ->
     return energy(samples - gain * constant) - energy(samples - gain * sent) - expected / 2
 
 
+def _least_squares(samples: Tensor, sent: Tensor, length: int) -> Tensor:
+    """Taps for single-carrier blocks. An equalizer's own are often poor where the data are constant."""
+    rows = samples.flatten(0, 2)
+    one = rows.real.new_ones(1)
+    blocks = sent.expand(samples.shape).flatten(0, 2)
+    return ridge_taps(rows, blocks, one, rows.real.new_full((length,), 0.02), one)[0]
+
+
 def _shows_known_symbols(equalizer: Equalizer, state: Any, codeword: Tensor) -> Tensor:
-    """Whether, through the estimated taps, the frame of `codeword` explains the samples better than its mean does.
+    """Whether, through fitted taps, the frame of `codeword` explains the samples better than its mean does.
 
     That must hold at one antenna, and the reverse at none.
     """
@@ -37,12 +47,15 @@ def _shows_known_symbols(equalizer: Equalizer, state: Any, codeword: Tensor) -> 
     samples = state.observation.samples
     sent = equalizer.layout.modulate(codeword).reshape(len(samples), 1, *samples.shape[-2:])
     if isinstance(equalizer, OwnBlocksEP):
-        samples = equalizer.by_antenna(samples) / equalizer.amplitude
+        samples = equalizer.by_antenna(samples)
     samples = samples.reshape(len(samples), -1, *samples.shape[-2:])
     constant = sent.mean(-1, keepdim=True).expand(sent.shape)
+    taps = state.taps
     if type(equalizer.layout) is not FrameLayout:
+        samples = samples / level_of(samples)
+        taps = _least_squares(samples, sent, taps.shape[-1])
         samples, sent, constant = map(spectrum_of, (samples, sent, constant))
-    gain = torch.fft.fft(state.taps, samples.shape[-1]).reshape(samples.shape)
+    gain = torch.fft.fft(taps, samples.shape[-1]).reshape(samples.shape)
     advantage = _advantage(samples, gain, sent, constant).sum((2, 3))
     return (advantage.amin(1) >= 0) & (advantage.amax(1) > 0)
 

@@ -25,9 +25,23 @@ def linear_taps(
     """
     size, length = samples.shape[-1], len(profile)
     spread = torch.fft.irfft(torch.fft.rfft(doubt) * torch.fft.rfft(profile, size), size)
-    weight, symbols = 1 / (noise + spread.clamp_min(_LEAST_SPREAD)), torch.fft.fft(block)
+    weight = 1 / (noise + spread.clamp_min(_LEAST_SPREAD))
     ridge = 1 / profile.clamp_min(1e-12)
     variances = 1 / (_correlate(weight, power(block), length).clamp_min(0) + ridge)
+    taps, residual = ridge_taps(samples, block, weight, ridge, variances)
+    return taps, variances.sum(-1, keepdim=True) + energy(residual * variances)
+
+
+def ridge_taps(
+    samples: Tensor, block: Tensor, weight: Tensor, ridge: Tensor, variances: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Taps h that lower Σ weight·|samples − block ⊛ h|² + Σ ridge·|h|², and the normal equations' residual.
+
+    `variances` precondition the steps.
+    """
+    size = samples.shape[-1]
+    length = len(ridge)
+    symbols = torch.fft.fft(block)
 
     def adjoint(values: Tensor) -> Tensor:
         return torch.fft.ifft(torch.fft.fft(values * weight) * symbols.conj())[:, :length]
@@ -44,4 +58,4 @@ def linear_taps(
         taps, residual = add_scaled(taps, direction, step), add_scaled(residual, image, -step)
         before, size_now = size_now, inner(residual, residual * variances)
         direction = add_scaled(residual * variances, direction, size_now / before.clamp_min(1e-20))
-    return taps, variances.sum(-1, keepdim=True) + energy(residual * variances)
+    return taps, residual
