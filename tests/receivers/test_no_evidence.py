@@ -35,9 +35,9 @@ def test_silence_constants_and_tones_are_no_success(link_name, name):
 
 @pytest.mark.parametrize("name", ARRAYS)
 def test_a_stuck_antenna_is_left_out(name):
-    link, receiver = build(*SMALL["sc_uwb"], "link.antennas=3", f"receiver={name}")
+    link, receiver = build("link=sc_uwb", "link.antennas=3", f"receiver={name}")
     sent, observation = link.simulate(10, ebn0_db=16.0, generator=generator())
-    observation.samples[:, 1] = without_signal(128)[:, None]
+    observation.samples[:, 1] = without_signal(link.layout.length)[:, None]
     decoded = receiver(observation)
     assert frame_errors(decoded.select(slice(9)), sent.select(slice(9))) == 0 and decoded.success[:9].all()
     assert not (decoded.success & (decoded.bits != sent.bits).any(1)).any()
