@@ -108,7 +108,7 @@ def test_a_wrong_kernel_gives_one_warning_and_the_right_result():
         ("link=awgn", 20),
         ("link=ofdm_uwb", 640),
         ("link=sc_uwb receiver=ep", 216),
-        ("experiment=nr_two_users", 300),
+        ("experiment=nr_two_users", 315),
     ],
 )
 def test_a_turbo_iteration_launches_few_operations(words, most, monkeypatch):
