@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import unfold
-from unfold.coding.words import WordsDecoder
+from unfold.coding.codewords import CodewordsDecoder
 from unfold.equalizers.grid.baselines import KnownGrid
 
 
@@ -103,7 +103,7 @@ def lost(decoded, messages):
 def known_channel(own, samples, channel, noise):
     """The iterating bound, with the decoder of `receiver_for`."""
 
-    decoder = WordsDecoder(unfold.BPDecoder(own.code, 12, schedule="layered"), own.streams)
+    decoder = CodewordsDecoder(unfold.BPDecoder(own.code, 12, schedule="layered"), own.streams)
     receiver = unfold.TurboReceiver(KnownGrid(own.grid.layout(own.code)), decoder, 6)
     return receiver(
         unfold.Observation(samples, noise), unfold.Sent(None, None, None, torch.from_numpy(channel))

@@ -4,6 +4,7 @@ import importlib
 import random as _random
 from typing import TYPE_CHECKING, Any
 
+from unfold.aliases import register_modules as _register_modules
 from unfold.core.spinning import limit_before_pytorch as _limit_before_pytorch
 from unfold.core.version import __version__ as __version__
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from unfold.standards.nr import NRCode
 
 _limit_before_pytorch()
+_register_modules()
 
 __all__ = [
     "BPDecoder",

@@ -6,7 +6,7 @@ defaults:
 
 link:
   name: awgn
-  _target_: unfold.standards.presets.awgn
+  _target_: unfold.links.standard_codes.awgn
   code_length: 1008
   rate: 0.5
   construction: irregular  # or regular, or nr: the 5G code

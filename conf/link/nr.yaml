@@ -7,7 +7,7 @@ defaults:
 
 link:
   name: nr
-  _target_: unfold.standards.nr.link.nr
+  _target_: unfold.links.nr.nr
   # What is sent
   prbs: 25
   mcs: 14

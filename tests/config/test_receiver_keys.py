@@ -14,7 +14,7 @@ from helpers import SMALL, build, generator
 
 import unfold
 from unfold.coding.code import Code
-from unfold.coding.words import Words
+from unfold.coding.codewords import Codewords
 from unfold.config import assemble, catalog
 from unfold.config.compose import compose, lookup
 from unfold.config.radio import wifi_receiver
@@ -255,7 +255,7 @@ def test_receiver_for_names_what_it_cannot_use(caplog):
 def test_a_convolutional_code_gets_its_decoder(count):
     """The (7, 5) code has a free distance of 5, so it corrects any two errors."""
     code = unfold.ConvolutionalCode(20, (0o7, 0o5))
-    code = code if count == 1 else Words(code, count)
+    code = code if count == 1 else Codewords(code, count)
     layout = build(*SMALL["awgn"])[0].layout
     decoder = ReceiverSettings().receiver(SimpleNamespace(code=code), Demapper(layout)).decoder
     bits = torch.randint(2, (4, code.k), dtype=torch.int8)

@@ -5,10 +5,10 @@ from helpers import SMALL, all_words, build, complex_normal, generator, marginal
 from own_frames import Frames, apsk, square_qam
 
 from unfold import Observation, use_backend
-from unfold.equalizers.grid.basis import Basis
 from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
-from unfold.equalizers.grid.oscillators import phase_sums
-from unfold.equalizers.grid.solver import (
+from unfold.estimators.basis import Basis
+from unfold.estimators.oscillators import phase_sums
+from unfold.estimators.solver import (
     block_product,
     gather_evidence,
     local_posterior,

@@ -75,7 +75,10 @@ def test_each_key_in_the_source_belongs_to_the_links_that_reach_it():
 def test_every_cure_can_be_followed(link_name, name, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     given = {}
-    monkeypatch.setattr("unfold.evaluation.curves.curve_warnings", lambda _, cures: given.update(cures) or [])
+    monkeypatch.setattr(
+        "unfold.evaluation.curves.curve_warnings",
+        lambda _, advice_by_cause: given.update(advice_by_cause) or [],
+    )
     monkeypatch.setattr("unfold.evaluation.curves.is_finished", lambda *_: True)  # nothing need be simulated
     monkeypatch.setattr("unfold.evaluation.curves.ResultFolder.points", lambda *_: [])
     tall = ("link.precoded_symbols=8", "link.blocks=6") if name == "sparselift" else ()

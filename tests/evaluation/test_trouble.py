@@ -89,7 +89,7 @@ def test_the_demonstration_has_no_trouble_and_no_receiver_beats_its_bound(comman
 
 
 @pytest.mark.parametrize(
-    ("words", "column", "cure"),
+    ("words", "column", "advice"),
     [
         ("link=sc_uwb receiver=mp_turbo ebn0_db=20", "misfit_blocks", "receiver.layers=24"),
         ("link.pilots=96 receiver=gamp ebn0_db=20", "diverged_blocks", "receiver.start=pilots"),
@@ -105,11 +105,11 @@ def test_the_demonstration_has_no_trouble_and_no_receiver_beats_its_bound(comman
         ),
     ],
 )
-def test_a_run_counts_its_trouble_and_names_the_key_that_cures_it(command, words, column, cure):
+def test_a_run_counts_its_trouble_and_names_the_key_that_cures_it(command, words, column, advice):
     code, _, error = command("evaluate", *words.split(), "stop.max_frames=48", "out=a")
-    assert code == 0 and cure in error and int(read_csv("a/results.csv")[0][column]) > 1
-    cure = cure if "=" in cure else f"{cure}=20"
-    _, _, error = command("evaluate", *words.split(), cure, "stop.max_frames=48", "out=b")
+    assert code == 0 and advice in error and int(read_csv("a/results.csv")[0][column]) > 1
+    advice = advice if "=" in advice else f"{advice}=20"
+    _, _, error = command("evaluate", *words.split(), advice, "stop.max_frames=48", "out=b")
     assert error == "" and int(read_csv("b/results.csv")[0]["frame_errors"]) <= 1
 
 

@@ -86,7 +86,7 @@ def test_it_decodes_warns_or_is_refused(link_name, name, words):
         level = waterfall_snr_db(link_name, link) + above  # the same bits, channels and noise at each
         tally = Tally.of(score(receiver, *link.simulate(FRAMES, snr_db=level, generator=generator())))
         row = tally.rates(link.information_bits, link_name != "awgn") | tally.trouble | {"ebn0_db": 0}
-        warnings = point_warnings(row, link.blocks, receiver.cures() | link.cures())
+        warnings = point_warnings(row, link.blocks, receiver.advice_by_cause() | link.advice_by_cause())
         assert all("try " in line for line in warnings)
         assert above == 0 or row["frame_errors"] <= 1 or warnings, (above, row)
         nmse.append((row["nmse_db"], bool(warnings)))

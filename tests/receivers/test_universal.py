@@ -13,7 +13,7 @@ from own_frames import gaussian, square_qam
 from scipy.signal import fftconvolve
 
 import unfold
-from unfold.channels.made_up import MadeUpChannel
+from unfold.channels.synthetic import SyntheticChannel
 from unfold.core.draws import Draws
 from unfold.priors.universal import UniversalDenoiser
 from unfold.training.denoising import teach_denoiser
@@ -39,7 +39,7 @@ def test_the_shipped_denoiser_is_near_the_closed_form_and_knows_its_error():
 
 
 def test_made_up_channels_have_unit_energy_and_members_share_their_delays():
-    powers = MadeUpChannel(48).sample_array(300, 2, generator()).abs().square()
+    powers = SyntheticChannel(48).sample_array(300, 2, generator()).abs().square()
     torch.testing.assert_close(powers.sum(-1), torch.ones(300, 2))
     roots = powers.sqrt()
     assert (roots[:, 0] * roots[:, 1]).sum(1).mean() > 2 * (roots[:, 0] * roots[:, 1].roll(1, 0)).sum(
@@ -48,7 +48,7 @@ def test_made_up_channels_have_unit_energy_and_members_share_their_delays():
 
 
 def test_teaching_lowers_the_denoisers_error():
-    denoiser, taps = UniversalDenoiser(), MadeUpChannel(64).sample_array(200, 1, generator())
+    denoiser, taps = UniversalDenoiser(), SyntheticChannel(64).sample_array(200, 1, generator())
     seen, noise = taps + 0.05 * torch.randn_like(taps), torch.full((200, 1, 1), 0.0025)
     before = (denoiser(seen, noise)[0] - taps).abs().square().mean()
     teach_denoiser(denoiser, 60, 0)

@@ -18,12 +18,12 @@ def test_without_the_limit_the_gradient_is_the_losss_slope():
     )
     settings = TrainingSettings((6, 10), batch_size=2, block_gradient_clip=None)
     module, losses = ReceiverTraining(link, receiver, settings), []
-    knob = module.learned()[0]
+    learnable = module.learned()[0]
     module.loss(0).backward()
     for step in (1e-6, -2e-6):
-        knob.data += step
+        learnable.data += step
         losses.append(module.loss(0).detach())
-    torch.testing.assert_close(knob.grad, (losses[0] - losses[1]) / 2e-6, rtol=1e-4, atol=0)
+    torch.testing.assert_close(learnable.grad, (losses[0] - losses[1]) / 2e-6, rtol=1e-4, atol=0)
 
 
 def test_decoder_limits_hold_only_for_the_first_turbo_iterations():

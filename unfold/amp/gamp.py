@@ -45,7 +45,7 @@ class GAMPLayer(GAMPSteps):
         μᶻ = a·Σμˣ           p̂ = Ax̂ − μᶻ·û       (û, μᵘ) = output step(y, p̂, μᶻ)
         μʳ = 1/(a·Σμᵘ)       r̂ = x̂ + μʳ·Aᴴû       (x̂, μˣ) = prior(r̂, μʳ)
 
-    It has seven knobs, all frozen at first. `score_damping`, `precision_damping` and `tap_damping` damp û, 1/μʳ
+    It has seven learnables, all frozen at first. `score_damping`, `precision_damping` and `tap_damping` damp û, 1/μʳ
     and x̂/μʳ. `onsager` scales μᶻ·û, `gain_variance` the output step's μᶻ, `step` μʳ·Aᴴû, and `tap_variance`
     the prior's μʳ.
 
@@ -94,7 +94,7 @@ class GAMP(Solver):
 
     A layer costs one product with A and one with Aᴴ. GAMP suits matrices with independent zero-mean entries of
     one variance, which its state evolution assumes. On ill-conditioned or non-zero-mean ones it can diverge,
-    and then warns; `VAMP` is the cure. To train it, call `layers.requires_grad_()` and use any optimizer.
+    and then warns; use `VAMP` then. To train it, call `layers.requires_grad_()` and use any optimizer.
 
     Args:
         operator: A: a matrix [M, N], a `MatrixOperator`, a `PartialDFT` or a `FunctionOperator`.
@@ -114,7 +114,7 @@ class GAMP(Solver):
     """
 
     _layer = GAMPLayer
-    _cure = "use VAMP or a lower damping, and check the noise variance and the prior"
+    _advice = "use VAMP or a lower damping, and check the noise variance and the prior"
 
     def _first(self, state: State) -> GAMPState:
         score, precision = torch.zeros_like(state.measurements), torch.zeros_like(state.noise_variance)

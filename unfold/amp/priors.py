@@ -9,7 +9,7 @@ from torch import Tensor
 from unfold.amp.values import average, squared
 from unfold.core.checks import Fraction, Positive, checked
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Gain
+from unfold.core.learnables import Gain
 from unfold.priors.prior import Denoiser
 
 Variance = Annotated[Positive, Field(ge=1e-30, le=1e30)]

@@ -30,7 +30,7 @@ class Solver(nn.Module):
     """Layers that estimate x from measurements of Ax."""
 
     _layer: ClassVar[type[nn.Module]]
-    _cure: ClassVar[str]
+    _advice: ClassVar[str]
 
     @checked
     def __init__(
@@ -131,7 +131,7 @@ class Solver(nn.Module):
             diverged = self._judged(state, has_diverged(first, latest, self.operator, self.output))
         if not torch.compiler.is_compiling() and (count := int(diverged.sum())):
             message = f"{type(self).__name__} diverged on {count} of {len(diverged)} rows (see `diverged`)"
-            warnings.warn(f"{message}; {self._cure}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"{message}; {self._advice}", RuntimeWarning, stacklevel=4)
         solution = Solution(
             state.estimate,
             state.variance,

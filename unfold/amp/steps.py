@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.amp.operator import Operator
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, blend, blend_positive
 from unfold.core.records import Record
 from unfold.core.tensors import add_scaled
 
@@ -47,9 +47,9 @@ def known_symbol_score(
 
 
 class GAMPSteps(nn.Module):
-    """GAMP's two linear steps and their seven knobs. A layer adds an output step between them, and a prior after.
+    """GAMP's two linear steps and their seven learnables. A layer adds an output step between them, and a prior after.
 
-    The knobs' names and order are those of released checkpoints: a tap is an unknown, and a gain is one of z = Ax.
+    The learnables' names and order are those of released checkpoints: a tap is an unknown, and a gain is one of z = Ax.
     """
 
     def __init__(self, damping: float) -> None:

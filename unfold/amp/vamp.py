@@ -14,7 +14,7 @@ from unfold.amp.records import State
 from unfold.amp.solver import Solver
 from unfold.amp.values import average
 from unfold.core.checks import Fraction, checked
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, blend, blend_positive
 
 _SLOPES = 1e-8, 0.99  # the denoiser's mean slope α is held between these, since VAMP divides by 1 − α
 
@@ -68,7 +68,7 @@ class VAMPLayer(nn.Module):
         r̂ = q + G(ỹ − Aq)/d       μʳ = μ^q·(1 − d)/d       (x̂, μˣ) = prior(r̂, μʳ)
         α = mean(μˣ)/μʳ           q = (x̂ − α·r̂)/(1 − α)    μ^q = μʳ·α/(1 − α)
 
-    It has six knobs, all frozen at first. `mean_damping` and `variance_damping` damp q and μ^q. `linear_variance`
+    It has six learnables, all frozen at first. `mean_damping` and `variance_damping` damp q and μ^q. `linear_variance`
     scales the μ^q in G, `step` the step from q to r̂, `prior_variance` the prior's μʳ, and `onsager` α/(1 − α).
 
     Args:
@@ -153,7 +153,7 @@ class VAMP(Solver):
     """
 
     _layer = VAMPLayer
-    _cure = "use a lower damping, and check the noise variance and the prior"
+    _advice = "use a lower damping, and check the noise variance and the prior"
 
     def _first(self, state: State) -> VAMPState:
         power = average(state.variance)

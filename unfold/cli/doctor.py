@@ -27,8 +27,8 @@ def _check_kernels(device: str) -> list[str]:
         speed = f", {found.speed_up:.1f} times as fast" if found.speed_up else ""
         print(f"  {found.kernel:<31} {found.backend:<7} {verdict}{speed}", flush=True)
         if found.fault:
-            cure = "PyTorch does its work" if found.backend == "triton" else "set backend=torch"
-            faults.append(f"{found.kernel} is faulty: {cure}, and please report this output")
+            advice = "PyTorch does its work" if found.backend == "triton" else "set backend=torch"
+            faults.append(f"{found.kernel} is faulty: {advice}, and please report this output")
     return faults
 
 

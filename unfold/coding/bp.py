@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.coding import check_rules
-from unfold.coding.bp_knobs import FIXED_POINT, SCALE_STEPS, KnobTable, rounded
+from unfold.coding.bp_learnables import FIXED_POINT, SCALE_STEPS, LearnableTable, rounded
 from unfold.coding.decoder import Decoder, any_frames
 from unfold.coding.ldpc import LDPCCode
 from unfold.coding.tanner import TannerGraph
@@ -15,7 +15,7 @@ from unfold.core.checks import Fraction, Iterations, NonNegative, Positive, chec
 from unfold.core.convergence import iterate
 from unfold.core.depth import current_depth
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Damping, Gain, Knob
+from unfold.core.learnables import Damping, Gain, Learnable
 from unfold.core.records import Decoded, Record
 from unfold.core.tensors import in_rows, pick
 from unfold.kernels.dispatch import Backend, cuda_kernel, load_kernel, use_backend, use_kernel
@@ -55,7 +55,7 @@ class BPLayer(nn.Module):
 
     Args:
         rule: the checks' rule, `sum-product` or `min-sum`.
-        scale: the knob that multiplies the checks' messages: a scalar, or [slots, checks] with one for each edge.
+        scale: the learnable that multiplies the checks' messages: a scalar, or [slots, checks] with one for each edge.
         offset: the LLR that min-sum subtracts from a message's size.
         damping: the weight of a new message; 1 is undamped. Fixed point ignores it.
         bits: the width of fixed-point numbers, 8 or 16. None is floating point.
@@ -69,7 +69,7 @@ class BPLayer(nn.Module):
         if bits:
             self.unit, self.limit = FIXED_POINT[bits][0], FIXED_POINT[bits][1] / FIXED_POINT[bits][0]
         self.scale = scale
-        self.offset = Knob("bp", offset)
+        self.offset = Learnable("bp", offset)
         self.offset.idle = rule != "min-sum"
         self.damping = Damping(damping, "bp")
         self.damping.idle = bool(bits)
@@ -197,10 +197,10 @@ class BPDecoder(Decoder):
         )
         first: Any = self.layers[0]
         self.limit, self.unit = first.limit, first.unit
-        self._knobs: tuple[list[float], KnobTable] | None = None
-        for knob in self.modules():
-            if isinstance(knob, Knob):
-                knob.requires_grad_(learnable and not knob.idle)
+        self._learnables: tuple[list[float], LearnableTable] | None = None
+        for learnable in self.modules():
+            if isinstance(learnable, Learnable):
+                learnable.requires_grad_(learnable and not learnable.idle)
 
     def _graph(self) -> TannerGraph:
         floods = current_depth().training and not any(each.requires_grad for each in self.parameters())
@@ -245,12 +245,14 @@ class BPDecoder(Decoder):
             "layers"
         ]  # for one short frame, nn.Module's own look-ups would be most of the time
         raw = [
-            knob._parameters["raw"] for layer in layers._modules.values() for knob in layer._modules.values()
+            learnable._parameters["raw"]
+            for layer in layers._modules.values()
+            for learnable in layer._modules.values()
         ]
         iterations = min(iterations, current_depth().decoder(self.iterations, len(layers)))
         if use_kernel(llr, *raw, backend=self.backend):
             posterior, success, used = load_kernel("bp", "decode")(
-                llr, self._graph(), self._knob_table(raw), iterations, self._stops_early()
+                llr, self._graph(), self._learnable_table(raw), iterations, self._stops_early()
             )
             values = posterior.numpy()  # two quick looks spare most batches the whole one
             if (abs(values[:, -1]) < _FAINT).any() or (not self.unit and (values == 0).any()):
@@ -260,13 +262,13 @@ class BPDecoder(Decoder):
                 posterior, success, used = self._decode_elsewhere(llr, raw, iterations)
         return Decoded(self.code.information_part(posterior), posterior, success, used)
 
-    def _knob_table(self, raw: list[Tensor]) -> KnobTable:
+    def _learnable_table(self, raw: list[Tensor]) -> LearnableTable:
         """Made anew only when a value has changed."""
         if raw[0].ndim:
-            return KnobTable.of(self.layers, self.graph.edge_places)
-        values, known = [each.item() for each in raw], self._knobs
+            return LearnableTable.of(self.layers, self.graph.edge_places)
+        values, known = [each.item() for each in raw], self._learnables
         if known is None or known[0] != values:
-            self._knobs = known = values, KnobTable.of(self.layers, self.graph.edge_places)
+            self._learnables = known = values, LearnableTable.of(self.layers, self.graph.edge_places)
         return known[1]
 
     def _decode_elsewhere(
@@ -281,11 +283,13 @@ class BPDecoder(Decoder):
         )
         if kernel is None:
             return self._decode_torch(llr, iterations)
-        knobs = [torch.stack(each) for each in zip(*(layer.values() for layer in self.layers), strict=True)]  # type: ignore[operator]
+        learnables = [
+            torch.stack(each) for each in zip(*(layer.values() for layer in self.layers), strict=True)
+        ]  # type: ignore[operator]
         return kernel(
             llr,
             self._graph(),
-            *knobs,
+            *learnables,
             self.rule == "min-sum",
             self.limit,
             _FAINT,

@@ -9,9 +9,9 @@ from unfold.config.compose import Config
 from unfold.config.defaults import changed_keys, defaults_of
 from unfold.config.upgrades import upgraded
 from unfold.config.weights import flatten
+from unfold.core.stack import LayerStack
 from unfold.core.unused import warn_unused
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer
-from unfold.equalizers.stack import LayerStack
 from unfold.links.grid_link import GridLink
 from unfold.links.link import Link
 from unfold.links.packets import PacketLink

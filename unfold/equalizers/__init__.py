@@ -1,5 +1,6 @@
 """Soft-input, soft-output equalizers: they estimate the channel and give LLRs to the decoder."""
 
+from unfold.core.stack import LayerStack, Unrolling
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer, GAMPLayer
@@ -9,7 +10,6 @@ from unfold.equalizers.single_carrier.doppler import DopplerCompensated
 from unfold.equalizers.single_carrier.ep import EPEqualizer, EPLayer
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPEqualizer, PBiGAMPLayer
 from unfold.equalizers.single_carrier.pursuit import PursuitEqualizer, PursuitLayer
-from unfold.equalizers.stack import LayerStack, Unrolling
 
 __all__ = [
     "DopplerCompensated",

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.aliases import RenamedMembers
 from unfold.core.arrays import check_finite_frames, check_noise_variance
 from unfold.core.depth import current_depth
 from unfold.core.errors import UnfoldError
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import energy, on_host
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 
 TINY = 1e-20  # keeps a variance or a precision off zero
 
@@ -29,7 +30,7 @@ class EqualizerState(Record):
     taps: Tensor | None
 
 
-class Equalizer(nn.Module):
+class Equalizer(RenamedMembers, nn.Module):
     """Turns an observation and the decoder's feedback into extrinsic LLRs of the coded bits.
 
     A subclass defines `forward`, and `start` if it keeps more than an `EqualizerState`.
@@ -152,13 +153,13 @@ class Equalizer(nn.Module):
         """Another start than `state`, under other assumptions, for frames that the first pass does not decode."""
         return None
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         """The config keys to try where the channel estimate, and not the noise, loses frames."""
         return "more link.pilots"
 
-    def cures(self) -> dict[str, str]:
+    def advice_by_cause(self) -> dict[str, str]:
         """The keys to try for each kind of trouble."""
-        return {"diverged_blocks": self.cure(), "misfit_blocks": self.cure()}
+        return {"diverged_blocks": self.advice(), "misfit_blocks": self.advice()}
 
 
 def true_taps(truth: Sent | None) -> Tensor:

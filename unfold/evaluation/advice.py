@@ -34,18 +34,21 @@ def _can_be_followed(suggestion: str, config: dict[str, Any]) -> bool:
     return True
 
 
-def _fitted(cure: str, config: dict[str, Any]) -> str:
+def _fitted(advice: str, config: dict[str, Any]) -> str:
     if _value(config, "link", ".pilots") is _ABSENT:  # the frame has pilots, though no key counts them
-        cure = re.sub(r"\blink\.pilots\b", "pilots", cure)
-    suggestions = [each.removeprefix("or ") for each in _BETWEEN_SUGGESTIONS.split(cure)]
+        advice = re.sub(r"\blink\.pilots\b", "pilots", advice)
+    suggestions = [each.removeprefix("or ") for each in _BETWEEN_SUGGESTIONS.split(advice)]
     kept = [each for each in suggestions if _can_be_followed(each, config)]
     return ", ".join([*kept[:-1], f"or {kept[-1]}"] if len(kept) > 1 else kept)
 
 
-def cures_at_hand(link: Link, receiver: Receiver, config: dict[str, Any]) -> dict[str, str]:
+def advice_at_hand(link: Link, receiver: Receiver, config: dict[str, Any]) -> dict[str, str]:
     """What to try for each kind of trouble, without the suggestions that cannot be followed.
 
     `config` is the one that made the link and the receiver. It is empty for a program's own, which have no keys.
     """
-    cures = {kind: _fitted(cure, config) for kind, cure in (receiver.cures() | link.cures()).items()}
-    return {kind: cure for kind, cure in cures.items() if cure}
+    advice_by_cause = {
+        kind: _fitted(advice, config)
+        for kind, advice in (receiver.advice_by_cause() | link.advice_by_cause()).items()
+    }
+    return {kind: advice for kind, advice in advice_by_cause.items() if advice}

@@ -9,7 +9,7 @@ from typing import Any
 
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
-from unfold.evaluation.advice import cures_at_hand
+from unfold.evaluation.advice import advice_at_hand
 from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, is_finished, simulate_point
 from unfold.evaluation.store import Point, ResultFolder
 from unfold.evaluation.tally import Tally, score
@@ -95,10 +95,15 @@ class Curve:
     def _warn(self, folder: ResultFolder, names: list[str]) -> None:
         """Of trouble at these points, and along all that the folder holds of the curve."""
         rows = {point.name: point.row() for point in folder.points(self.digest)}
-        cures = cures_at_hand(self.link, self.receiver, self.config)
+        advice_by_cause = advice_at_hand(self.link, self.receiver, self.config)
         blocks = self.link.blocks
-        lines = [line for name in names if name in rows for line in point_warnings(rows[name], blocks, cures)]
-        for line in [*lines, *curve_warnings(list(rows.values()), cures)]:
+        lines = [
+            line
+            for name in names
+            if name in rows
+            for line in point_warnings(rows[name], blocks, advice_by_cause)
+        ]
+        for line in [*lines, *curve_warnings(list(rows.values()), advice_by_cause)]:
             logger.warning("%s: %s", self, line)
 
     def _simulate(

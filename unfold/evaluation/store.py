@@ -138,9 +138,9 @@ class ResultFolder:
 
     def _read(self, path: Path) -> Point | None:
         """None for a damaged record. Its frames are seeded, so running its point again restores it."""
-        cure = "it is left out until its point is run again; or delete it"
+        advice = "it is left out until its point is run again; or delete it"
         try:
-            with reading(path, "an unfold result", cure):
+            with reading(path, "an unfold result", advice):
                 content = check_format(json.loads(path.read_bytes()), "result", VERSION)
                 content = {"release": "0.1.0", "word_seconds": None, "genie": False} | content
                 fields = {field.name: content[field.name] for field in dataclasses.fields(Point)}

@@ -89,7 +89,7 @@ def _finding(kind: str, row: Row, blocks_per_frame: int) -> str:
     return f"in {frames}, {cause} was well above the noise in {count} of {lost * blocks_per_frame} blocks"
 
 
-def point_warnings(row: Row, blocks_per_frame: int, cures: dict[str, str]) -> list[str]:
+def point_warnings(row: Row, blocks_per_frame: int, advice_by_cause: dict[str, str]) -> list[str]:
     """A line for each kind of trouble that is not rare: 2 % of the blocks, or a quarter of the lost frames."""
     blocks, lines = row["frames"] * blocks_per_frame, []
     for kind in KINDS:
@@ -98,12 +98,12 @@ def point_warnings(row: Row, blocks_per_frame: int, cures: dict[str, str]) -> li
         if common or (
             kind == "diverged_blocks" and 100 * count >= blocks
         ):  # one such block can rule the NMSE
-            cure = f"; try {cures[kind]}" if cures.get(kind) else ""
-            lines.append(f"at {_level(row)}, {_finding(kind, row, blocks_per_frame)}{cure}")
+            advice = f"; try {advice_by_cause[kind]}" if advice_by_cause.get(kind) else ""
+            lines.append(f"at {_level(row)}, {_finding(kind, row, blocks_per_frame)}{advice}")
     return lines
 
 
-def curve_warnings(rows: list[Row], cures: dict[str, str]) -> list[str]:
+def curve_warnings(rows: list[Row], advice_by_cause: dict[str, str]) -> list[str]:
     """A line for each of FER and NMSE whose interval lies wholly above that of a lower level."""
     lines, pairs = [], list(itertools.combinations(sorted(rows, key=lambda row: row["snr_db"]), 2))
     for name, y, margin in (("FER", "fer", 0.0), ("NMSE in dB", "nmse_db", 0.5)):
@@ -115,7 +115,7 @@ def curve_warnings(rows: list[Row], cures: dict[str, str]) -> list[str]:
                 lines.append(
                     f"{name} rises from {low[y]:.3g} at {_level(low)} to {high[y]:.3g} at {_level(high)}, "
                     "as when a receiver trusts its model too much"
-                    + (f"; try {cures[kind]}" if cures.get(kind) else "")
+                    + (f"; try {advice_by_cause[kind]}" if advice_by_cause.get(kind) else "")
                 )
                 break
     return lines

@@ -17,23 +17,23 @@ class NewerFormat(UnfoldError):
 
 
 @contextmanager
-def reading(path: Path, kind: str, cure: str = "") -> Iterator[None]:
+def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
     """Turn any failure to read a file into one line that names it. `kind` is what it should have been."""
-    cure = cure and f"; {cure}"
+    advice = advice and f"; {advice}"
     try:
         if path.is_dir():
             raise UnfoldError(f"is a folder; give {kind}")
         if path.stat().st_size == 0:
-            raise UnfoldError("is empty" if cure else f"is empty; give {kind}")
+            raise UnfoldError("is empty" if advice else f"is empty; give {kind}")
         yield
     except NewerFormat as error:
         raise NewerFormat(f"{path}: {error}") from None
     except UnfoldError as error:
-        raise UnfoldError(f"{path}: {error}{cure}") from None
+        raise UnfoldError(f"{path}: {error}{advice}") from None
     except FileNotFoundError as error:
         raise UnfoldError(f"{error.filename or path}: no such file") from None
     except Exception as error:  # parsers in libraries raise almost any type on a damaged file
-        raise UnfoldError(f"{path}: cannot be read as {kind} ({first_line(error)}){cure}") from error
+        raise UnfoldError(f"{path}: cannot be read as {kind} ({first_line(error)}){advice}") from error
 
 
 @contextmanager

@@ -29,9 +29,9 @@ def check_format(content: object, kind: str, version: int) -> dict[str, Any]:
     return content
 
 
-def load(path: Path, kind: str, version: int, cure: str = "") -> dict[str, Any]:
+def load(path: Path, kind: str, version: int, advice: str = "") -> dict[str, Any]:
     """Read a file without running any code from it."""
-    with reading(path, f"an unfold {kind}", cure):
+    with reading(path, f"an unfold {kind}", advice):
         if not zipfile.is_zipfile(path):
             raise UnfoldError(f"is not an unfold {kind}, or is cut off")
         check_archive(path, limits.STORED_BYTES)

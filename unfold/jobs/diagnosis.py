@@ -59,18 +59,18 @@ def devices() -> list[str]:
 
 
 def installation_faults() -> Iterator[str]:
-    """Each with its cure."""
-    cures = {
+    """Each with its advice."""
+    advice_by_cause = {
         "torchaudio": f"install the build that matches torch {torch.__version__}: both from PyPI, or both from one of "
         "PyTorch's indexes",
         "soundfile": "install libsndfile, or soundfile's wheel",
         "numba": "install a Numba that supports your NumPy: pip install --upgrade numba",
     }
-    for name, cure in cures.items():
+    for name, advice in advice_by_cause.items():
         try:
             importlib.import_module(name)
         except (ImportError, OSError, RuntimeError) as error:
-            yield f"{name} does not load ({first_line(error)}); {cure}"
+            yield f"{name} does not load ({first_line(error)}); {advice}"
     if shutil.which("nvidia-smi") and not torch.cuda.is_available():
         if not torch.backends.cuda.is_built():
             yield "this machine has NVIDIA's driver, but PyTorch is a CPU build; install a CUDA build"

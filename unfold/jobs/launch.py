@@ -131,12 +131,12 @@ def _launch(tasks: Sequence[Task], overrides: list[str], out: Path) -> list[Outc
     )
     loader = ConfigLoaderImpl(create_config_search_path(None))
     if name not in (installed := loader.get_group_options("hydra/launcher")):
-        cure = (
+        advice = (
             f"install it with: pip install '.[{_EXTRAS[name]}]'"
             if name in _EXTRAS
             else suggest(name, {*installed, *_EXTRAS})
         )
-        raise SettingError("hydra/launcher", f"{name} is not available; {cure}")
+        raise SettingError("hydra/launcher", f"{name} is not available; {advice}")
     quiet = [
         "hydra/job_logging=none",
         "hydra/hydra_logging=none",

@@ -20,12 +20,12 @@ from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.limits import check_size
 from unfold.evaluation import plots
 from unfold.files.access import replacing, write_bytes
+from unfold.links.nr import slot_of
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.nr.receiver import ReceivedSlot, SlotReceiver, receive_slots
 from unfold.recordings.payload import MOST_BYTES
 from unfold.recordings.streams import Tape, nearest_ratio, resampled
 from unfold.recordings.writing import write_recording
-from unfold.standards.nr.link import slot_of
 from unfold.standards.nr.slot import Slot
 from unfold.standards.nr.waveform import Waveform, dft_size, least_rate
 

@@ -17,7 +17,7 @@ from unfold.core.version import __version__
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.training import TrainingSettings, train
-from unfold.training.lessons import Lesson
+from unfold.training.scenarios import Scenario
 from unfold.training.settings import Decibels
 from unfold.training.state import stored_config
 
@@ -64,11 +64,11 @@ def _listed(variants: Any) -> list[Config]:
     return variants
 
 
-def _variant(config: Config, changes: Config) -> Lesson:
+def _variant(config: Config, changes: Config) -> Scenario:
     levels = {key: changes.get(key) for key in ("ebn0_db", "snr_db")} if changes.keys() - {"link"} else {}
     config = config | levels | {"link": config["link"] | changes.get("link", {}), "checkpoint": None}
     system = build_system(config)
-    return Lesson(system.link, system.receiver, _settings(config, system.link))
+    return Scenario(system.link, system.receiver, _settings(config, system.link))
 
 
 @dataclass(frozen=True)

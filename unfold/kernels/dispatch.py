@@ -14,7 +14,7 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 
 from unfold.core.errors import SettingError, suggest
-from unfold.core.knobs import Knob
+from unfold.core.learnables import Learnable
 from unfold.core.tensors import on_host
 
 Backend = Literal["auto", "torch", "numba", "triton"]
@@ -158,7 +158,7 @@ def twin(
 
 
 def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Give a function of tensors, knobs and numbers a Triton twin that is written from its own source.
+    """Give a function of tensors, learnables and numbers a Triton twin that is written from its own source.
 
     It may broadcast, index with integers and new axes, sum, and pad or shift along the last dimension. Its results are
     [batch, ..., columns]. The dimension that lies `planes` before their last is also spread over programs.
@@ -168,11 +168,13 @@ def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
         @functools.wraps(function)
         def choose(*args: P.args, **kwargs: P.kwargs) -> R:
             tensors = [
-                each.raw if isinstance(each, Knob) else each
+                each.raw if isinstance(each, Learnable) else each
                 for each in args
-                if isinstance(each, Tensor | Knob)
+                if isinstance(each, Tensor | Learnable)
             ]
-            plain = all(type(each).forward is Knob.forward for each in args if isinstance(each, Knob))
+            plain = all(
+                type(each).forward is Learnable.forward for each in args if isinstance(each, Learnable)
+            )
             if tensors and isinstance(args[0], Tensor) and plain and not kwargs and use_triton(*tensors):
                 from unfold.kernels import trust
 

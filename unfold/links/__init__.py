@@ -1,9 +1,9 @@
 """Frame layouts and transmitters."""
 
+from unfold.frames.blocks import BlockFormat
+from unfold.frames.grid import ResourceGrid
+from unfold.frames.layout import FrameLayout
 from unfold.links.awgn import AWGNLink
-from unfold.links.blocks import BlockFormat
-from unfold.links.grid import ResourceGrid
-from unfold.links.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.links.ofdm import OFDMLink
 from unfold.links.packets import PacketLink

@@ -7,8 +7,8 @@ from torch import Tensor
 from unfold.coding.code import Code
 from unfold.core.checks import Seed, checked
 from unfold.core.records import Sent
-from unfold.links.framing import bit_pattern
-from unfold.links.layout import DATA, FrameLayout
+from unfold.frames.framing import bit_pattern
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from unfold.channels.grid_channel import Geometry, GridChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code
-from unfold.coding.words import Words
+from unfold.coding.codewords import Codewords
 from unfold.core import limits
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import power
-from unfold.links.grid import GridLayout, ResourceGrid
+from unfold.frames.grid import GridLayout, ResourceGrid
 from unfold.links.link import Decibels, Link
 
 logger = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ class GridLink(Link):
         super().__init__()
         self.layout, self.code, self.channel, self.radio = layout, code, channel, radio
         grid, self.antennas = layout.grid, channel.geometry.antennas
-        self.words = code.count if isinstance(code, Words) else 1
+        self.words = code.count if isinstance(code, Codewords) else 1
         self.spectral_efficiency = code.k / grid.used.any(0).sum()
         self.charged = grid.data.sum() + (abs(grid.pilots) ** 2).sum() / layout.constellation.energy
         latest = channel.longest_delay * spacing_hz * grid.fft_size + radio.timing_error
@@ -77,7 +77,7 @@ class GridLink(Link):
     def blocks(self) -> int:
         return 1
 
-    def cures(self) -> dict[str, str]:
+    def advice_by_cause(self) -> dict[str, str]:
         return {"drifting_blocks": "a smaller link.carrier_offset or link.phase_noise"}
 
     def draw_channel(self, frames: int, generator: torch.Generator | None) -> Tensor:

@@ -11,8 +11,8 @@ from unfold.channels.grid_channel import Geometry, MeasuredGridChannel, TDLChann
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code, Uncoded
+from unfold.coding.codewords import Codewords
 from unfold.coding.ldpc import LDPCCode
-from unfold.coding.words import Words
 from unfold.core import limits
 from unfold.core.checks import (
     BlockLength,
@@ -30,7 +30,7 @@ from unfold.core.checks import (
 from unfold.core.errors import SettingError, UnfoldError, suggest
 from unfold.files import arrays
 from unfold.files.access import reading
-from unfold.links.grid import ResourceGrid
+from unfold.frames.grid import ResourceGrid
 from unfold.links.grid_link import GridLink, grid_geometry
 from unfold.links.overruled import FADING_KEYS, warn_of_overruled
 from unfold.links.presets import users_code
@@ -147,7 +147,7 @@ def _grid_link(
     else:
         channel = measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, spacing_hz)
     impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
-    return GridLink(layout, Words(code, grid.streams), channel, impairments, spacing_hz)
+    return GridLink(layout, Codewords(code, grid.streams), channel, impairments, spacing_hz)
 
 
 @checked

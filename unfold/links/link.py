@@ -6,6 +6,7 @@ import numbers
 import torch
 from torch import Tensor
 
+from unfold.aliases import RenamedMembers
 from unfold.channels.channel import Channel, Random
 from unfold.coding.code import Code
 from unfold.core.arrays import takes_arrays
@@ -13,12 +14,12 @@ from unfold.core.errors import SettingError
 from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import scale
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 
 Decibels = float | Tensor
 
 
-class Link(Random):
+class Link(RenamedMembers, Random):
     """A transmitter and its channel. A subclass sets the attributes and defines `propagate`.
 
     Attributes:
@@ -77,7 +78,7 @@ class Link(Random):
         """The Eb/N0 in dB that `snr_db` amounts to on this link."""
         return snr_db - 10 * math.log10(self.snr_per_ebn0)
 
-    def cures(self) -> dict[str, str]:
+    def advice_by_cause(self) -> dict[str, str]:
         """The config keys to try, for the kinds of trouble that the link causes."""
         return {}
 

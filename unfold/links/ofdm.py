@@ -11,8 +11,8 @@ from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import BlockLength, CodeLength, Count, Natural, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
-from unfold.links.framing import bit_pattern, evenly_spaced, fit_code
-from unfold.links.layout import DATA, FrameLayout
+from unfold.frames.framing import bit_pattern, evenly_spaced, fit_code
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 

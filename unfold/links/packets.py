@@ -16,8 +16,8 @@ from unfold.core.errors import SettingError
 from unfold.core.limits import FRAME_SYMBOLS, check_size
 from unfold.core.records import Sent
 from unfold.core.tensors import constant, pick, power
-from unfold.links.framing import bit_pattern, evenly_spaced
-from unfold.links.layout import DATA, FrameLayout
+from unfold.frames.framing import bit_pattern, evenly_spaced
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 

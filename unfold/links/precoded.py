@@ -11,8 +11,8 @@ from unfold.core import limits
 from unfold.core.checks import BlockLength, Count, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.tensors import constant
-from unfold.links.framing import bit_pattern, fit_code
-from unfold.links.layout import DATA, FrameLayout
+from unfold.frames.framing import bit_pattern, fit_code
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.links.single_carrier import CircularLink
 from unfold.modulation.qam import QAM, Order
 

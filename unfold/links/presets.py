@@ -6,10 +6,10 @@ from typing import Any, Literal
 from unfold.channels.channel import Channel
 from unfold.channels.doppler import DopplerChannel
 from unfold.channels.from_file import channel_from_file
-from unfold.channels.made_up import MadeUpChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
 from unfold.channels.sparse import SparseChannel
+from unfold.channels.synthetic import SyntheticChannel
 from unfold.channels.underwater import UnderwaterChannel
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import (
@@ -61,7 +61,7 @@ def _channel(model: type[Channel], keys: tuple[str, ...], options: dict[str, Any
     settings, taps = _take(options, keys), Channel(options.pop("taps")).taps
     path, file_format = options.pop("channel_file"), options.pop("channel_format")
     if path is None:
-        return MadeUpChannel(taps) if settings.get("environment") == "made_up" else model(taps, **settings)
+        return SyntheticChannel(taps) if settings.get("environment") == "made_up" else model(taps, **settings)
     with within("channel_format"):
         return channel_from_file(
             str(path),

@@ -14,8 +14,8 @@ from unfold.core.checks import Antennas, BlockLength, Count, Natural, Positive, 
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
 from unfold.core.tensors import constant, pick
-from unfold.links.framing import bit_pattern, fit_code
-from unfold.links.layout import DATA, FrameLayout
+from unfold.frames.framing import bit_pattern, fit_code
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 

@@ -18,7 +18,7 @@ from unfold.core.checks import Antennas, BlockLength, Natural, Positive, Probabi
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent, mapped
 from unfold.core.tensors import energy, phasor
-from unfold.links.framing import fit_code
+from unfold.frames.framing import fit_code
 from unfold.links.single_carrier import BlockLayout, BlockLink, block_layout
 from unfold.modulation.qam import QAM, Order
 
@@ -160,7 +160,7 @@ class UnderwaterLink(BlockLink):
         """`blocks` [..., block_length], each behind its cyclic prefix, [..., taps + block_length]."""
         return torch.cat([blocks[..., -self.channel.taps :], blocks], -1)
 
-    def cures(self) -> dict[str, str]:
+    def advice_by_cause(self) -> dict[str, str]:
         rough = isinstance(self.channel, UnderwaterChannel) and self.channel.fading == "ar1"
         replayed = isinstance(self.channel, ReplayedChannel)
         keys = ["receiver=ep_moving"] + ["link.fading=jakes"] * rough + ["more link.taps"] * replayed

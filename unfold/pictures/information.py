@@ -11,7 +11,7 @@ from unfold.core.depth import Depth, at_depth
 from unfold.core.draws import stream
 from unfold.core.modes import in_eval_mode
 from unfold.core.records import Sent
-from unfold.equalizers.stack import for_turn
+from unfold.core.stack import for_turn
 from unfold.evaluation.plots import Picture
 from unfold.links.link import Link
 from unfold.pictures.watching import first_state, frames_for, turbo_loop, turns

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import nn
 
 from unfold.core.checks import checked
-from unfold.core.knobs import Knob
+from unfold.core.learnables import Learnable
 from unfold.evaluation.plots import Picture, plain
 from unfold.pictures.watching import NothingToDraw
 
@@ -18,15 +18,15 @@ Places = dict[tuple[int, ...], float]
 
 
 def _values(receiver: nn.Module) -> dict[tuple[str, str], Places]:
-    """By a knob's name and what it is counted along, and then by the numbers in its path."""
+    """By a learnable's name and what it is counted along, and then by the numbers in its path."""
     found: dict[tuple[str, str], Places] = defaultdict(dict)
-    for path, knob in receiver.named_modules():
-        if isinstance(knob, Knob) and not knob.idle:
+    for path, learnable in receiver.named_modules():
+        if isinstance(learnable, Learnable) and not learnable.idle:
             words = path.split(".")
             name = ".".join(word for word in words if not word.isdigit() and word not in _CONTAINERS)
             along = "Turbo iteration" if {"exchanges", "readouts"} & set(words) else "Layer"
             numbers = tuple(int(word) for word in words if word.isdigit())
-            found[name, along if numbers else ""][numbers[:2]] = knob().mean().item()
+            found[name, along if numbers else ""][numbers[:2]] = learnable().mean().item()
     return found
 
 

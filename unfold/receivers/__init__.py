@@ -1,7 +1,7 @@
 """Receivers: equalizers and decoders in a turbo loop."""
 
+from unfold.receivers.assembly import receiver_for
 from unfold.receivers.checkpoint import Checkpoint
-from unfold.receivers.own import receiver_for
 from unfold.receivers.receiver import Receiver, Step
 from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings

@@ -17,8 +17,8 @@ from unfold.equalizers.single_carrier.doppler import DopplerCompensated
 from unfold.equalizers.single_carrier.start import ridge_taps
 from unfold.equalizers.universal.blind import level_of
 from unfold.equalizers.universal.own_blocks import OwnBlocksEP
+from unfold.frames.layout import FrameLayout
 from unfold.kernels.dispatch import fused
-from unfold.links.layout import FrameLayout
 from unfold.links.single_carrier import BlockLayout
 
 

@@ -6,10 +6,10 @@ import torch
 
 from unfold.core.checks import Count, checked
 from unfold.core.draws import stream
+from unfold.core.stack import Unrolling
 from unfold.equalizers.grid.baselines import GridCovariance, KnownGrid, LeastSquaresGrid, LMMSEGrid
 from unfold.equalizers.grid.equalizer import Detector
 from unfold.equalizers.grid.joint import JointEqualizer
-from unfold.equalizers.stack import Unrolling
 from unfold.links.grid_link import GridLink
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.settings import ReceiverSettings

@@ -16,13 +16,13 @@ from unfold.coding.bcjr import bcjr
 from unfold.coding.bp import BPDecoder
 from unfold.coding.convolutional import ConvolutionalCode
 from unfold.core.draws import Draws, stream
-from unfold.core.knobs import Knob
+from unfold.core.learnables import Learnable
+from unfold.core.stack import Unrolling
 from unfold.equalizers.grid.detection import soft_cancellation
-from unfold.equalizers.grid.matrices import shifted_inverse
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer, Subcarriers
-from unfold.equalizers.stack import Unrolling
+from unfold.estimators.matrices import shifted_inverse
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.kernels.trust import Run
-from unfold.links.layout import DATA, FrameLayout
 from unfold.modulation import constellation, sums
 from unfold.modulation.qam import QAM
 from unfold.priors.markov import chain_odds
@@ -81,8 +81,8 @@ def _bp(device: torch.device, rows: int, variant: Any) -> Run:
         code, 2, weights="edge", offset=0.1 * (rule == "min-sum"), early_stop=False, **options
     )
     decoders = [BPDecoder(code, 3, **options).to(device), weighted.to(device)]
-    for knob in weighted.parameters():
-        knob.sub_(0.2 * draws.uniform(*knob.shape))
+    for learnable in weighted.parameters():
+        learnable.sub_(0.2 * draws.uniform(*learnable.shape))
     mean = torch.logspace(0.3, 1.6, rows, device=device)[:, None]
     llr = mean * (1 - 2 * code.to(device).encode(draws.bits(rows, code.k))) + (
         2 * mean
@@ -163,8 +163,8 @@ def _gamp(device: torch.device, rows: int, bits: Any) -> Run:
     equalizers = [
         GAMPEqualizer(layout, prior, layers=3, unrolling=Unrolling(True), **own).to(device) for own in choices
     ]
-    for knob in (each for each in equalizers[1].modules() if isinstance(each, Knob)):
-        knob.raw.sub_(0.2 * draws.uniform())
+    for learnable in (each for each in equalizers[1].modules() if isinstance(each, Learnable)):
+        learnable.raw.sub_(0.2 * draws.uniform())
 
     def run() -> list[Tensor]:
         found = [each.run_layers(given, each.cold_start(samples, None), 0) for each in equalizers]

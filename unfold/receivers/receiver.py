@@ -8,9 +8,10 @@ from typing import Self, get_args
 import torch
 from torch import Tensor, nn
 
+from unfold.aliases import RenamedMembers
 from unfold.core.depth import Depth, at_depth, current_depth
 from unfold.core.errors import SettingError, suggest
-from unfold.core.knobs import Kind, Knob
+from unfold.core.learnables import Kind, Learnable
 from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
 from unfold.core.spinning import limit_spinning
@@ -40,7 +41,7 @@ class Step:
         return result.map(lambda old, new: copy(old, 0, frames, new), self.decoded)
 
 
-class Receiver(nn.Module):
+class Receiver(RenamedMembers, nn.Module):
     """Decodes observations: call it on one for a `Decoded`. A subclass defines `steps`.
 
     Attributes:
@@ -141,7 +142,7 @@ class Receiver(nn.Module):
             )
         return result
 
-    def cures(self) -> dict[str, str]:
+    def advice_by_cause(self) -> dict[str, str]:
         """The config keys to try, for each kind of trouble that results.csv counts."""
         return {}
 
@@ -157,6 +158,6 @@ class Receiver(nn.Module):
         for module in self.modules():
             if isinstance(module, Denoiser):
                 module.requires_grad_("prior" in wanted)
-            elif isinstance(module, Knob):
+            elif isinstance(module, Learnable):
                 module.requires_grad_(module.kind in wanted and not module.idle)
         return self

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.words import WordsDecoder
+from unfold.coding.codewords import CodewordsDecoder
 from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import pick
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
@@ -28,8 +28,8 @@ class _InnerDecoding(Equalizer):
         super().__init__(core.equalizer.layout)  # type: ignore[arg-type]
         self.core, self.genie = core, core.genie
 
-    def cure(self) -> str:
-        return self.core.equalizer.cure()
+    def advice(self) -> str:
+        return self.core.equalizer.advice()
 
     def start(self, observation: Observation, truth: Sent | None) -> _InnerState:
         decoded, llr = self.core.track(observation, truth)[-1]
@@ -63,5 +63,5 @@ class SerialReceiver(TurboReceiver):
     def __init__(
         self, core: TrackingReceiver, decoder: BPDecoder, serial_iterations: int = 5, **options: Any
     ) -> None:
-        outer = WordsDecoder(decoder, core.equalizer.layout.code.packets)
+        outer = CodewordsDecoder(decoder, core.equalizer.layout.code.packets)
         super().__init__(_InnerDecoding(core), outer, serial_iterations, tolerance=0.0, **options)

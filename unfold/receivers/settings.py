@@ -6,8 +6,8 @@ from typing import Any, Literal
 from unfold.coding.bp import BPDecoder
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
+from unfold.core.stack import Unrolling
 from unfold.equalizers.equalizer import Equalizer
-from unfold.equalizers.stack import Unrolling
 from unfold.links.link import Link
 from unfold.priors.learned import EMPrior
 from unfold.priors.prior import TapPrior

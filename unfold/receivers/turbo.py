@@ -12,12 +12,12 @@ from unfold.coding.decoder import Decoder
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
 from unfold.core.convergence import iterate_whole_batch
 from unfold.core.depth import Depth, at_depth, current_depth
-from unfold.core.knobs import Gain, Knob, is_fixed_at
+from unfold.core.learnables import Gain, Learnable, is_fixed_at
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
+from unfold.core.stack import for_turn
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.single_carrier.antennas import without_stuck_antennas
-from unfold.equalizers.stack import for_turn
 from unfold.kernels.dispatch import Backend, fused
 from unfold.receivers.constant_words import without_false_success
 from unfold.receivers.receiver import Receiver, Step
@@ -27,7 +27,7 @@ _FEEDBACK_LIMIT = 80.0
 
 
 @fused()
-def _passed_on(llr: Tensor, own: Tensor | None, gain: Knob, limit: float) -> Tensor:
+def _passed_on(llr: Tensor, own: Tensor | None, gain: Learnable, limit: float) -> Tensor:
     return ((llr if own is None else llr - own) * gain()).clamp(-limit, limit)
 
 
@@ -43,7 +43,7 @@ class Exchange(nn.Module):
 
     def __init__(self, mix: float, first: bool, reads_belief: bool) -> None:
         super().__init__()
-        self.llr, self.feedback, self.mix = Gain("llr"), Gain("feedback"), Knob("feedback", mix)
+        self.llr, self.feedback, self.mix = Gain("llr"), Gain("feedback"), Learnable("feedback", mix)
         self.feedback.idle, self.mix.idle = first, first or not reads_belief
 
     def feed_back(self, llr: Tensor, posterior: Tensor) -> Feedback:
@@ -162,8 +162,8 @@ class TurboReceiver(Receiver):
         assert second.decoded is not None
         return second.unless(_words_decoded(second.decoded) <= _words_decoded(new.decoded), new)
 
-    def cures(self) -> dict[str, str]:
-        return self.equalizer.cures()
+    def advice_by_cause(self) -> dict[str, str]:
+        return self.equalizer.advice_by_cause()
 
     def _last_estimates(self, current: Turn, decoded: bool) -> dict[str, Tensor]:
         assert current.decoded is not None

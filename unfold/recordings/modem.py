@@ -47,9 +47,9 @@ def check_band(burst: Burst, rate: float, is_complex: bool) -> None:
         )
     needed = 2 * (half if is_complex else half + (burst.carrier_hz or 0))
     if rate < needed:
-        cure = "link.carrier_hz and link.symbol_rate" if burst.carrier_hz else "link.bandwidth_mhz"
+        advice = "link.carrier_hz and link.symbol_rate" if burst.carrier_hz else "link.bandwidth_mhz"
         raise UnfoldError(
-            f"{rate:g} samples a second cannot hold this signal, which needs {needed:g}; check {cure}"
+            f"{rate:g} samples a second cannot hold this signal, which needs {needed:g}; check {advice}"
         )
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.channels.made_up import MadeUpChannel
+from unfold.channels.synthetic import SyntheticChannel
 from unfold.core.draws import stream
 from unfold.core.tensors import power
 from unfold.priors.universal import UniversalDenoiser
@@ -13,7 +13,11 @@ _SHAPES = ((256, 24, 1), (64, 96, 1), (64, 24, 4), (256, 24, 1), (24, 64, 2), (1
 
 
 def _loss(
-    denoiser: UniversalDenoiser, channel: MadeUpChannel, groups: int, members: int, generator: torch.Generator
+    denoiser: UniversalDenoiser,
+    channel: SyntheticChannel,
+    groups: int,
+    members: int,
+    generator: torch.Generator,
 ) -> Tensor:
     """The log of each response's squared error, and the likelihood of the errors under the variances."""
     draws, taps = channel.draws(generator), channel.sample_array(groups, members, generator)
@@ -31,7 +35,7 @@ def _loss(
 
 def teach_denoiser(denoiser: UniversalDenoiser, steps: int, seed: int) -> None:
     device = denoiser.first.weight.device
-    channels = {taps: MadeUpChannel(taps).to(device) for taps, _, _ in _SHAPES}
+    channels = {taps: SyntheticChannel(taps).to(device) for taps, _, _ in _SHAPES}
     generator, was_learning = stream("denoising", seed, device=device), denoiser.first.weight.requires_grad
     optimizer = torch.optim.Adam(denoiser.requires_grad_(True).parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.012, steps + 20, pct_start=0.1)

@@ -20,12 +20,12 @@ from unfold.core.digests import SOURCE, code_digest, is_ours
 from unfold.core.draws import stream
 from unfold.core.errors import UnfoldError
 from unfold.core.identity import Facts, changed, config_facts, describe, flatten
-from unfold.core.knobs import Knob
+from unfold.core.learnables import Learnable
 from unfold.core.modes import in_eval_mode
 from unfold.files.access import reading, write_bytes
 from unfold.files.stored import check_format
 from unfold.receivers.receiver import Receiver
-from unfold.training.lessons import Lesson
+from unfold.training.scenarios import Scenario
 from unfold.training.state import RUN_FILE, stored_best, stored_config
 
 logger = logging.getLogger(__name__)
@@ -69,12 +69,12 @@ def _attributes(root: nn.Module, prefix: str, internal: bool) -> Facts:
     return found
 
 
-def _facts(lessons: Sequence[Lesson], internal: bool = True) -> Facts:
+def _facts(scenarios: Sequence[Scenario], internal: bool = True) -> Facts:
     """What decides a run, except its number of steps."""
-    receiver = lessons[0].receiver
-    found: Facts = {"the number of variants": len(lessons) - 1}
-    for index, lesson in enumerate(lessons):
-        link = lesson.link
+    receiver = scenarios[0].receiver
+    found: Facts = {"the number of variants": len(scenarios) - 1}
+    for index, scenario in enumerate(scenarios):
+        link = scenario.link
         bits = (torch.arange(link.information_bits, device=link.anchor.device)[None] ** 2 % 11 % 2).to(
             torch.int8
         )
@@ -82,22 +82,22 @@ def _facts(lessons: Sequence[Lesson], internal: bool = True) -> Facts:
         own["the channel"] = link.channel.describe() if hasattr(link, "channel") else {}
         own["the code"] = _digest(link.code.encode(bits))
         own["the frame"] = _digest(link.transmit(bits).symbols)
-        own["trainer"] = {key: value for key, value in vars(lesson.settings).items() if key != "steps"}
+        own["trainer"] = {key: value for key, value in vars(scenario.settings).items() if key != "steps"}
         found |= flatten(own, f"variant {index} " if index else "")
     learning = [each for each in receiver.modules() if any(p.requires_grad for p in each.parameters(False))]
     found["the learned kinds"] = sorted(
-        {each.kind if isinstance(each, Knob) else "other" for each in learning}
+        {each.kind if isinstance(each, Learnable) else "other" for each in learning}
     )
     found["the number of learned values"] = sum(p.numel() for p in receiver.parameters() if p.requires_grad)
     found["your own modules' code"] = code_digest(receiver)[:12]
-    found["your own link's code"] = code_digest(lessons[0].link)[:12]
+    found["your own link's code"] = code_digest(scenarios[0].link)[:12]
     found[_START] = _weights_digest(receiver.state_dict())
     return json.loads(json.dumps(found | _attributes(receiver, "receiver", internal), default=str))
 
 
-def _probes(lesson: Lesson) -> dict[str, list[float]]:
+def _probes(scenario: Scenario) -> dict[str, list[float]]:
     """How link and receiver behave on seeded frames, which shows settings under whatever names they are kept."""
-    link, receiver, settings = lesson.link, lesson.receiver, lesson.settings
+    link, receiver, settings = scenario.link, scenario.receiver, scenario.settings
     with torch.no_grad(), torch.random.fork_rng([]), in_eval_mode(link, receiver):
         torch.default_generator.manual_seed(0)
         _, observation = link.simulate(2, settings.ebn0_db[1], generator=stream("probe"))
@@ -130,8 +130,8 @@ def _from_version_1(saved: Facts, receiver: Receiver, best: dict[str, Tensor]) -
     return {"source": None, "facts": facts, "probes": {}}
 
 
-def _changed_objects(out: Path, lessons: Sequence[Lesson], by_config: bool) -> dict[str, tuple[Any, Any]]:
-    receiver, best, path = lessons[0].receiver, stored_best(out), out / RUN_FILE
+def _changed_objects(out: Path, scenarios: Sequence[Scenario], by_config: bool) -> dict[str, tuple[Any, Any]]:
+    receiver, best, path = scenarios[0].receiver, stored_best(out), out / RUN_FILE
     weights = best.weights if best else {}
     saved: dict[str, Any] = {
         "source": None,
@@ -149,7 +149,7 @@ def _changed_objects(out: Path, lessons: Sequence[Lesson], by_config: bool) -> d
             )
     elif not by_config:
         logger.warning("%s: has no %s, so it cannot be confirmed that this is the same run", out, RUN_FILE)
-    now = _facts(lessons, internal=saved["source"] == SOURCE)
+    now = _facts(scenarios, internal=saved["source"] == SOURCE)
     start = saved["facts"].get(_START, now[_START])
     if _first_weights.get(receiver) == start or now[_START] == _weights_digest(weights):
         now[_START] = start  # this very run has changed them
@@ -160,13 +160,13 @@ def _changed_objects(out: Path, lessons: Sequence[Lesson], by_config: bool) -> d
     changes = changed(saved["facts"], now)
     if not (changes or by_config):
         for key, (old, new) in changed(
-            saved["probes"], _probes(lessons[0]) if saved["probes"] else {}
+            saved["probes"], _probes(scenarios[0]) if saved["probes"] else {}
         ).items():
             if len(old) != len(new) or not np.allclose(old, new, rtol=0.01, atol=1e-3):
                 changes[key] = np.round(old, 3).tolist(), np.round(new, 3).tolist()
-        if best and not saved["source"] and not lessons[0].settings.denoiser_steps:
+        if best and not saved["source"] and not scenarios[0].settings.denoiser_steps:
             changes |= _changed_frozen(receiver, weights)
-        doubts = {} if changes or saved["probes"] else changed(saved["facts"], _facts(lessons) | now)
+        doubts = {} if changes or saved["probes"] else changed(saved["facts"], _facts(scenarios) | now)
         if doubts := {key: pair for key, pair in doubts.items() if not isinstance(pair[0], str)}:
             logger.warning(
                 "%s: other code began this run, with %.200s; if you have changed a setting, choose another out",
@@ -199,7 +199,7 @@ def _changed_keys(saved: dict[str, Any], config: dict[str, Any]) -> dict[str, tu
 
 
 def refuse_another_run(
-    out: Path, lessons: Sequence[Lesson], config: dict[str, Any], upgrade: Callable[[Any], Any]
+    out: Path, scenarios: Sequence[Scenario], config: dict[str, Any], upgrade: Callable[[Any], Any]
 ) -> None:
     """Only the number of steps may change when the run in `out` continues."""
     if (saved := stored_config(out)) is None:
@@ -207,7 +207,7 @@ def refuse_another_run(
     by_config = "run" in saved and "run" in config
     changes = _changed_keys(upgrade(saved), config) if by_config else {}
     if not changes:
-        changes = _changed_objects(out, lessons, by_config)
+        changes = _changed_objects(out, scenarios, by_config)
         if by_config and "release" in config["run"]:  # the command, whose config says where its weights start
             changes.pop(_START, None)
     if changes:
@@ -216,9 +216,9 @@ def refuse_another_run(
         )
 
 
-def record_run(out: Path, lessons: Sequence[Lesson], config: dict[str, Any]) -> None:
-    facts = _facts(lessons)
-    probes = {} if "run" in config else _probes(lessons[0])
+def record_run(out: Path, scenarios: Sequence[Scenario], config: dict[str, Any]) -> None:
+    facts = _facts(scenarios)
+    probes = {} if "run" in config else _probes(scenarios[0])
     content = {"format": "unfold-run", "version": VERSION, "source": SOURCE, "facts": facts, "probes": probes}
     write_bytes(out / RUN_FILE, json.dumps(content, indent=1).encode())
-    _first_weights[lessons[0].receiver] = facts[_START]
+    _first_weights[scenarios[0].receiver] = facts[_START]

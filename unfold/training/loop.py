@@ -33,9 +33,9 @@ from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
 from unfold.training.denoising import teach_denoiser
 from unfold.training.identity import record_run, refuse_another_run
-from unfold.training.lessons import Lesson
 from unfold.training.module import MOST_BAD_STEPS, ReceiverTraining
 from unfold.training.ranks import run_ranks
+from unfold.training.scenarios import Scenario
 from unfold.training.settings import TrainingSettings
 from unfold.training.state import BEST_FILE, STATE_FILE, StateFiles, load_state, stored_best
 
@@ -155,7 +155,7 @@ def train(
     *,
     template: Checkpoint | None = None,
     callbacks: tuple[Callback, ...] = (),
-    variants: Sequence[Lesson] = (),
+    variants: Sequence[Scenario] = (),
     upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Checkpoint:
     """Train on the link's device, or continue the run in `out`. The receiver ends with the best weights, in eval mode.
@@ -185,7 +185,7 @@ def train(
     make_folder(out)
     receiver.train()
     with locked(out / "tensorboard" / ".lock", "this training") if leads else nullcontext():
-        refuse_another_run(out, module.lessons, template.config, upgrade)
+        refuse_another_run(out, module.scenarios, template.config, upgrade)
         if kept := stored_best(out):
             module._kept = kept.record
         if leads and not state.exists():
@@ -195,7 +195,7 @@ def train(
                     *(out, STATE_FILE, BEST_FILE),
                 )
             else:
-                record_run(out, module.lessons, template.config)
+                record_run(out, module.scenarios, template.config)
         for part in receiver.modules() if settings.denoiser_steps and not state.exists() else ():
             if isinstance(part, UniversalDenoiser):
                 teach_denoiser(part, settings.denoiser_steps, settings.seed)

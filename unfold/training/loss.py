@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.records import Observation, Record, Sent
-from unfold.equalizers.stack import LayerStack
+from unfold.core.stack import LayerStack
 from unfold.evaluation.tally import channel_nmse
 from unfold.receivers.receiver import Receiver
 from unfold.training.settings import TrainingSettings

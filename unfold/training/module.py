@@ -13,15 +13,15 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Knob
+from unfold.core.learnables import Learnable
 from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
 from unfold.evaluation.tally import Diverged
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
-from unfold.training.lessons import Lesson
 from unfold.training.loss import decoding_loss
+from unfold.training.scenarios import Scenario
 from unfold.training.settings import TrainingSettings
 
 logger = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class ReceiverTraining(LightningModule):
         settings: TrainingSettings,
         best_path: Path | None = None,
         template: Checkpoint | None = None,
-        variants: Sequence[Lesson] = (),
+        variants: Sequence[Scenario] = (),
     ) -> None:
         super().__init__()
         if receiver.genie:
@@ -59,10 +59,10 @@ class ReceiverTraining(LightningModule):
         self.best_path, self.template = best_path, template or Checkpoint({})
         if not self.learned():
             raise SettingError("receiver.learn", "names nothing that this receiver has")
-        # A plain list keeps the lessons out of the state dict, where the shared parameters stand once.
-        self.lessons = [Lesson(link, receiver, settings), *variants]
-        for lesson in variants:
-            lesson.share(receiver)
+        # A plain list keeps the scenarios out of the state dict, where the shared parameters stand once.
+        self.scenarios = [Scenario(link, receiver, settings), *variants]
+        for scenario in variants:
+            scenario.share(receiver)
         self.best: list[float] | None = None
         self._kept: dict[str, Any] = {}  # the record of the weights that an earlier start left at best_path
         self.bad_steps, self.validated_at = 0, -1
@@ -85,12 +85,12 @@ class ReceiverTraining(LightningModule):
 
     def frames(self, step: int) -> tuple[Sent, Observation]:
         """This rank's frames for the number `step`: one in each equal slice of the range of levels."""
-        return self.lessons[step % len(self.lessons)].frames(self.global_rank, step)
+        return self.scenarios[step % len(self.scenarios)].frames(self.global_rank, step)
 
     def loss(self, step: int) -> Tensor:
         """The loss on the frames of `step`, at the depth of training."""
-        lesson = self.lessons[step % len(self.lessons)]
-        loss = decoding_loss(lesson.receiver, *self.frames(step), lesson.settings)
+        scenario = self.scenarios[step % len(self.scenarios)]
+        loss = decoding_loss(scenario.receiver, *self.frames(step), scenario.settings)
         return (
             loss + 0 * torch.cat([each.flatten() for each in self.learned()]).sum()
         )  # DDP wants every gradient
@@ -125,7 +125,7 @@ class ReceiverTraining(LightningModule):
         """Decoded errors of the whole receiver, on frames that neither training nor evaluation draws."""
         try:
             sums = torch.stack(
-                [each.validation_sums(self.global_rank, self.trainer.world_size) for each in self.lessons]
+                [each.validation_sums(self.global_rank, self.trainer.world_size) for each in self.scenarios]
             ).sum(0)
         except Diverged:
             sums = torch.full((4,), torch.nan, dtype=torch.float64)
@@ -144,7 +144,7 @@ class ReceiverTraining(LightningModule):
         return "fer" not in kept or (rank, -self.global_step) <= (self._rank(kept), -kept["step"])
 
     def validate(self) -> None:
-        """Measure the error rates, save the weights if they are the best so far, and log the rates and the knobs."""
+        """Measure the error rates, save the weights if they are the best so far, and log the rates and the learnables."""
         self.validation = rates = self.measure()
         self.validated_at = self.global_step
         rank = self._rank(rates)
@@ -162,7 +162,7 @@ class ReceiverTraining(LightningModule):
                 if parameter.requires_grad:
                     label, value = (
                         (f"{module.kind}/{name}", module())
-                        if isinstance(module, Knob)
+                        if isinstance(module, Learnable)
                         else (f"prior/{own}", parameter)
                     )
                     values[label] = float(value.detach().mean())
@@ -171,8 +171,8 @@ class ReceiverTraining(LightningModule):
 
     def on_train_start(self) -> None:
         """Move every link and receiver to the device, and validate the first weights of a new run."""
-        for lesson in self.lessons:
-            lesson.to(self.device)
+        for scenario in self.scenarios:
+            scenario.to(self.device)
         if self.global_step == 0:
             self.validate()
 

@@ -18,8 +18,8 @@ RUN_FILE = "run.json"
 
 def load_state(path: Path) -> dict[str, Any]:
     """Lightning's checkpoint of an unfinished or finished run."""
-    cure = f"delete it to start anew, which keeps {BEST_FILE} until better weights are found"
-    return stored.load(path, "training-state", VERSION, cure)["lightning"]
+    advice = f"delete it to start anew, which keeps {BEST_FILE} until better weights are found"
+    return stored.load(path, "training-state", VERSION, advice)["lightning"]
 
 
 def stored_best(out: Path) -> Checkpoint | None:

@@ -15,7 +15,7 @@ from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import constant, pick, power
 from unfold.equalizers.equalizer import true_taps
 from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
-from unfold.links.grid import GridLayout, ResourceGrid
+from unfold.frames.grid import GridLayout, ResourceGrid
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class FixedChannel(GridEqualizer):
         llr = self.detect(samples, state.taps, trust, state.weight, self.layout.to_grid(feedback.extrinsic))
         return self.layout.from_grid(llr), state
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         return "more pilots, or receiver=joint"
 
 

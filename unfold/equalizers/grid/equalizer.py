@@ -13,8 +13,8 @@ from unfold.core.records import Observation
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
+from unfold.frames.grid import GridLayout
 from unfold.kernels.dispatch import twin
-from unfold.links.grid import GridLayout
 
 Detector = Literal["lmmse", "exact"]
 _MOST_COMBINATIONS = 1 << 16

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 from unfold.core import limits
 from unfold.core.checks import Natural, Probability, checked
-from unfold.core.knobs import Gain, Knob
+from unfold.core.learnables import Gain, Learnable
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling
 from unfold.core.tensors import constant, power
-from unfold.equalizers.grid.basis import Basis, has_few_pilots, over_time, usual_doppler
-from unfold.equalizers.grid.elements import (
+from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
+from unfold.estimators.basis import Basis, has_few_pilots, over_time, usual_doppler
+from unfold.estimators.elements import (
     matched_filters,
     over_noise,
     over_symbols,
@@ -22,9 +24,8 @@ from unfold.equalizers.grid.elements import (
     separable_variance,
     turned_and_cavity,
 )
-from unfold.equalizers.grid.equalizer import Detector, GridEqualizer, GridState
-from unfold.equalizers.grid.oscillators import DriftingOscillator, SteadyOscillator, phase_sums
-from unfold.equalizers.grid.profile import (
+from unfold.estimators.oscillators import DriftingOscillator, SteadyOscillator, phase_sums
+from unfold.estimators.profile import (
     Profile,
     ProfileDenoiser,
     ProfileUpdate,
@@ -32,7 +33,7 @@ from unfold.equalizers.grid.profile import (
     live_antennas,
     noise_shares,
 )
-from unfold.equalizers.grid.solver import (
+from unfold.estimators.solver import (
     QUIET,
     Evidence,
     fresh_start,
@@ -40,9 +41,8 @@ from unfold.equalizers.grid.solver import (
     local_posterior,
     solve,
 )
-from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.frames.grid import GridLayout
 from unfold.kernels.dispatch import fused
-from unfold.links.grid import GridLayout
 
 _FIRST_NOISE = 0.1  # the guess that learning starts from, beside the samples' power
 _PILOT_ROUNDS = 4
@@ -132,7 +132,9 @@ class Estimator(nn.Module):
 
 
 @fused(planes=1)
-def _precisions(noise: Tensor, error: Tensor, energy: float, noise_gain: Knob, error_gain: Knob) -> Tensor:
+def _precisions(
+    noise: Tensor, error: Tensor, energy: float, noise_gain: Learnable, error_gain: Learnable
+) -> Tensor:
     return 1 / (noise[:, None, None] * (noise_gain() + error_gain() * energy * error.sum(1)))
 
 
@@ -149,7 +151,7 @@ class Readout(nn.Module):
 
 
 @fused(planes=1)
-def _scaled(llr: Tensor, gain: Knob) -> Tensor:
+def _scaled(llr: Tensor, gain: Learnable) -> Tensor:
     return llr * gain()
 
 
@@ -258,14 +260,14 @@ class JointEqualizer(GridEqualizer):
         self.stack = LayerStack(JointLayer, layers, unrolling, warm_start=True) if layers else None
         self.reads_belief, self.tilt = layers > 0, Gain("variance")
         self.refit, self.last = refit, Estimator(1, steps=32, tolerance=0.005)
-        for knob in self.last.modules():
-            knob.idle = True  # type: ignore[assignment]
+        for learnable in self.last.modules():
+            learnable.idle = True  # type: ignore[assignment]
 
     @property
     def refits(self) -> bool:
         return self.refit and self.stack is not None
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         return "more pilots, a larger receiver.max_doppler or receiver.max_offset, or a longer prefix"
 
     def channel(self, estimate: Estimate) -> Tensor:

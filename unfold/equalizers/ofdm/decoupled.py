@@ -13,7 +13,7 @@ from unfold.core.tensors import constant, energy, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
 from unfold.equalizers.lasso import best_on_path, lasso_path, penalty_grid
 from unfold.equalizers.linear import gram_matrix, linear_estimate, matched_filter
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class LMMSEEqualizer(Demapper):
         self.profile = constant(profile)
         self.genie = variance == "genie"
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         pilots = (
             "as many link.pilots as taps" if self.layout.pilots < len(self.profile) else "more link.pilots"
         )

@@ -11,8 +11,9 @@ from unfold.amp.dft import PartialDFT
 from unfold.amp.steps import Damped, GAMPSteps, predict
 from unfold.core.checks import Fraction, Iterations, NonNegative, Probability, checked
 from unfold.core.convergence import iterate
-from unfold.core.knobs import Gain, Knob
+from unfold.core.learnables import Gain, Learnable
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling, for_turn
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise, has_diverged
 from unfold.equalizers.known_symbols import (
     GAMPMessages,
@@ -24,9 +25,8 @@ from unfold.equalizers.known_symbols import (
     zero_start,
 )
 from unfold.equalizers.ofdm.misfit import unexplained_noise
-from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
+from unfold.frames.layout import FrameLayout
 from unfold.kernels.dispatch import cuda_kernel, load_kernel, use_kernel
-from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
 from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
@@ -74,7 +74,7 @@ class GAMPLayer(GAMPSteps):
         μʳ = 1/Σμᵘ           r̂ = x̂ + μʳ·Φᴴû        (x̂, μˣ) = prior(r̂, μʳ)
 
     With every gain and damping at 1 this is Table 1 of the clustered-OFDM paper. The linear steps and the
-    knobs are those of `unfold.amp.GAMPLayer`; the output step sums over each subcarrier's unknown symbol.
+    learnables are those of `unfold.amp.GAMPLayer`; the output step sums over each subcarrier's unknown symbol.
 
     Args:
         damping: the weight of the new û, Σμᵘ and x̂ against the old ones; 1 is undamped.
@@ -127,7 +127,7 @@ class Readout(nn.Module):
 
     def __init__(self, cavity: float) -> None:
         super().__init__()
-        self.cavity, self.variance = Knob("onsager", cavity), Gain("variance")
+        self.cavity, self.variance = Learnable("onsager", cavity), Gain("variance")
 
     def forward(self, messages: GAMPMessages) -> tuple[Tensor, Tensor]:
         dft = PartialDFT(messages.score.shape[-1], columns=messages.taps.shape[-1])
@@ -152,7 +152,7 @@ def decoded_taps(
     return equalizer.by_frame(refit(given, state.taps.flatten(0, 1), prior, belief, _FINAL_LAYERS).taps)
 
 
-def ofdm_cure(layout: FrameLayout, from_pilots: bool, guard: Guard) -> str:
+def ofdm_advice(layout: FrameLayout, from_pilots: bool, guard: Guard) -> str:
     """What to try when GAMP or relaxed BP fails."""
     keys = ["receiver.start=pilots"] if layout.pilots and not from_pilots else []
     keys += ["receiver.guard=floor with receiver.damping=0.7"] if guard == "clip" else []
@@ -274,9 +274,9 @@ class GAMPEqualizer(Equalizer):
             self, state, codeword, self.prior, None if belief is None else belief.flatten(0, 1)
         )
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         """The config keys to try where the channel estimate, and not the noise, loses frames."""
-        return ofdm_cure(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
+        return ofdm_advice(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
 
     def _update_prior(self, messages: GAMPMessages) -> GAMPMessages:
         return messages.replace(
@@ -320,7 +320,7 @@ class GAMPEqualizer(Equalizer):
         changes = kernel(
             vars(given),
             vars(messages),
-            self.stack.knob_values(turn),
+            self.stack.learnable_values(turn),
             log_weights=log_weights,
             variances=variances,
             levels=self.layout.constellation.levels,

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from unfold.core.checks import Probability, checked
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Gain, Knob
+from unfold.core.learnables import Gain, Learnable
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import Unrolling, for_turn
 from unfold.core.tensors import constant, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, true_taps
 from unfold.equalizers.linear import gram_matrix, matched_filter
-from unfold.equalizers.stack import Unrolling, for_turn
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 from unfold.links.packets import PacketLayout, convolution_matrix
 from unfold.modulation.sums import symbol_posterior
 
@@ -138,9 +138,9 @@ class KalmanEqualizer(Equalizer):
         self.profile, self.correlation = constant(profile), correlation
         self.noise_smoothing, self.genie = noise_smoothing, genie
         self.layers = nn.ModuleList(KalmanLayer() for _ in range(unrolling.passes))
-        self.errors = nn.ModuleList(Knob("variance", channel_error) for _ in range(unrolling.passes))
+        self.errors = nn.ModuleList(Learnable("variance", channel_error) for _ in range(unrolling.passes))
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         pilots = (
             "as many link.pilots as taps" if self.layout.pilots < len(self.profile) else "more link.pilots"
         )

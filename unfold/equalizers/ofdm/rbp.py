@@ -13,8 +13,9 @@ from unfold.core import limits
 from unfold.core.checks import Fraction, Iterations, NonNegative, checked
 from unfold.core.convergence import iterate
 from unfold.core.heap import release_free_memory
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling
 from unfold.core.tensors import add_scaled, in_pieces, phasor, scale
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState, block_noise
 from unfold.equalizers.known_symbols import GAMPMessages, taps_settled, zero_start
@@ -25,13 +26,12 @@ from unfold.equalizers.ofdm.gamp import (
     decoded_taps,
     guard_floor,
     guard_precision,
-    ofdm_cure,
+    ofdm_advice,
     pilot_start,
 )
 from unfold.equalizers.ofdm.misfit import unexplained_noise
-from unfold.equalizers.stack import LayerStack, Unrolling
+from unfold.frames.layout import FrameLayout
 from unfold.kernels.dispatch import load_kernel, use_kernel
-from unfold.links.layout import FrameLayout
 from unfold.modulation.sums import gain_score
 from unfold.priors.mixture import GaussianMixturePrior
 from unfold.priors.prior import TapPrior
@@ -188,8 +188,8 @@ class RBPEqualizer(Equalizer):
     def final_taps(self, state: RBPState, codeword: Tensor) -> Tensor:
         return decoded_taps(self, state, codeword, self.prior, None)
 
-    def cure(self) -> str:
-        return ofdm_cure(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
+    def advice(self) -> str:
+        return ofdm_advice(self.layout, self.from_pilots, self.stack.layer(0, 0).guard)
 
     def _first_messages(self, origin: GAMPMessages, dft: Tensor) -> RBPMessages:
         """Each tap tells a pilot its estimate without that pilot's share."""
@@ -227,7 +227,7 @@ class RBPEqualizer(Equalizer):
         return load_kernel("rbp_layers", "run_layers")(
             vars(given),
             vars(origin),
-            self.stack.knob_values(turn),
+            self.stack.learnable_values(turn),
             tap_variances=self.prior(origin.estimate, origin.estimate_variance, None)[1],
             log_weights=log_weights,
             variances=variances,

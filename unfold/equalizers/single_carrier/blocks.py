@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling
 from unfold.core.tensors import scale
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, has_diverged, true_taps
 from unfold.equalizers.known_symbols import KnownSymbols, misfit, refit
 from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples, over_antennas, to_antennas
-from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.kernels.dispatch import fused
 from unfold.links.single_carrier import BlockLayout
 from unfold.modulation.sums import symbol_posterior

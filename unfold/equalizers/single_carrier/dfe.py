@@ -85,7 +85,7 @@ class DFEEqualizer(Equalizer):
         self.length, self.domain, self.fill_weak_bins = taps, domain, fill_weak_bins
         self.profile = None if profile is None else constant(profile)
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         plain = self.domain == "frequency" and not self.fill_weak_bins
         return "receiver.fill_weak_bins=true, " * plain + "more link.pilots, or receiver=ep"
 

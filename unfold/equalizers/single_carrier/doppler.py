@@ -103,12 +103,12 @@ class DopplerCompensated(Equalizer):
             "on_edge": on_edge.any(1) if on_edge.ndim == 3 else on_edge
         }
 
-    def cures(self) -> dict[str, str]:
-        cures = {
-            kind: f"{cure}, or a wider receiver.doppler_search_hz"
-            for kind, cure in self.inner.cures().items()
+    def advice_by_cause(self) -> dict[str, str]:
+        advice_by_cause = {
+            kind: f"{advice}, or a wider receiver.doppler_search_hz"
+            for kind, advice in self.inner.advice_by_cause().items()
         }
-        return cures | {"edge_blocks": "a wider receiver.doppler_search_hz"}
+        return advice_by_cause | {"edge_blocks": "a wider receiver.doppler_search_hz"}
 
     def forward(self, state: DopplerState, feedback: Feedback, turn: int) -> tuple[Tensor, DopplerState]:
         samples, offset = state.observation.samples, state.offset

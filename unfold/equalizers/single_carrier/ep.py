@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
-from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, Learnable, blend, blend_positive
+from unfold.core.stack import Unrolling
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.antennas import combined, to_antennas
@@ -21,7 +22,6 @@ from unfold.equalizers.single_carrier.blocks import (
     soft_block,
     spectrum_of,
 )
-from unfold.equalizers.stack import Unrolling
 from unfold.kernels.dispatch import fused
 from unfold.links.single_carrier import BlockLayout
 from unfold.priors.prior import TapPrior
@@ -93,7 +93,7 @@ def _detect_on_array(
 
 
 def divided(
-    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Knob, count: int = 1
+    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Learnable, count: int = 1
 ) -> tuple[Tensor, Tensor]:
     """The spectrum and variance of a posterior `block`, less the detector's message q̂/ν^q and 1/ν^q.
 
@@ -105,7 +105,7 @@ def divided(
 
 @fused()
 def _divide(
-    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Knob, count: int
+    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Learnable, count: int
 ) -> tuple[Tensor, Tensor]:
     variance = variances.sum(-1, keepdim=True) / count
     divisor = gain() * variance
@@ -116,7 +116,12 @@ def _divide(
 
 @fused()
 def _damp(
-    old: Tensor, new: Tensor, old_variance: Tensor, variance: Tensor, damping: Knob, variance_damping: Knob
+    old: Tensor,
+    new: Tensor,
+    old_variance: Tensor,
+    variance: Tensor,
+    damping: Learnable,
+    variance_damping: Learnable,
 ) -> tuple[Tensor, Tensor]:
     return blend(old, new, damping()), blend_positive(old_variance, variance, variance_damping())
 
@@ -130,10 +135,10 @@ def _tap_score(
     h: Tensor,
     vh: Tensor,
     score: Tensor,
-    onsager: Knob,
-    interference: Knob,
-    damping: Knob,
-    tap_variance: Knob,
+    onsager: Learnable,
+    interference: Learnable,
+    damping: Learnable,
+    tap_variance: Learnable,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """û, the step from ĥ to r̂, and the variance of r̂."""
     cavity, strength = add_scaled(h, score, -vh * onsager()), power(x)
@@ -148,14 +153,21 @@ def _tap_score(
 
 @fused()
 def _uncertain_channel(
-    h: Tensor, vh: Tensor, score: Tensor, x: Tensor, vx: Tensor, noise: Tensor, cavity: Knob, error: Knob
+    h: Tensor,
+    vh: Tensor,
+    score: Tensor,
+    x: Tensor,
+    vx: Tensor,
+    noise: Tensor,
+    cavity: Learnable,
+    error: Learnable,
 ) -> tuple[Tensor, Tensor]:
     """The gains that the detector gets, and its noise."""
     return add_scaled(h, score, -vh * cavity()), torch.addcmul(noise, power(x) + vx, vh * error())
 
 
 @fused()
-def _natural(block: Tensor, variance: Tensor, gain: Knob) -> tuple[Tensor, Tensor]:
+def _natural(block: Tensor, variance: Tensor, gain: Learnable) -> tuple[Tensor, Tensor]:
     precision = 1 / (variance * gain())
     return scale(block, precision), precision
 
@@ -200,10 +212,12 @@ class EPLayer(nn.Module):
 
         taps, vh, belief, h, score = old.taps, old.tap_variance, old.belief, old.gain, old.score
         sent, doubt = to_antennas(x, h), to_antennas(vx, h)
-        knobs = self.onsager, self.interference, self.tap_damping, self.tap_variance
+        learnables = self.onsager, self.interference, self.tap_damping, self.tap_variance
         for _ in range(_TAP_STEPS if prior is not None else 0):
             assert prior is not None
-            score, step, variance = _tap_score(given.spectrum, given.noise, sent, doubt, h, vh, score, *knobs)
+            score, step, variance = _tap_score(
+                given.spectrum, given.noise, sent, doubt, h, vh, score, *learnables
+            )
             estimate = add_scaled(taps, torch.fft.ifft(score, norm="forward")[:, : taps.shape[-1]], step)
             taps, vh, belief = denoise_taps(prior, estimate, variance, belief, given.antennas)
             h = torch.fft.fft(taps, layout.length)
@@ -259,7 +273,7 @@ class EPEqualizer(BlockEqualizer):
             layout, prior, partial(EPLayer, damping), layers, warm_start, unrolling, measure_noise
         )
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         keys = ["receiver.measure_noise=true"] * (not self.measure_noise)
         return ", ".join([*keys, "more receiver.layers", "or more link.pilots"])
 

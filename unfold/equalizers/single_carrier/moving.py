@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Integer, Iterations, Taps, checked
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Damping, Gain, Knob, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, Learnable, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling
 from unfold.core.tensors import add_scaled, constant, energy, power, scale
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState
 from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples
 from unfold.equalizers.single_carrier.blocks import block_variance, soft_block, spectrum_of
 from unfold.equalizers.single_carrier.ep import divided
 from unfold.equalizers.single_carrier.moving_channel import MovingChannel
-from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.equalizers.universal.blind import FIRST_NOISE, level_of, next_noise
 from unfold.links.single_carrier import BlockLayout
 
@@ -116,7 +116,7 @@ class TrackingStep(nn.Module):
 
 
 def next_symbols(
-    layout: BlockLayout, llr: Tensor, old: Detection, division: Knob, damping: Tensor
+    layout: BlockLayout, llr: Tensor, old: Detection, division: Learnable, damping: Tensor
 ) -> Detection:
     """Denoise the symbols, and divide out what the detector said."""
     block, variances = soft_block(layout, llr, layout.data_part(old.linear[:, 0]), old.precision[:, 0])
@@ -209,7 +209,7 @@ class MovingEP(Equalizer):
         self.channel, self.first = MovingChannel(shapes, layout.length), TrackingStep()
         self.stack = LayerStack(partial(MovingLayer, damping), layers, unrolling, False)
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         return "more receiver.shapes, more link.pilots, or a shorter link.block_length"
 
     def start(self, observation: Observation, truth: Sent | None) -> MovingState:

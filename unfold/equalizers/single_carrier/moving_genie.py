@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.channels.paths import Paths
 from unfold.core.errors import UnfoldError
-from unfold.core.knobs import Gain
+from unfold.core.learnables import Gain
 from unfold.core.records import Feedback, Observation, Sent, mapped
 from unfold.core.tensors import constant, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, blend, blend_positive
+from unfold.core.stack import Unrolling
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.antennas import over_antennas, to_antennas
@@ -24,7 +25,6 @@ from unfold.equalizers.single_carrier.blocks import (
     spectrum_of,
 )
 from unfold.equalizers.single_carrier.start import linear_taps
-from unfold.equalizers.stack import Unrolling
 from unfold.links.single_carrier import BlockLayout
 from unfold.priors.prior import TapPrior
 
@@ -191,7 +191,7 @@ class PBiGAMPEqualizer(BlockEqualizer):
         )
         self.from_pilots = primed
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         keys = ["receiver.start=pilots"] * (not self.from_pilots) + ["receiver.measure_noise=true"] * (
             not self.measure_noise
         )

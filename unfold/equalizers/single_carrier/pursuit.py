@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from unfold.core.checks import Iterations, Taps, checked
 from unfold.core.errors import SettingError
-from unfold.core.knobs import Gain
+from unfold.core.learnables import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling, for_turn
 from unfold.core.tensors import add_scaled, energy, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
 from unfold.equalizers.linear import matched_filter
@@ -27,7 +28,6 @@ from unfold.equalizers.single_carrier.blocks import (
     soft_block,
     spectrum_of,
 )
-from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
 from unfold.links.single_carrier import BlockLayout
 
 
@@ -157,7 +157,7 @@ class PursuitEqualizer(Equalizer):
         taps = self.pursue(given.samples, given.symbols, len(self.stack.passes), antennas)
         return like_samples(taps, state.observation.samples)
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         keys = ["receiver.measure_noise=true"] * (not self.measure_noise and not self.genie)
         more = [f"receiver.layers={min(self.length, 4 * self.stack.depth)}"] * (
             self.stack.depth < self.length

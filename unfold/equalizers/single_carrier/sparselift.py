@@ -41,7 +41,7 @@ class SparseLiftEqualizer(Equalizer):
             vector = self._adjoint(mixing, self._apply_lifted(mixing, vector / vector.norm()))
         self.lipschitz = 1.05 * float(vector.norm())
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         return "fewer link.precoded_symbols, or receiver=ep"
 
     def _mixing(self) -> Tensor:

@@ -10,7 +10,7 @@ from unfold.core.arrays import as_tensor
 from unfold.core.records import Observation
 from unfold.core.tensors import power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 from unfold.priors.universal import UniversalDenoiser
 
 FIRST_NOISE = 0.1  # the guess that learning starts from, beside the samples' power
@@ -52,5 +52,5 @@ class BlindEqualizer(Equalizer):
             )
         return super().checked(Observation(samples, samples.real.new_ones(())))
 
-    def cure(self) -> str:
+    def advice(self) -> str:
         return "more link.pilots, or a receiver with a prior fitted to this channel"

@@ -12,15 +12,15 @@ from torch import Tensor, nn
 
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.convergence import in_turn
-from unfold.core.knobs import Damping, Gain, blend, blend_positive
+from unfold.core.learnables import Damping, Gain, blend, blend_positive
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.blocks import block_of, block_variance, soft_block, spectrum_of
 from unfold.equalizers.single_carrier.ep import divided
-from unfold.equalizers.stack import LayerStack, Unrolling
 from unfold.equalizers.universal.blind import FIRST_NOISE, BlindEqualizer, BlindState, level_of, next_noise
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 from unfold.links.single_carrier import BlockLayout
 
 _TAP_STEPS, _FINAL_STEPS = 2, 3
@@ -130,8 +130,8 @@ class UniversalEP(BlindEqualizer):
             LayerStack(partial(UniversalEPLayer, damping), layers, unrolling, False),
             TapStep(),
         )
-        for knob in self.last.modules():
-            knob.idle = True  # type: ignore[assignment]
+        for learnable in self.last.modules():
+            learnable.idle = True  # type: ignore[assignment]
 
     def by_antenna(self, samples: Tensor) -> Tensor:
         return samples if samples.ndim == 4 else samples[:, None]

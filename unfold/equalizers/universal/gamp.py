@@ -10,17 +10,17 @@ from unfold.amp.dft import PartialDFT
 from unfold.amp.steps import Damped, GAMPSteps, known_symbol_score, predict
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.convergence import in_turn
-from unfold.core.knobs import Gain
+from unfold.core.learnables import Gain
 from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.stack import LayerStack, Unrolling, for_turn
 from unfold.core.tensors import constant, energy, on_host, power
 from unfold.equalizers.equalizer import TINY, has_diverged
 from unfold.equalizers.known_symbols import KnownSymbols, misfit
 from unfold.equalizers.linear import gain_variances, gram_matrix, matched_filter
 from unfold.equalizers.ofdm.gamp import guard_precision
 from unfold.equalizers.ofdm.misfit import unexplained_noise
-from unfold.equalizers.stack import LayerStack, Unrolling, for_turn
 from unfold.equalizers.universal.blind import FIRST_NOISE, BlindEqualizer, BlindState, level_of, next_noise
-from unfold.links.layout import FrameLayout
+from unfold.frames.layout import FrameLayout
 from unfold.modulation.sums import gain_score
 
 _PILOT_LAYERS, _FINAL_LAYERS = 8, 3
@@ -153,8 +153,8 @@ class UniversalGAMP(BlindEqualizer):
         self.readouts = nn.ModuleList(Readout() for _ in range(unrolling.passes))
         fits = _ENOUGH_PILOTS * taps <= layout.pilots and taps <= _MOST_TAPS
         self.linear = LinearStart(layout.pilot_symbols(), taps, self.least_noise / 5) if fits else None
-        for knob in self.last.modules():
-            knob.idle = True  # type: ignore[assignment]
+        for learnable in self.last.modules():
+            learnable.idle = True  # type: ignore[assignment]
 
     def _state(
         self, observation: Observation, level: Tensor, messages: Messages, origin: Messages

@@ -15,7 +15,7 @@ from unfold.equalizers.single_carrier.blocks import block_of
 from unfold.equalizers.single_carrier.ep import divided
 from unfold.equalizers.universal.ep import Messages, Taps, UniversalEP
 from unfold.equalizers.universal.pilots import pilot_estimators
-from unfold.links.blocks import BlockFormat
+from unfold.frames.blocks import BlockFormat
 
 
 def _moments(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfold.core.tensors import constant, power
-from unfold.links.blocks import BlockFormat
+from unfold.frames.blocks import BlockFormat
 
 _DESIGN_NOISE = 0.03  # beside the samples' power
 _TAIL = 0.01  # the power of the first tap outside the delays, beside one inside

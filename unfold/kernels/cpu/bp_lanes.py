@@ -10,9 +10,9 @@ import numpy as np
 
 from unfold.kernels.cpu.bp_ends import enter, leave
 from unfold.kernels.cpu.check_vectors import float_checks, signs, told, whole_checks, with_input
+from unfold.kernels.cpu.fixed_point import BYTES, get
 from unfold.kernels.cpu.runtime import Array, aligned, inner, kernel, opaque, scratch_memory, take_ticket
 from unfold.kernels.cpu.simd import load, prefetch, store
-from unfold.kernels.cpu.wholes import BYTES, get
 
 _TILE = 256  # bits moved between frames and lanes at a time, so that the lanes' lines stay in cache
 _AHEAD, _LONG = 24, 1 << 14  # edges
@@ -95,7 +95,7 @@ def decode(
                         totals[np.uint64((tile + bit) * lanes + lane)] = line[np.uint64(bit)]
                     for bit in range(0 if layered else count):
                         inputs[np.uint64((tile + bit) * lanes + lane)] = line[np.uint64(bit)]
-        going, busy, finished, knobs = busy, busy | fresh, np.int64(0), like[layer]
+        going, busy, finished, learnables = busy, busy | fresh, np.int64(0), like[layer]
         if not busy:
             break
         for lane in range(lanes):
@@ -107,7 +107,7 @@ def decode(
             for check in range(len(starts) - 1):
                 place = (np.int64(starts[check]), np.int64(starts[check + 1]), 0, _NO_WRAP, lanes)
                 _look_ahead(totals, places, place[0], place[1])
-                float_checks(route, place, memory, new, settings, knobs)
+                float_checks(route, place, memory, new, settings, learnables)
             for bit in range(0 if layered else n):
                 start, stop = np.int64(bit_starts[bit]), np.int64(bit_starts[bit + 1])
                 _look_ahead(messages, inward[0], start, stop)
@@ -119,7 +119,7 @@ def decode(
             mask = get(kept, 0)
             for check in range(len(starts) - 1):
                 place = (np.int64(starts[check]), np.int64(starts[check + 1]), 0, _NO_WRAP, lanes)
-                whole_checks(route, place, memory, mask, int(limit * unit), knobs)
+                whole_checks(route, place, memory, mask, int(limit * unit), learnables)
         layer += in_step
         passing = busy & ~_failing(totals, starts, places, busy, neutral, floats, steps) if judges else 0
         finished, results = finished | (passing if early_stop else 0), totals if layered else heard

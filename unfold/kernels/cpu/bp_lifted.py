@@ -18,9 +18,9 @@ from unfold.kernels.cpu.check_vectors import (
     whole_checks,
     with_input,
 )
+from unfold.kernels.cpu.fixed_point import BYTES, filled, get, put
 from unfold.kernels.cpu.runtime import Array, aligned, inner, kernel, scratch_memory, take_ticket
 from unfold.kernels.cpu.simd import LANES, load, splat, store
-from unfold.kernels.cpu.wholes import BYTES, filled, get, put
 
 
 @inner
@@ -51,7 +51,7 @@ def _satisfied(
 def decode(
     first: int, end: int, data: Any, tables: Any, settings: Any, like: Array, floats: Any, steps: Any
 ) -> None:
-    """Decode frames from the queue. `like` holds each layer's knobs, in the messages' type.
+    """Decode frames from the queue. `like` holds each layer's learnables, in the messages' type.
 
     One of `floats` and `steps` is None, which keeps Numba from compiling the parts for that type.
     """
@@ -82,16 +82,16 @@ def decode(
             )  # flooding keeps the inputs there
         iteration, passing = 0, False
         while iteration < iterations and not passing:
-            knobs = like[iteration % len(like)]
+            learnables = like[iteration % len(like)]
             iteration += 1
             for row in range(len(starts) - 1):
                 for at in range(0, size, lanes):
                     place = (starts[row], starts[row + 1], at, size, pitch)
                     if floats is not None:
-                        float_checks(route, place, memory, splat(1.0), settings, knobs)
+                        float_checks(route, place, memory, splat(1.0), settings, learnables)
                     if steps is not None:
                         whole_checks(
-                            route, place, memory, filled(get(totals, 0), -1), int(limit * unit), knobs
+                            route, place, memory, filled(get(totals, 0), -1), int(limit * unit), learnables
                         )
                 for edge in range(starts[row], starts[row + 1]):
                     if layered:

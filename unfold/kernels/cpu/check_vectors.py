@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.kernels.cpu import wholes
+from unfold.kernels.cpu import fixed_point
 from unfold.kernels.cpu.runtime import Array, inner, opaque
 from unfold.kernels.cpu.simd import (
     LANES,
@@ -102,11 +102,17 @@ def _sum_product_sizes(scratch: Array, end: int) -> None:
 
 @inner
 def llr_checks(
-    route: Any, place: Any, memory: Any, fresh: Vector, layered: bool, min_sum: bool, knobs: Array
+    route: Any, place: Any, memory: Any, fresh: Vector, layered: bool, min_sum: bool, learnables: Array
 ) -> None:
-    """Either rule on LLRs. `knobs` holds the scale, the offset and the damping, and then any scales of the edges."""
+    """Either rule on LLRs. `learnables` holds the scale, the offset and the damping, and then any scales of the edges."""
     (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
-    least, second, parity, slot, edge = splat(MIN_SUM_LIMIT), splat(MIN_SUM_LIMIT), splat(knobs[0]), 0, first
+    least, second, parity, slot, edge = (
+        splat(MIN_SUM_LIMIT),
+        splat(MIN_SUM_LIMIT),
+        splat(learnables[0]),
+        0,
+        first,
+    )
     while edge < last:
         incoming = load(totals, source_of(route, edge, at, size)) - if_negative(
             fresh, 0.0, load(messages, edge * pitch + at)
@@ -116,13 +122,19 @@ def llr_checks(
         least, edge, slot = minimum(least, absolute(incoming)), opaque(edge + 1), slot + 3 * LANES
     if not min_sum:
         _sum_product_sizes(scratch, slot)
-    usual, rare, slot, edge = maximum(least - knobs[1], 0.0), maximum(second - knobs[1], 0.0), 0, first
-    largest, damping = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT), knobs[2]
+    usual, rare, slot, edge = (
+        maximum(least - learnables[1], 0.0),
+        maximum(second - learnables[1], 0.0),
+        0,
+        first,
+    )
+    largest, damping = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT), learnables[2]
     while edge < last:
         incoming = load(scratch, slot)
         strength = where(absolute(incoming) > least, usual, rare) if min_sum else load(scratch, slot + LANES)
         new = flip(
-            strength * parity * (knobs[np.uint64(3 + edge)] if len(knobs) > 3 else np.float32(1)), incoming
+            strength * parity * (learnables[np.uint64(3 + edge)] if len(learnables) > 3 else np.float32(1)),
+            incoming,
         )
         if damping != 1:
             new += (if_negative(fresh, 0.0, load(messages, edge * pitch + at)) - new) * (1 - damping)
@@ -135,29 +147,44 @@ def llr_checks(
 
 
 @inner
-def whole_checks(route: Any, place: Any, memory: Any, kept: Any, limit: int, knobs: Array) -> None:
+def whole_checks(route: Any, place: Any, memory: Any, kept: Any, limit: int, learnables: Array) -> None:
     """Layered min-sum in whole numbers."""
     (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
-    lanes, least, parity = wholes.BYTES // totals.itemsize, wholes.filled(kept, limit), wholes.filled(kept, 0)
+    lanes, least, parity = (
+        fixed_point.BYTES // totals.itemsize,
+        fixed_point.filled(kept, limit),
+        fixed_point.filled(kept, 0),
+    )
     second, edge = least, first
     while edge < last:
-        old = wholes.both(wholes.get(messages, edge * pitch + at), kept)
-        incoming = wholes.minus(wholes.get(totals, source_of(route, edge, at, size)), old)
-        wholes.put(scratch, (edge - first) * lanes, incoming)
-        strength, parity = wholes.flip(incoming, incoming), wholes.xor(parity, incoming)
-        second, least = wholes.least(second, wholes.most(least, strength)), wholes.least(least, strength)
+        old = fixed_point.both(fixed_point.get(messages, edge * pitch + at), kept)
+        incoming = fixed_point.minus(fixed_point.get(totals, source_of(route, edge, at, size)), old)
+        fixed_point.put(scratch, (edge - first) * lanes, incoming)
+        strength, parity = fixed_point.flip(incoming, incoming), fixed_point.xor(parity, incoming)
+        second, least = (
+            fixed_point.least(second, fixed_point.most(least, strength)),
+            fixed_point.least(least, strength),
+        )
         edge = opaque(edge + 1)
-    usual = wholes.flip(wholes.scaled(wholes.most(wholes.minus(least, knobs[1]), 0), knobs[0]), parity)
+    usual = fixed_point.flip(
+        fixed_point.scaled(fixed_point.most(fixed_point.minus(least, learnables[1]), 0), learnables[0]),
+        parity,
+    )
     rare, edge = (
-        wholes.flip(wholes.scaled(wholes.most(wholes.minus(second, knobs[1]), 0), knobs[0]), parity),
+        fixed_point.flip(
+            fixed_point.scaled(fixed_point.most(fixed_point.minus(second, learnables[1]), 0), learnables[0]),
+            parity,
+        ),
         first,
     )
     while edge < last:
-        incoming = wholes.get(scratch, (edge - first) * lanes)
-        new = wholes.flip(wholes.if_above(wholes.flip(incoming, incoming), least, usual, rare), incoming)
-        updated = wholes.most(wholes.least(wholes.plus(incoming, new), 3 * limit), -3 * limit)
-        wholes.put(totals, route[2][np.uint64(edge)] + at, updated)
-        wholes.put(messages, edge * pitch + at, wholes.minus(updated, incoming))
+        incoming = fixed_point.get(scratch, (edge - first) * lanes)
+        new = fixed_point.flip(
+            fixed_point.if_above(fixed_point.flip(incoming, incoming), least, usual, rare), incoming
+        )
+        updated = fixed_point.most(fixed_point.least(fixed_point.plus(incoming, new), 3 * limit), -3 * limit)
+        fixed_point.put(totals, route[2][np.uint64(edge)] + at, updated)
+        fixed_point.put(messages, edge * pitch + at, fixed_point.minus(updated, incoming))
         edge = opaque(edge + 1)
 
 
@@ -193,17 +220,19 @@ def signs(totals: Array, at: int, neutral: float, floats: Any, steps: Any) -> tu
         neither = ~(ones | to_bits(load(totals, at) > neutral))
     if steps is not None:
         ones, neither = (
-            wholes.negative_lanes(wholes.get(totals, at)),
-            wholes.zero_lanes(wholes.get(totals, at)),
+            fixed_point.negative_lanes(fixed_point.get(totals, at)),
+            fixed_point.zero_lanes(fixed_point.get(totals, at)),
         )
     return ones, neither
 
 
 @inner
-def float_checks(route: Any, place: Any, memory: Any, fresh: Vector, settings: Any, knobs: Array) -> None:
+def float_checks(
+    route: Any, place: Any, memory: Any, fresh: Vector, settings: Any, learnables: Array
+) -> None:
     _, _, min_sum, layered, ratios, _, _ = settings
     if not ratios:
-        llr_checks(route, place, memory, fresh, layered, min_sum, knobs)
+        llr_checks(route, place, memory, fresh, layered, min_sum, learnables)
     elif layered:
         ratio_checks(route, place, memory, fresh, True)
     else:

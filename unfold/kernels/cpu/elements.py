@@ -1,4 +1,4 @@
-"""Twins of `unfold.equalizers.grid.elements`. A task is one OFDM symbol, with 16 subcarriers in the lanes."""
+"""Twins of `unfold.estimators.elements`. A task is one OFDM symbol, with 16 subcarriers in the lanes."""
 
 from typing import Any
 

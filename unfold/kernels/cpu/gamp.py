@@ -25,7 +25,7 @@ from unfold.kernels.cpu.simd import (
 
 # The orders in which `_layers` unpacks its tuples.
 _STATE = ("taps", "variance", "score", "precision", "anchor", "estimate", "estimate_variance")
-_KNOBS = (
+_LEARNABLES = (
     "score_damping",
     "precision_damping",
     "tap_damping",
@@ -49,7 +49,7 @@ def _known_score(
 
 @kernel
 def _layers(
-    first: int, end: int, given: Any, state: Any, mixture: Any, levels: Any, knobs: Any, sizes: Any
+    first: int, end: int, given: Any, state: Any, mixture: Any, levels: Any, learnables: Any, sizes: Any
 ) -> None:
     samples, noise, llr, twiddles = given
     taps, variance, score, precision, anchor, estimate, estimate_variance = state
@@ -61,10 +61,10 @@ def _layers(
         scratch_memory(4 * size),
     )
     for row in range(first, end):
-        for layer in range(len(knobs)):
-            score_damping, precision_damping, tap_damping, onsager, gain_factor, tap_factor, step = knobs[
-                layer
-            ]
+        for layer in range(len(learnables)):
+            score_damping, precision_damping, tap_damping, onsager, gain_factor, tap_factor, step = (
+                learnables[layer]
+            )
             for column in range(0, size, LANES):
                 x0, x1 = load_complex(taps, row * length + column, length - column)
                 store(work, column, x0)
@@ -121,7 +121,7 @@ def _layers(
 def run_layers(
     given: dict[str, Tensor],
     messages: dict[str, Tensor],
-    knobs: dict[str, Tensor],
+    learnables: dict[str, Tensor],
     *,
     log_weights: Tensor,
     variances: Tensor,
@@ -140,7 +140,7 @@ def run_layers(
         tuple(map(flat, state.values())),
         tuple(flat(values, (len(values), components, length)) for values in (log_weights, variances)),
         axes_of(levels, bits),
-        torch.stack([knobs[name] for name in _KNOBS], 1).detach().numpy(),
+        torch.stack([learnables[name] for name in _LEARNABLES], 1).detach().numpy(),
         (size, length, bits, components, float(floor), float(tolerance)),
     )
     return state
@@ -150,10 +150,12 @@ def run_known_layers(
     given: dict[str, Tensor], messages: dict[str, Tensor], *, layers: int, damping: float, **mixture: Tensor
 ) -> dict[str, Tensor]:
     """The same for known symbols, with all gains at 1."""
-    knobs = {
+    learnables = {
         name: torch.full(
             (layers,), damping if name.endswith("damping") else 1.0, dtype=torch.float32, device="cpu"
         )
-        for name in _KNOBS
+        for name in _LEARNABLES
     }
-    return run_layers(given, messages, knobs, **mixture, levels=knobs["step"], floor=0.0, tolerance=-1.0)
+    return run_layers(
+        given, messages, learnables, **mixture, levels=learnables["step"], floor=0.0, tolerance=-1.0
+    )

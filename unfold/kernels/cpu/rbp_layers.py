@@ -39,7 +39,7 @@ from unfold.kernels.cpu.simd import (
     total,
 )
 
-_KNOBS = ("edge_damping", "variance_damping", "onsager", "gain_variance", "tap_variance", "step")
+_LEARNABLES = ("edge_damping", "variance_damping", "onsager", "gain_variance", "tap_variance", "step")
 
 
 @functools.lru_cache(maxsize=4)
@@ -118,7 +118,7 @@ def _add_tile(first: int, count: int, width: int, arrays: Any, step: float) -> N
 
 @kernel
 def _layers(
-    first: int, end: int, given: Any, state: Any, mixture: Any, levels: Any, knobs: Any, sizes: Any
+    first: int, end: int, given: Any, state: Any, mixture: Any, levels: Any, learnables: Any, sizes: Any
 ) -> None:
     samples, noise, llr, score, variances, dft = given
     taps, variance, gains, queue = state
@@ -143,15 +143,17 @@ def _layers(
         for tile in range(0, size, LANES):
             u0, u1 = load_complex(score, row * size + tile, size - tile)
             _put(heard, 0, 3 * tile, LANES, u0, u1)
-        for layer in range(len(knobs) + 1):
-            last = settled or layer == len(knobs)
-            _, variance_damping, onsager, gain_factor, tap_factor, step = knobs[min(layer, len(knobs) - 1)]
+        for layer in range(len(learnables) + 1):
+            last = settled or layer == len(learnables)
+            _, variance_damping, onsager, gain_factor, tap_factor, step = learnables[
+                min(layer, len(learnables) - 1)
+            ]
             spread, precisions = variance[row] * gain_factor, splat(0.0)
             fill_table(table, levels, spread, noise[row])
             work[6 * width :] = 0
             for tile in range(0, size, LANES):
                 count, place = min(LANES, size - tile), row * size + tile
-                _update_tile(tile, count, width, arrays, knobs[layer - 1, 0], layer == 0)
+                _update_tile(tile, count, width, arrays, learnables[layer - 1, 0], layer == 0)
                 if not last:
                     axis_priors(llr, row * bits * size + tile, size, count, bits, priors)
                     y, z = load_complex(samples, place, count), load_complex(gains, place, count)
@@ -189,7 +191,7 @@ def _layers(
 def run_layers(
     given: dict[str, Tensor],
     origin: dict[str, Tensor],
-    knobs: dict[str, Tensor],
+    learnables: dict[str, Tensor],
     *,
     tap_variances: Tensor,
     log_weights: Tensor,
@@ -212,7 +214,7 @@ def run_layers(
         (flat(taps), flat(variance), flat(gains), np.zeros(1, np.int64)),
         tuple(flat(values, (len(values), components, length)) for values in (log_weights, variances)),
         axes_of(levels, bits),
-        torch.stack([knobs[name] for name in _KNOBS], 1).detach().numpy(),
+        torch.stack([learnables[name] for name in _LEARNABLES], 1).detach().numpy(),
         (size, length, bits, components, float(floor), float(tolerance)),
     )
     return gains, variance, taps

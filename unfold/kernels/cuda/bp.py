@@ -232,7 +232,7 @@ def decode(
     iterations: int,
     early_stop: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """As the CPU's, with the knobs stacked by layer."""
+    """As the CPU's, with the learnables stacked by layer."""
     (frames, n), edges, llr = llr.shape, graph.bits.numel(), dense(llr)
     posterior, messages = torch.empty_like(llr), llr.new_zeros(frames, edges)
     success, used = llr.new_empty(frames, dtype=torch.bool), llr.new_empty(frames, dtype=torch.int64)

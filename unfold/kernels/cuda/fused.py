@@ -18,14 +18,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from unfold.core.knobs import Knob
+from unfold.core.learnables import Learnable
 from unfold.kernels.cuda import runtime
 from unfold.kernels.cuda.tracing import Index, Lazy, Parts, Source
 
 _TILE, _LONGEST_ROW, _MOST_LINES = 128, 4096, 3000
 Form = tuple[
     tuple[int, ...], tuple[int, ...], torch.dtype, Callable[[Any], Any] | None
-]  # shape, strides, type, a knob's map
+]  # shape, strides, type, a learnable's map
 
 
 def _access(name: str, index: Index, strides: Sequence[int], paired: bool) -> tuple[list[str], str]:
@@ -81,7 +81,9 @@ class Plan:
 
 def tensors_of(arguments: Sequence[Any]) -> list[Tensor]:
     return [
-        each.raw if isinstance(each, Knob) else each for each in arguments if isinstance(each, Tensor | Knob)
+        each.raw if isinstance(each, Learnable) else each
+        for each in arguments
+        if isinstance(each, Tensor | Learnable)
     ]
 
 
@@ -152,14 +154,14 @@ def plan(function: Callable[..., Any], planes: int, arguments: Sequence[Any]) ->
     """None if the rows are too long, or the sums too many, for one kernel."""
 
     def form(value: Any) -> Any:
-        if not isinstance(value, Tensor | Knob):
+        if not isinstance(value, Tensor | Learnable):
             return value
         tensor = tensors_of([value])[0].resolve_conj().resolve_neg()
         return (
             tuple(tensor.shape),
             tensor.stride(),
             tensor.dtype,
-            value.value_of if isinstance(value, Knob) else None,
+            value.value_of if isinstance(value, Learnable) else None,
         )
 
     return _plan(function, planes, tuple(map(form, arguments)))

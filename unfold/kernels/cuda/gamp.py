@@ -9,7 +9,7 @@ from unfold.kernels.cuda.priors import mixture_arguments, mixture_step
 from unfold.kernels.cuda.runtime import dense, kernel, larger, launch, load_pair, store_pair
 
 _STATE = ("variance", "score", "precision", "anchor", "estimate", "estimate_variance")
-_KNOBS = (
+_LEARNABLES = (
     "score_damping",
     "precision_damping",
     "onsager",
@@ -31,7 +31,7 @@ def _output(
     score: tl.tensor,
     precision: tl.tensor,
     settled: tl.tensor,
-    knobs: tl.tensor,
+    learnables: tl.tensor,
     size: tl.tensor,
     floor: tl.tensor,
     BITS: tl.constexpr,
@@ -40,10 +40,10 @@ def _output(
     row = tl.program_id(0).to(tl.int64)
     if tl.load(settled + row) == 0:
         correction, spread = (
-            tl.load(variance + row) * tl.load(knobs + 2),
-            tl.load(variance + row) * tl.load(knobs + 3),
+            tl.load(variance + row) * tl.load(learnables + 2),
+            tl.load(variance + row) * tl.load(learnables + 3),
         )
-        level, kept, sums = tl.load(noise + row), 1 - tl.load(knobs), tl.zeros([BLOCK], tl.float32)
+        level, kept, sums = tl.load(noise + row), 1 - tl.load(learnables), tl.zeros([BLOCK], tl.float32)
         least, old = tl.where(floor > 0, -3e38, 0.01 / spread), tl.load(precision + row)
         for first in range(0, size, BLOCK):
             column = first + tl.arange(0, BLOCK)
@@ -61,7 +61,8 @@ def _output(
             sums += tl.where(inside, larger(own, least), 0.0)
         new = larger(tl.sum(sums, 0), floor / (spread + level))
         tl.store(
-            precision + row, larger(new + (old - new) * (1 - tl.load(knobs + 1)), 0.1 * tl.minimum(old, new))
+            precision + row,
+            larger(new + (old - new) * (1 - tl.load(learnables + 1)), 0.1 * tl.minimum(old, new)),
         )
 
 
@@ -75,7 +76,7 @@ def _input(
     precision: tl.tensor,
     estimate_variance: tl.tensor,
     settled: tl.tensor,
-    knobs: tl.tensor,
+    learnables: tl.tensor,
     log_weights: tl.tensor,
     variances: tl.tensor,
     weights_step: tl.tensor,
@@ -89,10 +90,10 @@ def _input(
     """`taps` has rows of `size`, ready for the FFT."""
     row = tl.program_id(0).to(tl.int64)
     if tl.load(settled + row) == 0:
-        kept, sums = 1 - tl.load(knobs + 4), tl.zeros([BLOCK], tl.float32)
+        kept, sums = 1 - tl.load(learnables + 4), tl.zeros([BLOCK], tl.float32)
         spread, step = (
-            tl.load(knobs + 5) / tl.load(precision + row),
-            tl.load(knobs + 6) / tl.load(precision + row),
+            tl.load(learnables + 5) / tl.load(precision + row),
+            tl.load(learnables + 6) / tl.load(precision + row),
         )
         moved, energy = sums, sums
         for first in range(0, length, BLOCK):
@@ -121,7 +122,7 @@ def _input(
 def run_layers(
     given: dict[str, Tensor],
     messages: dict[str, Tensor],
-    knobs: dict[str, Tensor],
+    learnables: dict[str, Tensor],
     *,
     log_weights: Tensor,
     variances: Tensor,
@@ -138,7 +139,7 @@ def run_layers(
     )
     seen = *(dense(given[name]) for name in ("samples", "noise", "llr")), dense(levels)
     mixture = mixture_arguments(log_weights, variances, length)
-    for own in torch.stack([knobs[name] for name in _KNOBS], 1):
+    for own in torch.stack([learnables[name] for name in _LEARNABLES], 1):
         changed = (state[name] for name in ("variance", "score", "precision"))
         launch(
             _output,

@@ -91,7 +91,7 @@ class Launch:
             binary = Path(folder, "kernel.cubin")
             binary.write_bytes(triton.compile(source, target, {"num_warps": self.warps}).asm["cubin"])
             report = subprocess.check_output(
-                [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True
+                [triton.learnables.nvidia.cuobjdump.path, "-res-usage", binary], text=True
             )
         usage = {name: int(count) for name, count in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
         return usage["REG"], usage["STACK"] + usage["LOCAL"]

@@ -14,10 +14,10 @@ from unfold.core.records import Observation
 from unfold.core.tensors import power
 from unfold.equalizers.grid.baselines import LMMSEGrid
 from unfold.equalizers.grid.joint import JointEqualizer
+from unfold.links.nr import warn_of_shared_rnti
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.nr.search import DMRSSearch
 from unfold.recordings.streams import Tape
-from unfold.standards.nr.link import warn_of_shared_rnti
 from unfold.standards.nr.slot import Slot
 from unfold.standards.nr.waveform import Waveform
 

@@ -17,7 +17,7 @@ from unfold.core.checks import Iterations, Natural, checked
 from unfold.core.records import Decoded
 from unfold.core.tensors import phasor, power
 from unfold.equalizers.grid.joint import JointEqualizer
-from unfold.equalizers.grid.oscillators import DriftingOscillator
+from unfold.estimators.oscillators import DriftingOscillator
 from unfold.kernels.dispatch import Backend
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.streams import repetition, windows

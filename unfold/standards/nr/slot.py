@@ -12,7 +12,7 @@ from unfold.core import limits
 from unfold.core.checks import Count, Integer, Natural, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.core.unused import warn_unused
-from unfold.links.grid import GridLayout, ResourceGrid
+from unfold.frames.grid import GridLayout, ResourceGrid
 from unfold.standards.nr import dmrs, sizes
 from unfold.standards.nr.ldpc import Version
 from unfold.standards.nr.transport import TransportCode

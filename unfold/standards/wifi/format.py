@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unfold.coding.convolutional import ConvolutionalCode
-from unfold.links.grid import ResourceGrid
+from unfold.frames.grid import ResourceGrid
 from unfold.modulation.qam import QAM, Order
 
 SAMPLE_RATE = 20e6

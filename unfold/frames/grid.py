@@ -14,8 +14,8 @@ from unfold.core.arrays import as_indices, as_numbers
 from unfold.core.checks import BlockLength, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.core.tensors import constant
+from unfold.frames.layout import DATA, FrameLayout
 from unfold.kernels.dispatch import fused
-from unfold.links.layout import DATA, FrameLayout
 from unfold.modulation.constellation import Constellation
 
 logger = logging.getLogger(__name__)

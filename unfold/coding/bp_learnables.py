@@ -1,4 +1,4 @@
-"""BP's number formats, and its layers' knobs as the CPU's kernels take them."""
+"""BP's number formats, and its layers' learnables as the CPU's kernels take them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ def rounded(values: Tensor, unit: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class KnobTable:
+class LearnableTable:
     """`rows` [layers, 3] holds scale, offset and damping, before any scales of edges. Fixed point has whole steps."""
 
     rows: NDArray[Any]
@@ -32,7 +32,7 @@ class KnobTable:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, layers: Any, edge_places: Tensor) -> "KnobTable":
+    def of(cls, layers: Any, edge_places: Tensor) -> "LearnableTable":
         scale, offset, damping = (
             torch.stack(each) for each in zip(*(own.values() for own in layers), strict=True)
         )

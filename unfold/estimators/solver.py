@@ -13,9 +13,9 @@ from torch import Tensor
 from unfold.core.convergence import repeat
 from unfold.core.records import Record
 from unfold.core.tensors import is_traced, on_host
-from unfold.equalizers.grid import descent
-from unfold.equalizers.grid.basis import Basis, over_time
-from unfold.equalizers.grid.matrices import block_product, shifted_inverse
+from unfold.estimators import descent
+from unfold.estimators.basis import Basis, over_time
+from unfold.estimators.matrices import block_product, shifted_inverse
 from unfold.kernels.dispatch import fused, load_kernel, use_kernel, use_triton
 
 _FRESH_GAIN = 500.0  # of the strongest delay's evidence over its prior, in a fresh start

@@ -9,7 +9,7 @@ from unfold.core import limits
 from unfold.core.arrays import as_numbers
 from unfold.core.checks import NonNegative, checked
 from unfold.core.errors import SettingError
-from unfold.links.grid import ResourceGrid
+from unfold.frames.grid import ResourceGrid
 
 LEAD = 16  # taps before a path of no delay, and after the latest, for the pulse's tails
 

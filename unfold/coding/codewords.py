@@ -9,7 +9,7 @@ from unfold.core.records import Decoded
 from unfold.core.tensors import constant
 
 
-class Words(Code):
+class Codewords(Code):
     """`count` codewords of `code`."""
 
     def __init__(self, code: Code, count: int) -> None:
@@ -23,7 +23,7 @@ class Words(Code):
         return self.code.encode_rows(bits.reshape(-1, self.code.k)).view(len(bits), -1)
 
 
-class WordsDecoder(Decoder):
+class CodewordsDecoder(Decoder):
     """Decodes `count` codewords side by side. A frame succeeds if all do; its iterations are their mean."""
 
     def __init__(self, decoder: Decoder, count: int) -> None:

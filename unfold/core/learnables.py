@@ -11,10 +11,10 @@ from unfold.core.tensors import on_host
 Kind = Literal["damping", "onsager", "variance", "llr", "feedback", "prior", "bp"]
 
 
-class Knob(nn.Module):
-    """An unconstrained value. Calling the knob gives it.
+class Learnable(nn.Module):
+    """An unconstrained value. Calling the learnable gives it.
 
-    `kind` is the name under which `learn=[...]` unfreezes it. An idle knob cannot affect the output
+    `kind` is the name under which `learn=[...]` unfreezes it. An idle learnable cannot affect the output
     where it stands (the Onsager gain of a first layer, say), and stays frozen.
     """
 
@@ -36,7 +36,7 @@ class Knob(nn.Module):
         return self.value_of(self.raw)
 
 
-class Gain(Knob):
+class Gain(Learnable):
     """A positive value, exp(raw)."""
 
     def __init__(self, kind: Kind, value: float = 1.0, shape: tuple[int, ...] = ()) -> None:
@@ -51,7 +51,7 @@ class Gain(Knob):
         return raw.exp()
 
 
-class Damping(Knob):
+class Damping(Learnable):
     """The weight of a new value against the old one, 2·sigmoid(raw); 1 is undamped.
 
     The factor 2 puts the undamped algorithm at raw = 0, where the gradient is largest. With a plain
@@ -71,7 +71,7 @@ class Damping(Knob):
 
 
 def is_fixed_at(value: Tensor, number: float) -> bool:
-    """Whether a knob's value is known to be `number` and needs no gradient, so that work can be skipped."""
+    """Whether a learnable's value is known to be `number` and needs no gradient, so that work can be skipped."""
     return on_host(value) and not (value.requires_grad and torch.is_grad_enabled()) and value.item() == number
 
 

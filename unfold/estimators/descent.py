@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.tensors import add_scaled
-from unfold.equalizers.grid.matrices import block_product
+from unfold.estimators.matrices import block_product
 from unfold.kernels.dispatch import fused
 
 

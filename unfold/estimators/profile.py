@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError, first_line
-from unfold.core.knobs import Damping, Gain, Knob
+from unfold.core.learnables import Damping, Gain, Learnable
 from unfold.core.records import Record
 from unfold.core.tensors import power
-from unfold.equalizers.grid.basis import Basis, smooth
-from unfold.equalizers.grid.solver import Evidence, Fit, Posterior
+from unfold.estimators.basis import Basis, smooth
+from unfold.estimators.solver import Evidence, Fit, Posterior
 from unfold.kernels.dispatch import fused, load_kernel
 from unfold.priors.network import ResidualDenoiser
 from unfold.priors.prior import Denoiser
@@ -85,7 +85,7 @@ def degrees_left(count: Tensor, freedom: Tensor) -> Tensor:
 
 
 @fused()
-def noise_shares(trust: Tensor, noise: Tensor, gain: Knob) -> Tensor:
+def noise_shares(trust: Tensor, noise: Tensor, gain: Learnable) -> Tensor:
     """The `shares` of `matched_filters`."""
     return gain() * trust / (live_antennas(trust) * noise)[:, None]
 
@@ -106,7 +106,7 @@ def antenna_noise(residual: Tensor, freedom: Tensor, alive: Tensor) -> tuple[Ten
 
 @fused()
 def _next_noise(
-    misfit: Tensor, freedom: Tensor, count: Tensor, noise: Tensor, trust: Tensor, damping: Knob
+    misfit: Tensor, freedom: Tensor, count: Tensor, noise: Tensor, trust: Tensor, damping: Learnable
 ) -> tuple[Tensor, Tensor]:
     """The noise, [frames, 1], and the trust."""
     left = degrees_left(count, freedom).clamp_min(1e-3)
@@ -125,7 +125,7 @@ def _next_delays(
     trust: Tensor,
     crowding: Tensor,
     kernels: Tensor,
-    floor: Knob,
+    floor: Learnable,
     with_features: bool,
 ) -> tuple[Tensor, ...]:
     """The coefficients' powers, the delays' variances, and what a denoiser sees, [frames, streams, 6, delays]."""
@@ -155,10 +155,10 @@ def _next_profile(
     trust: Tensor,
     shares: Tensor,
     orders: Tensor,
-    *knobs: Knob,
+    *learnables: Learnable,
 ) -> tuple[Tensor, Tensor]:
     """The damped delays and shapes. These, the `old` ones, and a basis's `shares` and `orders` end in a size of one."""
-    delay_damping, shape_damping, slope, shape_count = (each() for each in knobs)
+    delay_damping, shape_damping, slope, shape_count = (each() for each in learnables)
     delays = delays if correction is None else delays * correction.exp()
     delays = torch.lerp(before.log(), delays.log(), delay_damping).exp().clamp(1e-15, 1e2)
     tilt, prior_count = slope**orders, shape_count / live_antennas(trust)[:, None, None, None]
@@ -204,8 +204,8 @@ class ProfileUpdate(nn.Module):
         )
         correction = None if denoiser is None else denoiser(features[0].flatten(0, 1)).view(delays.shape)
         before = old.delays, old.shapes[..., None], old.trust, basis.shares[:, None], basis.orders[:, None]
-        knobs = self.delay_damping, self.shape_damping, self.tilt, self.shape_count
-        delays, shapes = _next_profile(delays, correction, powers, freedom, *before, *knobs)
+        learnables = self.delay_damping, self.shape_damping, self.tilt, self.shape_count
+        delays, shapes = _next_profile(delays, correction, powers, freedom, *before, *learnables)
         noise, trust = _next_noise(
             evidence.misfit(fit), posterior.freedom, count, old.noise, old.trust, self.noise_damping
         )

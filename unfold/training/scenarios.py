@@ -12,7 +12,7 @@ from unfold.receivers.receiver import Receiver
 from unfold.training.settings import TrainingSettings
 
 
-class Lesson(nn.Module):
+class Scenario(nn.Module):
     """Of its `settings`, the levels, the batch size, the depth and the loss's terms count."""
 
     def __init__(self, link: Link, receiver: Receiver, settings: TrainingSettings) -> None:

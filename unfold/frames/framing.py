@@ -9,7 +9,7 @@ from unfold.coding.code import Code, Uncoded
 from unfold.coding.ldpc import LDPCCode
 from unfold.core import limits
 from unfold.core.errors import SettingError
-from unfold.links.layout import DATA
+from unfold.frames.layout import DATA
 
 logger = logging.getLogger(__name__)
 

@@ -6,18 +6,18 @@ from torch import nn
 
 from unfold.coding.bcjr import BCJRDecoder
 from unfold.coding.code import Code
+from unfold.coding.codewords import CodewordsDecoder
 from unfold.coding.decoder import Decoder, NoDecoder
-from unfold.coding.words import WordsDecoder
 from unfold.core.checks import Iterations, checked
 from unfold.core.errors import SettingError
 from unfold.core.shipped import shipped
+from unfold.core.stack import Unrolling
 from unfold.core.unused import warn_unused
 from unfold.equalizers.grid.joint import JointEqualizer
-from unfold.equalizers.grid.profile import OwnDenoiser
-from unfold.equalizers.stack import Unrolling
 from unfold.equalizers.universal.own_blocks import OwnBlocksEP
-from unfold.links.blocks import BlockFormat
-from unfold.links.grid import ResourceGrid
+from unfold.estimators.profile import OwnDenoiser
+from unfold.frames.blocks import BlockFormat
+from unfold.frames.grid import ResourceGrid
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.decoders import decoder_for
 from unfold.receivers.turbo import TurboReceiver
@@ -105,7 +105,7 @@ def receiver_for(
         denoiser=trained,
         unrolling=Unrolling(trained, max(1, passes - 1)),
     )
-    decoder = WordsDecoder(decoder, grid.streams)
+    decoder = CodewordsDecoder(decoder, grid.streams)
     receiver = TurboReceiver(equalizer, decoder, turbo_iterations, feedback_mix=1.0, passes=passes)
     if weights:
         weights.apply(receiver, decoder=False)

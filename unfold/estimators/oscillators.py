@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.tensors import constant, phasor, power
+from unfold.frames.grid import ResourceGrid
 from unfold.kernels.dispatch import fused, twin
-from unfold.links.grid import ResourceGrid
 
 _STEPS = 6  # of a search, within the half width of its main lobe
 

@@ -12,7 +12,7 @@ from unfold.core.tensors import energy
 _FINE, _CLUSTERS, _MARGIN = 4, 8, 16
 
 
-class MadeUpChannel(Channel):
+class SyntheticChannel(Channel):
     """One to eight clusters of rays, with random onsets, spreads, densities and pulses. Each response has unit energy.
 
     A quarter of them have their rays on the taps, which makes them exactly sparse, or dense and independent.

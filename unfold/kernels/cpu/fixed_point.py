@@ -11,7 +11,7 @@ from numba.extending import intrinsic, models, register_model
 BYTES = 64
 
 
-class _Wholes(types.Type):
+class _FixedPoint(types.Type):
     def __init__(self, bits: int) -> None:
         super().__init__(f"unfold_wholes{bits}")
         self.bits = bits
@@ -21,7 +21,7 @@ def _form(bits: int, lanes: int | None = None) -> Any:
     return ir.VectorType(ir.IntType(bits), lanes or 8 * BYTES // bits)
 
 
-@register_model(_Wholes)
+@register_model(_FixedPoint)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _form(kind.bits))
@@ -106,7 +106,7 @@ def get(_: Any, array: Any, offset: Any) -> Any:
             _address(context, builder, signature, values), align=1, typ=_form(array.dtype.bitwidth)
         )
 
-    return _Wholes(array.dtype.bitwidth)(array, offset), generate
+    return _FixedPoint(array.dtype.bitwidth)(array, offset), generate
 
 
 @intrinsic

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.aliases import RenamedMembers
 from unfold.core.checks import Iterations, checked
 
 
@@ -23,10 +24,10 @@ class Unrolling:
     passes: int = 1
 
 
-class LayerStack(nn.Module):
+class LayerStack(RenamedMembers, nn.Module):
     """The layers of each turbo iteration, with or without shared parameters.
 
-    Some knobs do nothing just after a cold start. A layer class lists them for the first layers of a pass
+    Some learnables do nothing just after a cold start. A layer class lists them for the first layers of a pass
     in `idle_when_cold`, and in `idle_at_first` those that also need the decoder's feedback to matter. Where
     such a layer is not shared, they stay frozen.
 
@@ -75,17 +76,17 @@ class LayerStack(nn.Module):
             type(layer) is kind and not (layer._forward_hooks or layer._forward_pre_hooks) for layer in layers
         )
 
-    def knob_values(self, turn: int) -> dict[str, Tensor]:
-        """The values of the knobs of turbo iteration `turn` by name, [depth] each."""
+    def learnable_values(self, turn: int) -> dict[str, Tensor]:
+        """The values of the learnables of turbo iteration `turn` by name, [depth] each."""
         layers = for_turn(self.passes, turn)
         return {
             name: torch.stack([layer.get_submodule(name)() for layer in layers]).expand(self.depth)
             for name, _ in layers[0].named_children()
         }
 
-    def knob_table(self, turn: int) -> Tensor:
-        """The `knob_values` of `turn` as [depth, knobs], in the order in which a layer defines them."""
-        return torch.stack(list(self.knob_values(turn).values()), 1)
+    def learnable_table(self, turn: int) -> Tensor:
+        """The `learnable_values` of `turn` as [depth, learnables], in the order in which a layer defines them."""
+        return torch.stack(list(self.learnable_values(turn).values()), 1)
 
 
 def for_turn(modules: nn.ModuleList, turn: int) -> Any:

@@ -9,7 +9,7 @@ from scipy import fft, special
 from torch import Tensor, nn
 
 from unfold.core.tensors import constant, pick
-from unfold.links.grid import ResourceGrid
+from unfold.frames.grid import ResourceGrid
 
 _OVERSAMPLING = 2.0  # delays in each resolvable interval
 _WIDE, _WIDE_OVERSAMPLING = 800, 1.6  # from so many subcarriers on, the margins are wide enough for fewer

@@ -1,0 +1,2 @@
+# The built-in detectors: the name that receiver.detector takes, and its class.
+lmmse: unfold.detectors.lmmse.LMMSEDetector

@@ -1,0 +1,6 @@
+"""MIMO detectors: from whitened samples and a channel to the bits' LLRs."""
+
+from unfold.detectors.detector import Detector, detector_named
+from unfold.detectors.lmmse import LMMSEDetector
+
+__all__ = ["Detector", "LMMSEDetector", "detector_named"]

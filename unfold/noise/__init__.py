@@ -1,0 +1,1 @@
+"""Models of the noise: estimating it, and whitening the samples by it."""
