@@ -1,2 +1,3 @@
 # The built-in detectors: the name that receiver.detector takes, and its class.
 lmmse: unfold.detectors.lmmse.LMMSEDetector
+exact: unfold.detectors.exact.ExactDetector

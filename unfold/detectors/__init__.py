@@ -1,6 +1,7 @@
 """MIMO detectors: from whitened samples and a channel to the bits' LLRs."""
 
 from unfold.detectors.detector import Detector, detector_named
+from unfold.detectors.exact import ExactDetector
 from unfold.detectors.lmmse import LMMSEDetector
 
-__all__ = ["Detector", "LMMSEDetector", "detector_named"]
+__all__ = ["Detector", "ExactDetector", "LMMSEDetector", "detector_named"]

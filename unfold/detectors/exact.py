@@ -1,0 +1,59 @@
+"""The a posteriori probability detector, also known as soft maximum likelihood."""
+
+import torch
+from torch import Tensor
+
+from unfold.core.errors import SettingError
+from unfold.core.tensors import in_pieces, power
+from unfold.detectors.lmmse import LMMSEDetector
+from unfold.modulation.sums import label_llrs, label_priors
+
+_MOST_TERMS = 1 << 16
+
+
+class ExactDetector(LMMSEDetector):
+    """Sums P(x)·exp(−‖y − h·x‖²) over every combination x of the streams' points.
+
+    Args:
+        constellation: the streams' points and their labels.
+    """
+
+    def check(self, streams: int) -> None:
+        if (terms := 1 << self.constellation.bits * streams) > _MOST_TERMS:
+            raise SettingError(
+                "detector", f"exact would sum {terms:,} terms an element, over {_MOST_TERMS:,}; use lmmse"
+            )
+
+    def forward(self, y: Tensor, h: Tensor, prior: Tensor) -> Tensor:
+        streams, bits = prior.shape[2:]
+        if streams == 1:  # the demapper's sum is the same, and has a kernel
+            return super().forward(y, h, prior)
+        self.check(streams)
+        rows = (each.flatten(0, 1) for each in (y, h, prior))
+        return in_pieces(self._llrs, 2 << bits * streams, *rows)[0].view(prior.shape)
+
+    def _llrs(self, y: Tensor, h: Tensor, prior: Tensor) -> tuple[Tensor]:
+        """`forward` with one leading dimension. The metric has a further dimension for each stream's label."""
+        rows, streams, _ = prior.shape
+        points = self.constellation.points.expand(streams, -1)
+        gram = (h[..., None].conj() * h[:, :, None]).sum(1)
+        matched = (h.conj() * y[..., None]).sum(1)
+
+        def along(stream: int, values: Tensor) -> Tensor:
+            return values.view(len(values), *(-1 if each == stream else 1 for each in range(streams)))
+
+        # log P(x) + 2·Re(xᴴ·matched) − xᴴ·gram·x: the terms of each stream alone, and those of each pair.
+        alone = label_priors(prior.flatten(0, 1)[..., None]).view(rows, streams, -1)
+        alone = alone + 2 * (points.conj() * matched[..., None]).real
+        alone = alone - gram.diagonal(0, 1, 2).real[..., None] * power(points)
+        metric = along(0, alone[:, 0])
+        for j in range(1, streams):
+            metric = metric + along(j, alone[:, j])
+            for i in range(j):
+                left = along(i, 2 * points[i] * gram[:, j, i, None])
+                right = along(j, points[j, None])
+                metric = metric - left.real * right.real - left.imag * right.imag
+        others = [[1 + each for each in range(streams) if each != own] for own in range(streams)]
+        marginals = torch.stack([metric.logsumexp(axes) for axes in others], 1)
+        posterior = torch.cat(label_llrs(marginals.flatten(0, 1)[..., None]), 1)
+        return (posterior.view(prior.shape) - prior,)
