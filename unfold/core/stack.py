@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfold.aliases import RenamedMembers
 from unfold.core.checks import Iterations, checked
+from unfold.core.parts import is_plain
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,7 @@ class LayerStack(RenamedMembers, nn.Module):
 
     def is_plain(self, kind: type[nn.Module]) -> bool:
         """Whether every layer is exactly of the class `kind` and has no hooks, so that a kernel may stand in."""
-        layers = [layer for row in self.passes for layer in row.children()]
-        return all(
-            type(layer) is kind and not (layer._forward_hooks or layer._forward_pre_hooks) for layer in layers
-        )
+        return all(is_plain(layer, kind) for row in self.passes for layer in row.children())
 
     def learnable_values(self, turn: int) -> dict[str, Tensor]:
         """The values of the learnables of turbo iteration `turn` by name, [depth] each."""

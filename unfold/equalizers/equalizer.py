@@ -129,6 +129,20 @@ class Equalizer(RenamedMembers, nn.Module):
         """
         raise NotImplementedError
 
+    def equalized(self, state: Any, feedback: Feedback) -> Tensor | None:
+        """The symbols that the pass on this `feedback` demapped, which left this `state`. It is called only on request.
+
+        They are complex [frames, rows, symbols of the layout], and None if the equalizer forms no such symbols.
+        """
+        return None
+
+    def explains(self, state: Any, codeword: Tensor) -> Tensor | None:
+        """Whether the samples show the known symbols around a constant `codeword` [frames, n], as [frames].
+
+        Constant samples decode to such a word, and its parity checks prove nothing. None takes their word for it.
+        """
+        return None
+
     def final_taps(self, state: Any, codeword: Tensor) -> Tensor | None:
         """The taps given the last `state` and the decoded `codeword` [frames, n], for frames that stop early.
 
