@@ -1,0 +1,70 @@
+"""The two steps of expectation propagation (EP) for y = H·x + noise, where a unitary transform makes H diagonal.
+
+A Gaussian message about x is either a mean and a variance, or in natural form: `linear` = mean/variance and
+`precision` = 1/variance. The natural form can say nothing at all, with zeros. Values are complex, and a variance or
+a precision has one entry along the last axis.
+"""
+
+import torch
+from torch import Tensor
+
+from unfold.core.tensors import add_scaled, energy, power, scale
+from unfold.kernels.dispatch import fused
+
+_LARGEST_VARIANCE_RATIO = (
+    0.95  # of a posterior to the message that it came from, so that their quotient is proper
+)
+
+
+def gaussian_division(
+    mean: Tensor, variance: Tensor, linear: Tensor, precision: Tensor, weight: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """The extrinsic mean and variance: those of a posterior, divided by the message that went into it.
+
+        1/ṽ = 1/variance − weight·precision        x̃/ṽ = mean/variance − weight·linear
+
+    The weight is lowered where ṽ would be negative or huge.
+    """
+    divisor = weight * variance
+    divisor = divisor / (divisor * precision / _LARGEST_VARIANCE_RATIO).clamp_min(1)
+    growth = 1 / (1 - divisor * precision)
+    return scale(add_scaled(mean, linear, -divisor), growth), variance * growth
+
+
+def _combined(residual: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Maximum-ratio combining: m = ΣH*·residual/σ² and G = Σ|H|²/σ² over the antennas."""
+    return (gain.conj() * residual * (1 / noise)).sum(1, keepdim=True), (power(gain) / noise).sum(
+        1, keepdim=True
+    )
+
+
+@fused()
+def lmmse_step(
+    y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The LMMSE estimate of x, divided by its prior CN(x̃, ṽ), in natural form and in the transform's domain.
+
+        m = ΣH*·(y − H·x̃)/σ²        G = Σ|H|²/σ²        w = 1/(1 + G·ṽ)
+        precision = mean(w·G)/mean(w)        linear = precision·x̃ + w·m/mean(w)
+
+    Shapes: `y` and `gain` [rows, antennas, N]; `noise` [rows, antennas, N or 1]; the rest [rows, 1, N or 1].
+    """
+    matched, strength = _combined(torch.addcmul(y, gain, mean, value=-1), gain, noise)
+    weight = 1 / (1 + strength * variance)
+    mean_weight = weight.mean(-1, keepdim=True)
+    precision = (weight * strength).mean(-1, keepdim=True) / mean_weight
+    return add_scaled(matched * (weight / mean_weight), mean, precision), precision
+
+
+@fused()
+def lmmse_residual_ratio(y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """The power of the residual of `lmmse_step`, over what its model expects, [rows, antennas, 1]."""
+    residual = torch.addcmul(y, gain, mean, value=-1)
+    if y.shape[1] == 1:  # the same, without the differences that rounding spoils at a high SNR
+        weight = 1 / torch.addcmul(noise, power(gain), variance)
+        return energy(residual * weight) / weight.sum(-1, keepdim=True)
+    matched, strength = _combined(residual, gain, noise)
+    posterior_variance = variance / (1 + strength * variance)
+    residual = torch.addcmul(residual, gain, matched * posterior_variance, value=-1)
+    expected = ((1 - power(gain) * posterior_variance / noise) / noise).sum(-1, keepdim=True)
+    return energy(residual * (1 / noise)) / expected.clamp_min(1e-20)
