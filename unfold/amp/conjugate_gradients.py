@@ -43,6 +43,7 @@ def conjugate_gradients(
     floor: Tensor | float = 1e-30,
     longest_step: float | None = None,
     unfinished: Callable[[Tensor, Tensor], Tensor] | None = None,
+    wait: bool = False,
 ) -> Iterate:
     """Solve a batch of systems, real or complex.
 
@@ -57,6 +58,7 @@ def conjugate_gradients(
         longest_step: in units of the preconditioned direction. It keeps rounding from throwing a step far.
         unfinished: tells the systems that go on, from the new residual and by how much the step has lowered
             xᴴ·A·x − 2·Re(xᴴ·b). The others hold still. None takes all steps.
+        wait: whether the host waits for a GPU after each step, so as to stop once all systems have finished.
     """
 
     def step(_: int, held: Tensor, old: Iterate) -> tuple[Tensor, Iterate]:
@@ -79,5 +81,11 @@ def conjugate_gradients(
 
     ones = torch.ones_like(residual.real[(..., *[slice(1)] * axes)])
     zeros = torch.zeros_like(residual)
-    first = Iterate(zeros if start is None else start, residual, zeros, ones, ones)
-    return repeat(step, ones.flatten(1)[:, 0] == 0, first, steps, alike=True)
+    state = Iterate(zeros if start is None else start, residual, zeros, ones, ones)
+    if wait:
+        for index in range(steps):
+            state = step(index, ones, state)[1]
+            if not state.active.any():
+                break
+        return state
+    return repeat(step, ones.flatten(1)[:, 0] == 0, state, steps, alike=True)

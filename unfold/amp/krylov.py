@@ -7,36 +7,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold.amp.conjugate_gradients import conjugate_gradients
 from unfold.amp.values import inner
 
 Product = Callable[[Tensor], Tensor]
-_CG_STEPS, _LANCZOS_STEPS = 5000, 1024
+_CG_STEPS = 5000
+_LANCZOS_STEPS = 1024
 
 
-def _conjugate_gradients(gram: Product, target: Tensor, shift: Tensor) -> Tensor:
-    tiny, tolerance = torch.finfo(shift.dtype).tiny, 1e-6 if shift.dtype == torch.float32 else 1e-11
-    size = target.abs().amax(-1, keepdim=True).clamp_min(tiny)
-    solution, residual = torch.zeros_like(target), target / size
-    direction, left = residual, inner(residual, residual)
-    enough = tolerance**2 * left
-    for _ in range(_CG_STEPS):
-        if not (active := left > enough).any():
-            break
-        image = gram(direction) + shift * direction
-        step = torch.where(active, left / inner(direction, image), 0)
-        solution, residual = solution + step * direction, residual - step * image
-        before, left = left, inner(residual, residual)
-        direction = residual + torch.where(active, left / before, 0) * direction
-    else:
+def _solution(gram: Product, target: Tensor, shift: Tensor) -> Tensor:
+    tolerance = 1e-6 if shift.dtype == torch.float32 else 1e-11
+    size = target.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(shift.dtype).tiny)
+    target = target / size
+    enough = tolerance**2 * inner(target, target)
+    last = conjugate_gradients(
+        lambda values: gram(values) + shift * values,
+        target,
+        _CG_STEPS,
+        wait=True,
+        unfinished=lambda residual, _: inner(residual, residual) > enough,
+    )
+    if last.active.any():
         problem = f"conjugate gradients did not converge in {_CG_STEPS} steps, so the estimates are inexact"
         warnings.warn(f"{problem}; pass the operator as a matrix", RuntimeWarning, stacklevel=2)
-    return solution * size
+    return last.solution * size
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gram: Product, target: Tensor, shift: Tensor) -> Tensor:
-        solution = _conjugate_gradients(gram, target, shift)
+        solution = _solution(gram, target, shift)
         ctx.gram = gram
         ctx.save_for_backward(solution, shift)
         return solution
@@ -45,7 +45,7 @@ class _Solve(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
         solution, shift = ctx.saved_tensors
-        back = _conjugate_gradients(ctx.gram, gradient, shift)
+        back = _solution(ctx.gram, gradient, shift)
         return None, back, -inner(back, solution)
 
 
