@@ -1,7 +1,9 @@
 """MIMO detectors: from whitened samples and a channel to the bits' LLRs."""
 
 from unfold.detectors.detector import Detector, detector_named
+from unfold.detectors.ep import EPDetector
 from unfold.detectors.exact import ExactDetector
+from unfold.detectors.kbest import KBestDetector
 from unfold.detectors.lmmse import LMMSEDetector
 
-__all__ = ["Detector", "ExactDetector", "LMMSEDetector", "detector_named"]
+__all__ = ["Detector", "EPDetector", "ExactDetector", "KBestDetector", "LMMSEDetector", "detector_named"]

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from unfold.core.errors import SettingError
-from unfold.core.tensors import in_pieces, power
+from unfold.core.tensors import power
+from unfold.detectors.elements import over_elements, point_priors
 from unfold.detectors.lmmse import LMMSEDetector
-from unfold.modulation.sums import label_llrs, label_priors
+from unfold.modulation.sums import label_llrs
 
 _MOST_TERMS = 1 << 16
 
@@ -29,12 +30,11 @@ class ExactDetector(LMMSEDetector):
         if streams == 1:  # the demapper's sum is the same, and has a kernel
             return super().forward(y, h, prior)
         self.check(streams)
-        rows = (each.flatten(0, 1) for each in (y, h, prior))
-        return in_pieces(self._llrs, 2 << bits * streams, *rows)[0].view(prior.shape)
+        return over_elements(self._llrs, 2 << bits * streams, y, h, prior)
 
-    def _llrs(self, y: Tensor, h: Tensor, prior: Tensor) -> tuple[Tensor]:
+    def _llrs(self, y: Tensor, h: Tensor, prior: Tensor) -> Tensor:
         """`forward` with one leading dimension. The metric has a further dimension for each stream's label."""
-        rows, streams, _ = prior.shape
+        streams = prior.shape[1]
         points = self.constellation.points.expand(streams, -1)
         gram = (h[..., None].conj() * h[:, :, None]).sum(1)
         matched = (h.conj() * y[..., None]).sum(1)
@@ -43,8 +43,7 @@ class ExactDetector(LMMSEDetector):
             return values.view(len(values), *(-1 if each == stream else 1 for each in range(streams)))
 
         # log P(x) + 2·Re(xᴴ·matched) − xᴴ·gram·x: the terms of each stream alone, and those of each pair.
-        alone = label_priors(prior.flatten(0, 1)[..., None]).view(rows, streams, -1)
-        alone = alone + 2 * (points.conj() * matched[..., None]).real
+        alone = point_priors(prior).contiguous() + 2 * (points.conj() * matched[..., None]).real
         alone = alone - gram.diagonal(0, 1, 2).real[..., None] * power(points)
         metric = along(0, alone[:, 0])
         for j in range(1, streams):
@@ -56,4 +55,4 @@ class ExactDetector(LMMSEDetector):
         others = [[1 + each for each in range(streams) if each != own] for own in range(streams)]
         marginals = torch.stack([metric.logsumexp(axes) for axes in others], 1)
         posterior = torch.cat(label_llrs(marginals.flatten(0, 1)[..., None]), 1)
-        return (posterior.view(prior.shape) - prior,)
+        return posterior.view(prior.shape) - prior
