@@ -25,6 +25,19 @@ MEMBERS = {
     "LayerStack": {"knob_values": "learnable_values", "knob_table": "learnable_table"},
 }
 
+# The weights of `joint` that its equalizer held up to release 0.3.0, and that its estimator now holds.
+_ESTIMATOR_WEIGHTS = ("denoiser", "first", "readout", "stack", "tilt", "last")
+
+
+def rename_weights(module: Any, weights: dict[str, Any], prefix: str) -> None:
+    """Give today's names to those of the `weights` that belong to `module`, which start with `prefix`."""
+    children = dict(module.named_children())
+    if "estimator" not in children:
+        return
+    moved = tuple(f"{prefix}{name}." for name in _ESTIMATOR_WEIGHTS if name not in children)
+    for name in [name for name in weights if name.startswith(moved)]:
+        weights[f"{prefix}estimator.{name.removeprefix(prefix)}"] = weights.pop(name)
+
 
 def forwarded(module: str, name: str) -> Any:
     """What `module.name` was in a release. It serves as a module's `__getattr__`."""
@@ -58,3 +71,8 @@ class RenamedMembers:
             for old, new in MEMBERS.get(base.__name__, {}).items():
                 if (old in own) != (new in own):
                     setattr(cls, *((new, own[old]) if old in own else (old, own[new])))
+
+    def _load_from_state_dict(self, weights: dict[str, Any], prefix: str, *others: Any) -> None:
+        """PyTorch's place for reading the state dicts of earlier releases."""
+        rename_weights(self, weights, prefix)
+        super()._load_from_state_dict(weights, prefix, *others)  # type: ignore[misc]

@@ -3,7 +3,7 @@ from helpers import SMALL_UWB, build, generator
 
 from unfold import Depth
 from unfold.training import ReceiverTraining, TrainingSettings
-from unfold.training.loss import _limit_gradient
+from unfold.training.objective import _limit_gradient
 
 
 def test_the_gradient_limit_scales_only_the_blocks_that_exceed_it():

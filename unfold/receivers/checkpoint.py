@@ -1,19 +1,23 @@
 """A receiver's weights on disk, with the settings that they were trained for."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from torch import Tensor
 
-from unfold.core.errors import UnfoldError
+from unfold.aliases import rename_weights
+from unfold.core.errors import SettingError, UnfoldError, suggest
 from unfold.files import stored
 from unfold.files.access import reading
 from unfold.priors.statistics import ChannelStatistics
 from unfold.receivers.receiver import Receiver
 
 VERSION = 1
+# How the names of each part's weights begin.
+PART_WEIGHTS = {"estimator": "equalizer.estimator.", "detector": "equalizer.detector.", "decoder": "decoder."}
 
 
 def _pass_of(name: str) -> str | None:
@@ -63,8 +67,26 @@ class Checkpoint:
                 content["weights"], dict(content["config"]), content["channel"], statistics, content["record"]
             )
 
+    def weights_for(self, receiver: Receiver) -> dict[str, Tensor]:
+        """The weights, under the names that they have in `receiver`."""
+        weights = dict(self.weights)
+        for path, module in receiver.named_modules():
+            rename_weights(module, weights, f"{path}.")
+        searching = {
+            name.replace(".inner.", ".", 1): name
+            for name in receiver.state_dict()
+            if name.startswith("equalizer.inner.")  # behind a Doppler search, which has no weights
+        }
+        return {searching.get(name, name): values for name, values in weights.items()}
+
     def apply(
-        self, receiver: Receiver, *, prior: bool = True, decoder: bool = True, shorter: bool = False
+        self,
+        receiver: Receiver,
+        *,
+        prior: bool = True,
+        decoder: bool = True,
+        shorter: bool = False,
+        skip: Collection[str] = (),
     ) -> None:
         """Put the weights into a receiver, or raise an `UnfoldError` that names one that does not fit.
 
@@ -73,21 +95,18 @@ class Checkpoint:
             prior: False lets it keep its own prior.
             decoder: False lets it keep its own decoder's weights.
             shorter: whether it may have fewer turbo iterations, and takes only the weights of those that it has.
+            skip: the parts that keep their own weights, among `estimator`, `detector` and `decoder`.
         """
-        own, new = (
-            {
-                name: values
-                for name, values in weights.items()
-                if (prior or ".prior." not in name) and (decoder or not name.startswith("decoder."))
-            }
-            for weights in (receiver.state_dict(), self.weights)
-        )
-        searching = {
-            name.replace(".inner.", ".", 1): name for name in own if name.startswith("equalizer.inner.")
-        }
-        new = {
-            searching.get(name, name): values for name, values in new.items()
-        }  # a Doppler search has no weights
+        for kind in set(skip) - set(PART_WEIGHTS):
+            raise SettingError("skip", f"unknown part {kind!r}; {suggest(str(kind), PART_WEIGHTS)}")
+        skipped = tuple(PART_WEIGHTS[kind] for kind in (skip if decoder else [*skip, "decoder"]))
+
+        def applies(name: str) -> bool:
+            is_prior = ".prior." in name and not name.startswith(tuple(PART_WEIGHTS.values()))
+            return (prior or not is_prior) and not name.startswith(skipped)
+
+        own = {name: values for name, values in receiver.state_dict().items() if applies(name)}
+        new = {name: values for name, values in self.weights_for(receiver).items() if applies(name)}
         if shorter:
             passes = {_pass_of(name) for name in own}
             new = {name: values for name, values in new.items() if _pass_of(name) in passes}

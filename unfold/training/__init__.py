@@ -2,6 +2,7 @@
 
 from unfold.training.loop import train
 from unfold.training.module import ReceiverTraining
+from unfold.training.objective import loss
 from unfold.training.settings import TrainingSettings
 
-__all__ = ["ReceiverTraining", "TrainingSettings", "train"]
+__all__ = ["ReceiverTraining", "TrainingSettings", "loss", "train"]

@@ -132,7 +132,7 @@ def _from_version_1(saved: Facts, receiver: Receiver, best: dict[str, Tensor]) -
 
 def _changed_objects(out: Path, scenarios: Sequence[Scenario], by_config: bool) -> dict[str, tuple[Any, Any]]:
     receiver, best, path = scenarios[0].receiver, stored_best(out), out / RUN_FILE
-    weights = best.weights if best else {}
+    weights = best.weights_for(receiver) if best else {}
     saved: dict[str, Any] = {
         "source": None,
         "facts": flatten(best.channel if best else {}, "the channel."),

@@ -20,7 +20,6 @@ from unfold.evaluation.tally import Diverged
 from unfold.links.link import Link
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
-from unfold.training.loss import decoding_loss
 from unfold.training.scenarios import Scenario
 from unfold.training.settings import TrainingSettings
 
@@ -90,10 +89,10 @@ class ReceiverTraining(LightningModule):
     def loss(self, step: int) -> Tensor:
         """The loss on the frames of `step`, at the depth of training."""
         scenario = self.scenarios[step % len(self.scenarios)]
-        loss = decoding_loss(scenario.receiver, *self.frames(step), scenario.settings)
-        return (
-            loss + 0 * torch.cat([each.flatten() for each in self.learned()]).sum()
-        )  # DDP wants every gradient
+        every_parameter = torch.cat(
+            [each.flatten() for each in self.learned()]
+        ).sum()  # DDP wants a gradient of each
+        return scenario.loss(*self.frames(step)) + 0 * every_parameter
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
         """Lightning's step with its `arguments` and `options`, in full precision."""
@@ -144,7 +143,7 @@ class ReceiverTraining(LightningModule):
         return "fer" not in kept or (rank, -self.global_step) <= (self._rank(kept), -kept["step"])
 
     def validate(self) -> None:
-        """Measure the error rates, save the weights if they are the best so far, and log the rates and the learnables."""
+        """Measure the error rates, save the weights if they are the best so far, and log rates and learnables."""
         self.validation = rates = self.measure()
         self.validated_at = self.global_step
         rank = self._rank(rates)

@@ -9,6 +9,7 @@ from unfold.core.records import Observation, Sent
 from unfold.evaluation.monte_carlo import FrameSource, Stop, default_batch_size, simulate_point
 from unfold.links.link import Link
 from unfold.receivers.receiver import Receiver
+from unfold.training.objective import loss
 from unfold.training.settings import TrainingSettings
 
 
@@ -43,6 +44,19 @@ class Scenario(nn.Module):
         )
         places = torch.arange(size, device=device) + self.link.draws(generator).uniform(size)
         return self.link.simulate(size, low + (high - low) * places / size, generator=generator)
+
+    def loss(self, sent: Sent, observation: Observation) -> Tensor:
+        settings = self.settings
+        return loss(
+            self.receiver,
+            observation,
+            sent,
+            turbo_iterations=settings.turbo_iterations,
+            decoder_iterations=settings.decoder_iterations,
+            block_gradient_clip=settings.block_gradient_clip,
+            channel_weight=settings.channel_weight,
+            activation_checkpointing=settings.activation_checkpointing,
+        )
 
     def validation_sums(self, rank: int, ranks: int) -> Tensor:
         """Frames, lost frames, and the sums of the frames' BER and NMSE, on frames that nothing else draws."""
