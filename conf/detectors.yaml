@@ -3,3 +3,4 @@ lmmse: unfold.detectors.lmmse.LMMSEDetector
 exact: unfold.detectors.exact.ExactDetector
 ep: unfold.detectors.ep.EPDetector
 kbest: unfold.detectors.kbest.KBestDetector
+pic: unfold.detectors.pic.PICDetector

@@ -5,14 +5,15 @@ from torch import Tensor
 
 from unfold.core.errors import SettingError
 from unfold.core.tensors import power
+from unfold.detectors.detector import Detector
 from unfold.detectors.elements import over_elements, point_priors
-from unfold.detectors.lmmse import LMMSEDetector
+from unfold.detectors.lmmse import lmmse_likelihood
 from unfold.modulation.sums import label_llrs
 
 _MOST_TERMS = 1 << 16
 
 
-class ExactDetector(LMMSEDetector):
+class ExactDetector(Detector):
     """Sums P(x)·exp(−‖y − h·x‖²) over every combination x of the streams' points.
 
     Args:
@@ -22,13 +23,16 @@ class ExactDetector(LMMSEDetector):
     def check(self, streams: int) -> None:
         if (terms := 1 << self.constellation.bits * streams) > _MOST_TERMS:
             raise SettingError(
-                "detector", f"exact would sum {terms:,} terms an element, over {_MOST_TERMS:,}; use lmmse"
+                "detector",
+                f"exact would sum {terms:,} terms an element, over {_MOST_TERMS:,}; use kbest or ep",
             )
 
     def forward(self, y: Tensor, h: Tensor, prior: Tensor) -> Tensor:
         streams, bits = prior.shape[2:]
         if streams == 1:  # the demapper's sum is the same, and has a kernel
-            return super().forward(y, h, prior)
+            y, h, prior = (each.movedim(1, -1) for each in (y, h, prior))
+            likelihood = lmmse_likelihood(self.constellation, y, h, prior)
+            return self.constellation.llrs(*likelihood, prior).movedim(-1, 1)
         self.check(streams)
         return over_elements(self._llrs, 2 << bits * streams, y, h, prior)
 

@@ -22,7 +22,9 @@ def _levels(y: Tensor, columns: Tensor, mean: Tensor, variance: Tensor) -> list[
     """For each stream, the samples and the `columns` up to its own, whitened against the later streams.
 
     Those count as Gaussians of this `mean` and `variance`. It serves as the QR decomposition of an MMSE front end,
-    and needs no full rank. Shapes: y [rows, 1, antennas]; columns [rows, streams, antennas]; the rest [rows, streams, 1].
+    and needs no full rank.
+
+    Shapes: y [rows, 1, antennas]; columns [rows, streams, antennas]; the rest [rows, streams, 1].
     """
     levels = [(y, columns)]
     for stream in range(columns.shape[1] - 1, 0, -1):
