@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfold.core.arrays import as_tensor, takes_arrays
 from unfold.core.errors import UnfoldError
+from unfold.core.parts import StrictModule
 from unfold.core.records import Decoded
 
 Method = TypeVar("Method", bound=Callable[..., Decoded])
@@ -46,7 +47,7 @@ def _as_llrs(values: Any) -> Tensor:
     return llr.float() if llr.dtype == torch.int64 and not isinstance(values, Tensor) else llr
 
 
-class Decoder(nn.Module):
+class Decoder(StrictModule):
     """A soft-input, soft-output decoder. An LLR is log P(0)/P(1). A subclass sets `n` and defines `decode`.
 
     Attributes:
@@ -59,17 +60,28 @@ class Decoder(nn.Module):
         """The full result for `llr` [frames, n]. The built-in decoders take [..., n], in NumPy too."""
         raise NotImplementedError
 
-    def forward(self, llr: Tensor) -> Tensor:
-        """Posterior LLRs of the coded bits for their input `llr`, both [..., n]."""
+    def forward(self, llr: Tensor, *, resume: tuple[Any, int | None] | None = None) -> Any:
+        """Posterior LLRs of the coded bits for their input `llr`, both [..., n].
+
+        With `resume`, which holds the other arguments of `decode_again`, it gives that method's `Decoded`.
+        """
+        if resume is not None:
+            return self.decode_again(llr, *resume)
         self.check(llr := _as_llrs(llr))
         return self.decode(llr.reshape(-1, self.n)).codeword_llr.view(llr.shape)
+
+    def call(self, llr: Tensor, memory: Any = None, iterations: int | None = None) -> Decoded:
+        """`decode_again` of `llr`, `memory` and `iterations`, as a call of the module: its hooks see the result."""
+        if type(self).forward is not Decoder.forward:
+            return self.decode_again(llr, memory, iterations)
+        return self(llr, resume=(memory, iterations))
 
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
         """`decode` of `llr` [frames, n] with at most so many `iterations`, if the decoder iterates."""
         return self.decode(llr)
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
-        """What the turbo loop calls.
+        """One run within a turbo loop.
 
         Args:
             llr: [frames, n].

@@ -1,9 +1,13 @@
 """How the run in progress is carried out. Algorithms read it here, so that their signatures need not carry it."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import torch
+
+Result = TypeVar("Result")
 
 
 class _Context(threading.local):
@@ -11,13 +15,21 @@ class _Context(threading.local):
 
     Attributes:
         depth: the `Depth` that limits the run, if any.
+        outputs: what a receiver is asked for: `bits` alone, its `estimates` too, or the `equalized` symbols as well.
         autocast: the caller's types by kind of device, while a receiver has turned autocast off.
+        backend: which kernels may serve.
+        compile_steps: whether `torch.compile` is applied to the hot step functions.
+        rehearsing: whether Triton kernels are noted, and not run.
         recorder: what an export records the operations with.
     """
 
     def __init__(self) -> None:
         self.depth: Any = None
+        self.outputs = "estimates"
         self.autocast: tuple[tuple[str, Any], ...] = ()
+        self.backend: Any = "auto"
+        self.compile_steps = False
+        self.rehearsing = False
         self.recorder: Any = None
 
 
@@ -33,3 +45,18 @@ def changed(name: str, value: Any) -> Iterator[None]:
         yield
     finally:
         setattr(context, name, before)
+
+
+def in_this_context(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, to be run later or on another thread under the `context` as it is now."""
+    if torch.compiler.is_dynamo_compiling():
+        return function
+    settings = dict(vars(context))
+
+    def bound(*arguments: Any) -> Result:
+        with ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(changed(name, value))
+            return function(*arguments)
+
+    return bound

@@ -6,8 +6,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from unfold.core.records import Record
-from unfold.core.tensors import on_host, recorder
+from unfold.core.context import context
+from unfold.core.records import Record, tensors_of
+from unfold.core.tensors import on_host
 
 Given = TypeVar("Given", bound=Record)
 State = TypeVar("State", bound=Record)
@@ -25,8 +26,8 @@ def repeat(
     In an exported program, steps of the same form become one loop, which then ends. `alike` says that all steps
     are equal, so that only one is recorded.
     """
-    if not torch.compiler.is_compiling() and (recording := recorder.get()):
-        return recording.loop(step, held, state, *((1, count) if alike else (count, 1)))
+    if context.recorder is not None:
+        return context.recorder.loop(step, held, state, *((1, count) if alike else (count, 1)))
     for index in range(count):
         held, state = step(index, held, state)
         if on_host(held) and held.all():
@@ -51,9 +52,7 @@ def iterate_whole_batch(
         return held | converged(old, new), new
 
     if held is None or converged is None:
-        first = (
-            next(each for each in vars(state).values() if isinstance(each, Tensor)) if held is None else held
-        )
+        first = next(tensors_of(state)) if held is None else held
         held = first.new_zeros(first.shape[0], dtype=torch.bool)
     return repeat(holding, held, state, count, alike)
 
@@ -71,7 +70,7 @@ def iterate(
     On the CPU, converged frames leave the batch, a quarter of it or more at a time. Elsewhere a mask holds
     them still, which gives the same result without waiting for the device. `alike` is as in `repeat`.
     """
-    if not torch.compiler.is_compiling() and recorder.get():
+    if context.recorder is not None:
         return iterate_whole_batch(
             lambda index, old: step(index, given, old),
             state,

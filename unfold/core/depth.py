@@ -1,13 +1,10 @@
 """How deep one run of a receiver goes. The modules keep their own settings, and are never changed."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
-import torch
-
 from unfold.core.checks import Iterations, checked
+from unfold.core.context import changed, context
 
 
 @dataclass(frozen=True, init=False)
@@ -73,19 +70,13 @@ class Depth:
 
 
 _WHOLE = Depth()
-_depth: ContextVar[Depth] = ContextVar("depth", default=_WHOLE)
 
 
 def current_depth() -> Depth:
-    """That of the run in progress. Equalizers and decoders read it, so that their signatures need not carry it."""
-    return _WHOLE if torch.compiler.is_dynamo_compiling() else _depth.get()
+    """That of the run in progress."""
+    return context.depth or _WHOLE
 
 
-@contextmanager
-def at_depth(depth: Depth | None) -> Iterator[None]:
+def at_depth(depth: Depth | None) -> AbstractContextManager[None]:
     """None leaves an enclosing choice in force."""
-    token = _depth.set(depth or _depth.get())
-    try:
-        yield
-    finally:
-        _depth.reset(token)
+    return changed("depth", depth or context.depth)

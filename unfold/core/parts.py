@@ -1,21 +1,22 @@
 """Calling a part of a receiver, which may be any module of the user's."""
 
-from typing import Any
+import functools
+import inspect
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from unfold.core.context import context
 from unfold.core.errors import SettingError
+from unfold.core.torch_internals import has_hooks
+
+PARTS = ("equalizer", "estimator", "detector", "decoder", "constellation")
 
 
 def is_builtin(module: nn.Module) -> bool:
     """Whether its class is one of this package's. A user's subclass is not."""
     return type(module).__module__.startswith("unfold.")
-
-
-def has_hooks(module: nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 def is_plain(module: nn.Module, kind: type[nn.Module]) -> bool:
@@ -48,3 +49,50 @@ def call_part(name: str, module: nn.Module, *tensors: Tensor) -> Any:
         return result.to(torch.float64 if is_double else torch.float32)
 
     return tuple(map(restored, results)) if isinstance(results, tuple | list) else restored(results)
+
+
+def _keys(module: nn.Module) -> set[str]:
+    """The arguments that a built-in module and those within it were built from."""
+    kinds = {kind for each in module.modules() if is_builtin(each) for kind in type(each).__mro__}
+    makers = [vars(kind)["__init__"] for kind in kinds - {nn.Module, object} if "__init__" in vars(kind)]
+    return {name for maker in makers for name in inspect.signature(maker).parameters}
+
+
+class StrictModule(nn.Module):
+    """Once built, a module of this package refuses an assignment that would change nothing.
+
+    That is one to a part or a constructor's argument which it does not keep, or to one of the names in `fixed`.
+    """
+
+    fixed: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" not in vars(cls) or not cls.__module__.startswith("unfold."):
+            return
+        build = cls.__init__
+
+        @functools.wraps(build)
+        def build_and_mark(self: Any, *arguments: Any, **keywords: Any) -> None:
+            build(self, *arguments, **keywords)
+            vars(self)["_built"] = is_builtin(self) and type(self).__init__ is build_and_mark
+
+        cls.__init__ = build_and_mark  # type: ignore[method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if vars(self).get("_built") and not name.startswith("_"):
+            self._refuse_if_idle(name)
+        super().__setattr__(name, value)
+
+    def _refuse_if_idle(self, name: str) -> None:
+        kind = type(self).__name__
+        if name in self.fixed:
+            raise SettingError(name, f"is fixed once a {kind} is built; build another")
+        if hasattr(self, name) or not (name in PARTS or name in _keys(self)):
+            return
+        holders = (
+            path for path, each in self.named_modules() if name in (*vars(each), *dict(each.named_children()))
+        )
+        holder = next(holders, None)
+        advice = f"; it belongs to its .{holder}" if holder else "" if name in PARTS else "; build another"
+        raise SettingError(name, f"a {kind} has none to assign{advice}")

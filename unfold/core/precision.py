@@ -6,6 +6,10 @@ from typing import Any
 
 import torch
 
+from unfold.core.context import changed, context
+
+_DEVICES = ("cpu", "cuda")
+
 
 def _settings() -> list[Any]:
     """Parents first: a setting that only inherits is then left alone, and goes on inheriting."""
@@ -28,13 +32,18 @@ def _settings() -> list[Any]:
 def full_precision() -> Iterator[None]:
     """Turn off autocast, TF32 and bfloat16 products and convolutions inside the block, and restore them after it.
 
-    These keep three digits or fewer, while the residuals that a receiver works on are often smaller.
+    These keep three digits or fewer, while the residuals that a receiver works on are often smaller. The caller's
+    autocast is noted for users' parts.
     """
+    reduced = tuple(
+        (kind, torch.get_autocast_dtype(kind)) for kind in _DEVICES if torch.is_autocast_enabled(kind)
+    )
     with ExitStack() as stack:
-        for device_type in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(device_type):
-                stack.enter_context(torch.autocast(device_type, enabled=False))
-        for setting in _settings():
+        if reduced:
+            stack.enter_context(changed("autocast", context.autocast + reduced))
+        for kind, _ in reduced:
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        for setting in () if torch.compiler.is_dynamo_compiling() else _settings():
             if (chosen := setting.fp32_precision) in ("tf32", "bf16"):
                 setting.fp32_precision = "ieee"
                 stack.callback(setattr, setting, "fp32_precision", chosen)

@@ -1,13 +1,14 @@
 """The immutable records that pass between links, equalizers and decoders."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from unfold.core.arrays import as_tensor
 from unfold.core.errors import UnfoldError
@@ -34,16 +35,21 @@ class Record:
                 )
         return self.replace(**changes)
 
-    def select(self, index: Tensor | slice) -> Self:
-        """The frames at `index`."""
-        if isinstance(index, slice):
+    def select(self, index: Tensor | slice | int) -> Self:
+        """The frames at `index`. A number gives one frame without that dimension, as a `Dataset` does."""
+        if not isinstance(index, Tensor):
             return self.map(lambda tensor: tensor[index])
         return self.map(lambda tensor: tensor.index_select(0, index))
 
-    def to(self, device: torch.device | str | torch.dtype, dtype: torch.dtype | None = None) -> Self:
+    def to(
+        self,
+        device: torch.device | str | torch.dtype,
+        dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+    ) -> Self:
         """On another `device`, or in the precision `dtype`, which may also be given alone.
 
-        Complex values stay complex, and whole numbers whole.
+        Complex values stay complex, and whole numbers whole. `non_blocking` is as for a tensor.
         """
         place, precision = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
         if precision not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
@@ -51,11 +57,16 @@ class Record:
 
         def moved(tensor: Tensor) -> Tensor:
             if precision is None or not (tensor.is_complex() or tensor.is_floating_point()):
-                return tensor.to(device=place)
+                return tensor.to(device=place, non_blocking=non_blocking)
             real = precision.to_real()
-            return tensor.to(device=place, dtype=real.to_complex() if tensor.is_complex() else real)
+            kind = real.to_complex() if tensor.is_complex() else real
+            return tensor.to(device=place, dtype=kind, non_blocking=non_blocking)
 
         return self.map(moved)
+
+    def pin_memory(self) -> Self:
+        """In page-locked memory, as `DataLoader(pin_memory=True)` asks."""
+        return self.map(lambda tensor: tensor.pin_memory())
 
     def unless(self, keep: Tensor, old: Self) -> Self:
         """This record, except for the frames where `keep` is true: those come from `old`."""
@@ -68,6 +79,28 @@ class Record:
     def join(self, *others: Self) -> Self:
         """This record's frames followed by those of `others`."""
         return self.map(lambda *tensors: torch.cat(tensors), *others) if others else self
+
+    def _is_batch(self) -> bool:
+        """Whether an item of a `Dataset` has kept the dimension of the frames."""
+        return False
+
+
+def tensors_of(record: Record) -> Iterator[Tensor]:
+    """In the order in which `map` visits them."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if isinstance(value, Record):
+            yield from tensors_of(value)
+        elif isinstance(value, Tensor):
+            yield value
+
+
+def _collated(items: Sequence[Record], **_: Any) -> Record:
+    first, *others = items
+    return first.join(*others) if first._is_batch() else first.map(lambda *each: torch.stack(each), *others)
+
+
+default_collate_fn_map[Record] = _collated  # how PyTorch's manual says to extend `default_collate`
 
 
 def mapped(values: Any, function: Callable[[Tensor], Tensor]) -> Any:
@@ -99,6 +132,10 @@ class Observation(Record):
             if isinstance(value := getattr(self, name), np.ndarray | list):
                 object.__setattr__(self, name, as_tensor(name, value))
 
+    def _is_batch(self) -> bool:
+        noise = getattr(self.noise_variance, "shape", ())
+        return self.samples.ndim == 4 or (self.samples.ndim == 3 and noise == self.samples.shape[:1])
+
 
 @dataclass(frozen=True)
 class Sent(Record):
@@ -124,6 +161,9 @@ class Sent(Record):
     drift: Tensor | None = None
     paths: Any = None
 
+    def _is_batch(self) -> bool:
+        return self.bits.ndim > 1
+
 
 @dataclass(frozen=True)
 class Feedback(Record):
@@ -144,7 +184,8 @@ class Decoded(Record):
 
     Attributes:
         llr: posterior LLRs of the information bits, log P(0)/P(1), [frames, k].
-        codeword_llr: posterior LLRs of the coded bits, [frames, n].
+        codeword_llr: posterior LLRs of the coded bits, [frames, n]. On NR, those of a code block whose CRC holds
+            are ±30000, and have no gradient.
         success: whether every parity check holds, [frames]. Always false for a code without checks.
         decoder_iterations: iterations of the last decoder run, [frames].
         turbo_iterations: equalizer and decoder passes spent on each frame, [frames]; None from a decoder alone.
@@ -155,6 +196,9 @@ class Decoded(Record):
         word_success: `success` of each stream's or user's codeword, [frames, words]; None from a plain decoder.
         transmissions: how many each word took, [frames, words]; None without retransmissions.
         memory: the decoder's own record for its next run, if it keeps one.
+        equalizer_llr: the extrinsic LLRs that the decoder was last given, [frames, n]; only with `equalized=True`.
+        symbols: the equalized symbols behind them, complex [frames, rows, symbols] as in the layout; only with
+            `equalized=True`, and from an equalizer that forms such symbols.
     """
 
     llr: Tensor
@@ -168,6 +212,11 @@ class Decoded(Record):
     word_success: Tensor | None = None
     transmissions: Tensor | None = None
     memory: Any = None
+    equalizer_llr: Tensor | None = None
+    symbols: Tensor | None = None
+
+    def _is_batch(self) -> bool:
+        return self.llr.ndim > 1
 
     @property
     def channel(self) -> Tensor | None:

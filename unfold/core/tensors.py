@@ -1,19 +1,18 @@
-"""Small tensor helpers. Some also serve the stand-ins from which a fused kernel is written, which have no views."""
+"""Small tensor helpers."""
 
 import itertools
 from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-recorder: ContextVar[Any] = ContextVar("recorder", default=None)  # what an export records the operations with
+from unfold.core.context import context
+from unfold.core.torch_internals import is_transformed
 
 
 def is_traced() -> bool:
     """Whether the operations are being made into a program, which must serve other values and batch sizes."""
-    return torch.compiler.is_compiling() or recorder.get() is not None
+    return torch.compiler.is_compiling() or context.recorder is not None
 
 
 def power(x: Tensor) -> Tensor:
@@ -27,20 +26,16 @@ def _reals(x: Tensor) -> Tensor:
 
 def energy(x: Tensor) -> Tensor:
     """Σ|x|² over the last dimension, which is kept with size one."""
-    return (_reals(x).square() if isinstance(x, Tensor) else power(x)).sum(-1, keepdim=True)
+    return _reals(x).square().sum(-1, keepdim=True)
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
     """A complex tensor times a real one that is constant along the last dimension."""
-    if not isinstance(x, Tensor):
-        return x * factor
     return torch.view_as_complex((_reals(x) * factor).unflatten(-1, (-1, 2)))
 
 
 def add_scaled(base: Tensor, x: Tensor, factor: Tensor) -> Tensor:
     """base + scale(x, factor), in one pass."""
-    if not isinstance(x, Tensor):
-        return base + x * factor
     return torch.view_as_complex(torch.addcmul(_reals(base), _reals(x), factor).unflatten(-1, (-1, 2)))
 
 
@@ -55,7 +50,7 @@ def on_host(x: Tensor) -> bool:
         not is_traced()
         and type(x) in (Tensor, nn.Parameter)
         and x.device.type == "cpu"
-        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        and not is_transformed(x)
     )
 
 

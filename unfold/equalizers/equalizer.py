@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfold.aliases import RenamedMembers
 from unfold.core.arrays import check_finite_frames, check_noise_variance
 from unfold.core.depth import current_depth
 from unfold.core.errors import UnfoldError
+from unfold.core.parts import StrictModule
 from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import energy, on_host
 from unfold.frames.layout import FrameLayout
@@ -30,7 +31,7 @@ class EqualizerState(Record):
     taps: Tensor | None
 
 
-class Equalizer(RenamedMembers, nn.Module):
+class Equalizer(RenamedMembers, StrictModule):
     """Turns an observation and the decoder's feedback into extrinsic LLRs of the coded bits.
 
     A subclass defines `forward`, and `start` if it keeps more than an `EqualizerState`.
@@ -48,9 +49,9 @@ class Equalizer(RenamedMembers, nn.Module):
 
     genie = False
     is_bound = True
-    reads_belief = True  # whether it uses `Feedback.belief`
-    early_stop = False  # whether its own loops may end before their last layer
-    combines = False  # whether it also takes samples [frames, antennas, blocks, samples]
+    reads_belief = True
+    early_stop = False
+    combines = False
 
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__()
@@ -73,10 +74,12 @@ class Equalizer(RenamedMembers, nn.Module):
             raise UnfoldError(
                 "this receiver must be told the noise: pass Observation(samples, noise_variance)"
             )
-        samples, own = observation.samples, self.layout.constellation.amplitudes
+        samples = observation.samples
+        own = self.layout.certain  # in the receiver's precision, on its device
         if samples.dtype == torch.complex128 and own.dtype == torch.float32:  # NumPy's usual precision
             samples = samples.to(torch.complex64)
-        shape, first = self.observation_shape, 2 if self.combines and samples.ndim == 4 else 1
+        shape = self.observation_shape
+        first = 2 if self.combines and samples.ndim == 4 else 1
         if not samples.is_complex() or samples.shape[first:] != shape or samples.numel() == 0:
             expected = f"complex samples [frames, {shape[0]}, {shape[1]}]"
             raise UnfoldError(f"expected {expected}, got {samples.dtype} {list(samples.shape)}")
@@ -136,12 +139,13 @@ class Equalizer(RenamedMembers, nn.Module):
         """
         return None
 
-    def explains(self, state: Any, codeword: Tensor) -> Tensor | None:
-        """Whether the samples show the known symbols around a constant `codeword` [frames, n], as [frames].
+    def block_samples(self, state: Any) -> Tensor:
+        """The samples that the taps of `state` stand for: the observation's, with any offset or lead taken out."""
+        return state.observation.samples
 
-        Constant samples decode to such a word, and its parity checks prove nothing. None takes their word for it.
-        """
-        return None
+    def subcarrier_gains(self, state: Any) -> Tensor:
+        """On OFDM, what the taps of `state` multiply each symbol by, in the shape of the samples."""
+        return torch.fft.fft(state.taps, state.observation.samples.shape[-1])
 
     def final_taps(self, state: Any, codeword: Tensor) -> Tensor | None:
         """The taps given the last `state` and the decoded `codeword` [frames, n], for frames that stop early.

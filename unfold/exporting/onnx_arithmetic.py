@@ -278,6 +278,13 @@ rule("max", real=True)(functools.partial(_extreme, "Max"))
 rule("min", real=True)(functools.partial(_extreme, "Min"))
 
 
+@rule("topk", real=True)
+def _top(g: Graph, out: Value, x: Value, k: int, dim: int, largest: bool, _: bool) -> list[str]:
+    names = [g.new_name(), g.new_name()]
+    g.add("TopK", [g.of(x), g.constant([k])], names, axis=dim, largest=int(largest))
+    return names
+
+
 @rule("convolution", real=True)
 def _convolution(g: Graph, out: Value, x: Value, weight: Value, bias: Value | None, *rest: Any) -> str:
     stride, padding, dilation, transposed, extra, groups = rest

@@ -11,8 +11,8 @@ import onnxruntime
 import torch
 from onnx import helper
 from torch import Tensor
-from torch._decomp import decomposition_table
 
+from unfold.core.torch_internals import decompositions
 from unfold.core.version import __version__
 from unfold.exporting import factorising, onnx_fft, onnx_layout  # noqa: F401  # these two add their rules
 from unfold.exporting.onnx_arithmetic import RULES
@@ -35,7 +35,7 @@ def rewrite(operation: Any) -> Callable[..., Any] | None:
     return (
         None
         if name in RULES or is_understood(operation)
-        else _OWN.get(name) or decomposition_table.get(operation)
+        else _OWN.get(name) or decompositions().get(operation)
     )
 
 

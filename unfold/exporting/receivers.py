@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.checks import FileName, checked
+from unfold.core.context import changed
 from unfold.core.errors import SettingError, UnfoldError, first_line
 from unfold.core.records import Observation
 from unfold.exporting.program import Batch, NotExportable, Value, prune
@@ -156,7 +157,8 @@ def export(receiver: Receiver, output: FileName, example: Any) -> Exported:
         }
 
         def decode(samples: Tensor, noise_variance: Tensor) -> dict[str, Tensor]:
-            decoded = own._bits_of_whole_batch(Observation(torch.view_as_complex(samples), noise_variance))
+            with changed("outputs", "bits"):
+                decoded = own(Observation(torch.view_as_complex(samples), noise_variance))
             return {"bits": decoded.bits, "llr": decoded.llr, "success": decoded.success}
 
         program, outputs = record(decode, [each[:3] for each in inputs.values()], form.rewrite)

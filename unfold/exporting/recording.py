@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from unfold.core.records import Record
-from unfold.core.tensors import recorder
+from unfold.core.context import changed
+from unfold.core.records import Record, tensors_of
+from unfold.core.torch_internals import TorchDispatchMode, is_composite, version_of, without_dispatch_modes
 from unfold.exporting.loops import Series
 from unfold.exporting.program import (
     Batch,
@@ -66,14 +66,8 @@ def _only_reshapes(source: Tensor, view: Tensor) -> bool:
 
 
 def _copy(tensor: Tensor) -> Tensor:
-    with _disable_current_modes():
+    with without_dispatch_modes():
         return tensor.detach().resolve_conj().resolve_neg().clone(memory_format=torch.contiguous_format)
-
-
-def _tensors(state: Record) -> list[Tensor]:
-    found: list[Tensor] = []
-    state.map(lambda tensor: found.append(tensor) or tensor)  # type: ignore[func-returns-value]
-    return found
 
 
 def _with_tensors(state: Record, tensors: Sequence[Tensor]) -> Record:
@@ -88,10 +82,7 @@ def _schema(operation: Any) -> tuple[str, dict[str, Any]]:
     return operation.overloadpacket.__name__, {each.name: each.default_value for each in arguments}
 
 
-@functools.cache
-def _is_composite(operation: Any) -> bool:
-    """Such an operation comes here whole only from inside a rewrite."""
-    return operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+_is_composite = functools.cache(is_composite)  # such an operation comes here whole only from inside a rewrite
 
 
 class _StaysInPyTorch(TorchFunctionMode):
@@ -143,18 +134,14 @@ class _Run(TorchDispatchMode):
     def loop(self, step: Callable[..., Any], held: Tensor, state: Record, count: int, times: int) -> Record:
         """`count` steps, each of which stands for so many `times` itself."""
         for index in range(count):
-            held, *rest = self.fresh([held, *_tensors(state)])
+            held, *rest = self.fresh([held, *tensors_of(state)])
             held, state = step(index, held, _with_tensors(state, rest))
-        return _with_tensors(state, self.fresh(_tensors(state))) if count else state
+        return _with_tensors(state, self.fresh([*tensors_of(state)])) if count else state
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        token = recorder.set(self)
-        try:
-            with torch.no_grad(), self:
-                yield
-        finally:
-            recorder.reset(token)
+        with changed("recorder", self), torch.no_grad(), self:
+            yield
 
 
 def _either(of_two: Any, of_three: Any) -> Any:
@@ -188,8 +175,8 @@ class _Recorder(_Run):
             return tensor
         if hasattr(tensor, "_value"):
             return tensor._value.own
-        if (key := (id(tensor), tensor._version)) not in self.seen:
-            with _disable_current_modes():
+        if (key := (id(tensor), version_of(tensor))) not in self.seen:
+            with without_dispatch_modes():
                 own = _copy(tensor)
                 content = (
                     own.dtype,
@@ -286,21 +273,21 @@ class _Recorder(_Run):
         return copies, values
 
     def loop(self, step: Callable[..., Any], held: Tensor, state: Record, count: int, times: int) -> Record:
-        tensors, found = [held, *_tensors(state)], list[Series]()
+        tensors, found = [held, *tensors_of(state)], list[Series]()
         for index in range(count):
             first = [self.value(each) for each in tensors]
             (held, *rest), inputs = self._renewed(tensors)
             self.programs.append(Program(inputs))
             self.done.append({})
             held, state = step(index, held, _with_tensors(state, rest))
-            body, tensors = self.programs.pop(), [held, *_tensors(state)]
+            body, tensors = self.programs.pop(), [held, *tensors_of(state)]
             self.done.pop()
             body.outputs = [self.value(each) for each in tensors]
             tensors, outputs = self._renewed(tensors)
             series = Series.of(Loop(first, body, outputs, times))
             if not (found and found[-1].joins(series)):
                 found.append(series)
-        with _disable_current_modes():
+        with without_dispatch_modes():
             self.programs[-1].steps += [each for series in found for each in series.steps()]
         return _with_tensors(state, tensors[1:]) if count else state
 

@@ -1,15 +1,15 @@
 """Retransmissions with soft combining."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from unfold.core.depth import current_depth
 from unfold.core.errors import SettingError
 from unfold.core.records import Decoded, Observation, Sent
 from unfold.receivers.receiver import Step
-from unfold.receivers.turbo import TurboReceiver, Turn
+from unfold.receivers.turbo import TurboReceiver
 from unfold.standards.nr.slot import SYMBOLS
 from unfold.standards.nr.transport import TransportDecoder
 
@@ -23,15 +23,17 @@ class HARQReceiver(TurboReceiver):
     Shapes: samples [frames, antennas, 14·transmissions, subcarriers].
     """
 
-    decoder: TransportDecoder
+    keeps_memory = True
 
-    def _shown(self, decoded: Decoded, current: Turn) -> Decoded:
-        return decoded.replace(memory=current.memory)
+    @property
+    def _transport(self) -> TransportDecoder:
+        return cast(TransportDecoder, self.frame_decoder)
 
     def _one_transmission(
         self, observation: Observation, truth: Sent | None, before: Decoded | None
     ) -> Decoded:
-        memory, result = before and self.decoder.next_transmission(before.memory), None
+        memory = before and self._transport.next_transmission(before.memory)
+        result = None
         for step in self.turbo_steps(observation, truth, memory):
             result = step.merged_into(result)
         assert result is not None and result.word_success is not None and result.turbo_iterations is not None
@@ -51,7 +53,8 @@ class HARQReceiver(TurboReceiver):
             if isinstance(observation, Observation)
             else (observation, None)
         )
-        rounds, decoded = self.decoder.code.rounds, None
+        rounds = self._transport.code.rounds
+        decoded = None
         if len(samples.shape) != 4 or samples.shape[2] != SYMBOLS * rounds:
             raise SettingError(
                 "samples",
@@ -70,8 +73,9 @@ class HARQReceiver(TurboReceiver):
                 seen, told = seen.select(frames), told and told.select(frames)
             decoded = self._one_transmission(seen, told, decoded)
             yield Step(frames, decoded.replace(memory=None))
-            if self.early_stop and current_depth().early_stop and index + 1 < rounds:
+            if self.stops_early() and index + 1 < rounds:
                 staying = (~decoded.success).nonzero()[:, 0]
                 if len(staying) == 0:
                     return
-                decoded, frames = decoded.select(staying), staying if frames is None else frames[staying]
+                decoded = decoded.select(staying)
+                frames = staying if frames is None else frames[staying]

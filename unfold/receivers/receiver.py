@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from unfold.aliases import RenamedMembers
+from unfold.core.context import changed, context
 from unfold.core.depth import Depth, at_depth, current_depth
 from unfold.core.errors import SettingError, suggest
 from unfold.core.learnables import Kind, Learnable
+from unfold.core.parts import StrictModule, is_builtin
 from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
-from unfold.core.spinning import limit_spinning
 from unfold.kernels.compiling import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
 from unfold.priors.prior import Denoiser
@@ -41,7 +42,7 @@ class Step:
         return result.map(lambda old, new: copy(old, 0, frames, new), self.decoded)
 
 
-class Receiver(RenamedMembers, nn.Module):
+class Receiver(RenamedMembers, StrictModule):
     """Decodes observations: call it on one for a `Decoded`. A subclass defines `steps`.
 
     Attributes:
@@ -52,9 +53,9 @@ class Receiver(RenamedMembers, nn.Module):
     """
 
     backend: Backend = "auto"
-    compile_steps: bool = False  # apply torch.compile to the hot step functions
+    compile_steps: bool = False
     genie: bool = False
-    cuda_graph: bool = False  # on a GPU and without gradients, replay each shape of batch as a CUDA graph
+    cuda_graph: bool = False
 
     @property
     def is_bound(self) -> bool:
@@ -66,6 +67,10 @@ class Receiver(RenamedMembers, nn.Module):
     def can_fix_shapes(self) -> bool:
         """Whether `Depth(fixed_shapes=True)` leaves no operation that depends on the data."""
         return not getattr(self, "early_stop", True)
+
+    def stops_early(self) -> bool:
+        """Whether finished frames skip the later iterations in the run at hand."""
+        return getattr(self, "early_stop", False) and current_depth().early_stop
 
     def checked_observation(self, observation: Observation) -> Observation:
         """The `observation` in the form that the receiver works on, or an error that says what is wrong with it."""
@@ -88,15 +93,14 @@ class Receiver(RenamedMembers, nn.Module):
             with at_depth(depth), torch.no_grad():
                 return [step.decoded for step in self.steps(given)]
 
-        given, places = self.checked_observation(observation), (*self.parameters(), *self.buffers())
+        addresses = map(Tensor.data_ptr, (*self.parameters(), *self.buffers()))
         graphs = vars(self).setdefault("_graphs", Graphs())
-        return [Step(None, each) for each in graphs.run(run, given, (depth, *map(Tensor.data_ptr, places)))]
+        results = graphs.run(run, self.checked_observation(observation), (depth, context.outputs, *addresses))
+        return [Step(None, each) for each in results]
 
     @contextmanager
     def computing(self) -> Iterator[None]:
         """The backend and precision in which a receiver computes."""
-        if torch.get_num_threads() > 1:
-            limit_spinning()
         with use_backend(self.backend), compiled_steps(self.compile_steps), full_precision():
             yield
 
@@ -120,7 +124,12 @@ class Receiver(RenamedMembers, nn.Module):
             yield step
 
     def forward(
-        self, observation: Observation, truth: Sent | None = None, *, depth: Depth | None = None
+        self,
+        observation: Observation,
+        truth: Sent | None = None,
+        *,
+        depth: Depth | None = None,
+        equalized: bool = False,
     ) -> Decoded:
         """Decode a batch of frames.
 
@@ -129,17 +138,27 @@ class Receiver(RenamedMembers, nn.Module):
                 samples alone.
             truth: what `Link.simulate` gave with it. Only a genie looks at it.
             depth: limits this one run.
+            equalized: whether the result also has the equalizer's last `equalizer_llr` and `symbols`.
 
         Returns:
             Each frame's last result.
         """
-        steps = self.steps_at(depth, observation, truth)
-        result, own = next(steps).decoded, False
-        for step in steps:
-            result, own = (
-                step.merged_into(result, own and not result.llr.requires_grad),
-                step.frames is not None,
-            )
+        with at_depth(depth):
+            shapes_vary = self.stops_early() and not (current_depth().fixed_shapes and self.can_fix_shapes)
+        if shapes_vary and torch.compiler.is_dynamo_compiling():  # no graph can hold a batch that shrinks
+            return torch.compiler.disable(self._last_results)(observation, truth, depth, equalized)
+        return self._last_results(observation, truth, depth, equalized)
+
+    def _last_results(
+        self, observation: Observation, truth: Sent | None, depth: Depth | None, equalized: bool
+    ) -> Decoded:
+        with changed("outputs", "equalized" if equalized else context.outputs):
+            steps = self.steps_at(depth, observation, truth)
+            result = next(steps).decoded
+            is_copy = False
+            for step in steps:
+                result = step.merged_into(result, in_place=is_copy and not result.llr.requires_grad)
+                is_copy = step.frames is not None
         return result
 
     def advice_by_cause(self) -> dict[str, str]:
@@ -147,17 +166,22 @@ class Receiver(RenamedMembers, nn.Module):
         return {}
 
     def learn(self, kinds: Iterable[str]) -> Self:
-        """Unfreeze the parameters of these `kinds`, freeze all others, and give the receiver back.
+        """Unfreeze the parameters of these `kinds`, freeze those of other kinds, and give the receiver back.
 
-        The kinds are damping, onsager, variance, llr, feedback, prior and bp.
+        The kinds are damping, onsager, variance, llr, feedback, prior and bp. A parameter of no kind stays as it is,
+        and nothing in a user's own estimator, detector or decoder is frozen.
         """
         wanted = {kinds} if isinstance(kinds, str) else set(kinds)
         for kind in wanted - set(get_args(Kind)):
             raise SettingError("learn", f"unknown kind {kind!r}; {suggest(str(kind), get_args(Kind))}")
-        self.requires_grad_(False)
+        parts = (getattr(self, name, None) for name in ("estimator", "detector", "decoder"))
+        own = [part for part in parts if isinstance(part, nn.Module) and not is_builtin(part)]
+        kept = [each for part in own for each in part.parameters() if each.requires_grad]
         for module in self.modules():
             if isinstance(module, Denoiser):
                 module.requires_grad_("prior" in wanted)
             elif isinstance(module, Learnable):
                 module.requires_grad_(module.kind in wanted and not module.idle)
+        for parameter in kept:
+            parameter.requires_grad_()
         return self

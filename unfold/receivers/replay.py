@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.core.errors import first_line
 from unfold.core.records import Decoded, Observation
-from unfold.kernels.trust import TOLERANCE, difference
+from unfold.kernels.verification import TOLERANCE, difference
 
 logger = logging.getLogger(__name__)
 Run = Callable[[Observation], list[Decoded]]

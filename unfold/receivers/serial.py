@@ -26,7 +26,8 @@ class _InnerDecoding(Equalizer):
 
     def __init__(self, core: TrackingReceiver) -> None:
         super().__init__(core.equalizer.layout)  # type: ignore[arg-type]
-        self.core, self.genie = core, core.genie
+        self.core = core
+        self.genie = core.genie
 
     def advice(self) -> str:
         return self.core.equalizer.advice()

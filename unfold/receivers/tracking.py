@@ -30,7 +30,7 @@ class TrackingReceiver(TurboReceiver):
     """
 
     equalizer: KalmanEqualizer
-    decoder: BCJRDecoder
+    fixed = ("early_stop", "tolerance")
 
     def __init__(
         self, equalizer: KalmanEqualizer, turbo_iterations: int = 4, *, rule: Any = "max-log", **options: Any

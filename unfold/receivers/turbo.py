@@ -9,16 +9,20 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from unfold.coding.decoder import Decoder
+from unfold.coding.parts import is_decoder, with_part
 from unfold.core.checks import Iterations, NonNegative, Probability, checked
-from unfold.core.convergence import iterate_whole_batch
-from unfold.core.depth import Depth, at_depth, current_depth
+from unfold.core.context import context, in_this_context
+from unfold.core.depth import current_depth
+from unfold.core.errors import SettingError
 from unfold.core.learnables import Gain, Learnable, is_fixed_at
+from unfold.core.parts import is_builtin
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.stack import for_turn
 from unfold.core.tensors import on_host
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.single_carrier.antennas import without_stuck_antennas
 from unfold.kernels.dispatch import Backend, fused
+from unfold.receivers.batching import Progress, iterations, updated
 from unfold.receivers.constant_words import without_false_success
 from unfold.receivers.receiver import Receiver, Step
 
@@ -27,8 +31,8 @@ _FEEDBACK_LIMIT = 80.0
 
 
 @fused()
-def _passed_on(llr: Tensor, own: Tensor | None, gain: Learnable, limit: float) -> Tensor:
-    return ((llr if own is None else llr - own) * gain()).clamp(-limit, limit)
+def _extrinsic(llr: Tensor, prior: Tensor | None, gain: Learnable, limit: float) -> Tensor:
+    return ((llr if prior is None else llr - prior) * gain()).clamp(-limit, limit)
 
 
 def _words_decoded(decoded: Decoded) -> Tensor:
@@ -43,11 +47,17 @@ class Exchange(nn.Module):
 
     def __init__(self, mix: float, first: bool, reads_belief: bool) -> None:
         super().__init__()
-        self.llr, self.feedback, self.mix = Gain("llr"), Gain("feedback"), Learnable("feedback", mix)
-        self.feedback.idle, self.mix.idle = first, first or not reads_belief
+        self.llr = Gain("llr")
+        self.feedback = Gain("feedback")
+        self.mix = Learnable("feedback", mix)
+        self.feedback.idle = first
+        self.mix.idle = first or not reads_belief
+
+    def feed_forward(self, llr: Tensor) -> Tensor:
+        return _extrinsic(llr, None, self.llr, _LLR_LIMIT)
 
     def feed_back(self, llr: Tensor, posterior: Tensor) -> Feedback:
-        extrinsic = _passed_on(posterior, llr, self.feedback, _FEEDBACK_LIMIT)
+        extrinsic = _extrinsic(posterior, llr, self.feedback, _FEEDBACK_LIMIT)
         mix = self.mix()
         if is_fixed_at(mix, 0):
             return Feedback(extrinsic, extrinsic)
@@ -56,16 +66,30 @@ class Exchange(nn.Module):
 
 @dataclass(frozen=True)
 class Turn(Record):
-    """The loop's state after a turbo iteration. `llr` is what the decoder was given."""
+    """The loop's state. Before the first iteration it has only the equalizer's, and perhaps a memory.
+
+    Attributes:
+        equalizer: its state.
+        llr: what the decoder was given.
+        decoded: the result so far.
+        memory: the decoder's state.
+    """
 
     equalizer: EqualizerState
-    llr: Tensor | None = None
-    decoded: Decoded | None = None
-    memory: Any = None  # the decoder's
+    llr: Tensor = None  # type: ignore[assignment]
+    decoded: Decoded = None  # type: ignore[assignment]
+    memory: Any = None
 
 
 class TurboReceiver(Receiver):
     """Passes extrinsic LLRs between an equalizer and a decoder, up to `turbo_iterations` times.
+
+        extrinsic = equalizer(samples, prior)
+        posterior = decoder(extrinsic)
+        prior = posterior − extrinsic
+
+    Its `estimator`, `detector` and `decoder` can be read and assigned. Any module from the LLRs [codewords, n] of one
+    code to their posterior LLRs can be assigned as the decoder.
 
     Args:
         equalizer: turns the samples and the decoder's feedback into LLRs of the coded bits.
@@ -90,6 +114,10 @@ class TurboReceiver(Receiver):
         [True, True, True]
     """
 
+    equalizer: Equalizer
+    decoder: Any
+    keeps_memory = False  # whether results carry the decoder's, for a receiver that goes on from them
+
     @checked
     def __init__(
         self,
@@ -105,15 +133,179 @@ class TurboReceiver(Receiver):
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
-        self.equalizer, self.decoder, self.turbo_iterations = equalizer, decoder, turbo_iterations
-        self.early_stop, self.tolerance, self.backend = early_stop, tolerance, backend
-        self.genie, self.decoder_limits = equalizer.genie, decoder_limits
+        self.equalizer = equalizer
+        self.decoder = decoder
+        self.turbo_iterations = turbo_iterations
+        self.early_stop = early_stop
+        self.tolerance = tolerance
+        self.decoder_limits = decoder_limits
+        self.backend = backend
         self.exchanges = nn.ModuleList(
             Exchange(
                 feedback_mix, index == 0 and (passes > 1 or turbo_iterations == 1), equalizer.reads_belief
             )
             for index in range(passes)
         )
+
+    # The loop
+
+    def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
+        return self.turbo_steps(observation, truth, None)
+
+    def turbo_steps(self, observation: Observation, truth: Sent | None, memory: Any) -> Iterator[Step]:
+        """`steps` for an `observation` and a genie's `truth`, with a decoder that starts from `memory`."""
+        start = Turn(self._start(observation, truth), memory=memory)
+        count = current_depth().turbo(self.turbo_iterations, len(self.exchanges))
+        finished = self._finished if self.stops_early() else None
+        for progress in iterations(self._iteration, start, count, finished):
+            decoded = self._concluded(progress) if progress.ends else progress.state.decoded
+            if self.keeps_memory:
+                decoded = decoded.replace(memory=progress.state.memory)
+            yield Step(progress.frames, decoded)
+
+    def advance(self, old: Turn, turn: int, decoder: nn.Module) -> Turn:
+        """Turbo iteration number `turn`, counted from 0: from the loop's `old` state to its next, with `decoder`."""
+        decoder = self.frame_decoder if decoder is self.decoder else decoder
+        if current_depth().checkpointing and torch.is_grad_enabled():
+            return checkpoint(in_this_context(self._exchange), old, turn, decoder, use_reentrant=False)
+        return self._exchange(old, turn, decoder)
+
+    def _exchange(self, old: Turn, turn: int, decoder: Any) -> Turn:
+        gains: Exchange = for_turn(self.exchanges, turn)
+        limit = self.decoder_limits[turn] if turn < len(self.decoder_limits) else None
+        with self.computing():
+            if old.decoded is None:
+                noise = old.equalizer.observation.noise_variance
+                zeros = noise.new_zeros(()).expand(noise.shape[0], decoder.n)
+                feedback = Feedback(zeros, zeros)
+            else:
+                feedback = gains.feed_back(old.llr, old.decoded.codeword_llr)
+            llr, state = self.equalizer(old.equalizer, feedback, turn)
+            llr = gains.feed_forward(llr)
+            decoded = decoder.call(llr, old.memory, limit)
+
+            outputs = self.equalizer.estimates(state)
+            if context.outputs == "equalized":
+                outputs = outputs | {
+                    "equalizer_llr": llr,
+                    "symbols": self.equalizer.equalized(state, feedback),
+                }
+        count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
+        return Turn(
+            state, llr, decoded.replace(**outputs, turbo_iterations=count, memory=None), decoded.memory
+        )
+
+    def _start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
+        with self.computing():
+            return self.equalizer.start(self.checked_observation(observation), truth if self.genie else None)
+
+    def _iteration(self, turn: int, old: Turn) -> Turn:
+        """In the first, the equalizer's second start stands for each frame of which it decodes more words."""
+        new = self.advance(old, turn, self.decoder)
+        success = new.decoded.success
+        if turn > 0 or current_depth().training or (on_host(success) and success.all()):
+            return new
+        with self.computing():
+            state = self.equalizer.second_start(old.equalizer)
+        if state is None:
+            return new
+        second = self.advance(old.replace(equalizer=state), turn, self.decoder)
+        return second.unless(_words_decoded(second.decoded) <= _words_decoded(new.decoded), new)
+
+    def _finished(self, old: Turn, new: Turn) -> Tensor:
+        """Whether a frame's checks hold, or its soft bits have settled."""
+        if old.decoded is None or self.tolerance == 0:
+            return new.decoded.success
+        before, after = ((each.decoded.codeword_llr.detach() / 2).tanh() for each in (old, new))
+        return new.decoded.success | ((after - before).abs().mean(1) < self.tolerance)
+
+    def _concluded(self, progress: Progress) -> Decoded:
+        """The result of frames that end: no false success, and the equalizer's last word on the channel."""
+        last: Turn = progress.state
+        equalizer = self.equalizer
+
+        def from_decisions(turn: Turn) -> dict[str, Tensor]:
+            return equalizer.final_estimates(turn.equalizer, (turn.decoded.codeword_llr < 0).to(torch.int8))
+
+        def without_decisions(turn: Turn) -> dict[str, Tensor]:
+            return equalizer.undecoded_estimates(turn.equalizer)
+
+        with self.computing():
+            decoded = without_false_success(equalizer, last.equalizer, last.decoded)
+            if not equalizer.refits or context.outputs == "bits":
+                return decoded
+            if progress.early is not None:
+                decoded = updated(
+                    decoded, from_decisions, last, decoded.success & progress.early, progress.leaving
+                )
+            if not current_depth().training:
+                decoded = updated(decoded, without_decisions, last, ~decoded.success, progress.leaving)
+        return decoded
+
+    # The parts
+
+    @property
+    def estimator(self) -> Any:
+        """The equalizer's channel estimator, or None if that is no separate part of it."""
+        return self._part("estimator")
+
+    @property
+    def detector(self) -> Any:
+        """The equalizer's detector, or None if that is no separate part of it."""
+        return self._part("detector")
+
+    def _part(self, name: str) -> Any:
+        own = self._modules.get(name, vars(self).get(name))  # a user's subclass may use the name itself
+        return getattr(self.equalizer, name, None) if own is None else own
+
+    @property
+    def frame_decoder(self) -> Decoder:
+        """What the loop calls: the `decoder`, with any rate matching and CRCs around one of single codewords."""
+        around: Any = self._modules.get("around_decoder")
+        return self.decoder if around is None else around
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("estimator", "detector"):
+            if self._part(name) is not None and name not in self._modules:
+                return setattr(self.equalizer, name, value)
+            if is_builtin(self):
+                kind = type(self.equalizer).__name__
+                raise SettingError(
+                    name, f"a {kind} has none to replace; the receivers of a resource grid have"
+                )
+            if not isinstance(value, nn.Module):
+                return vars(self).update({name: value})
+        if name == "equalizer":
+            if not isinstance(value, Equalizer):
+                raise SettingError(name, f"expected an Equalizer, got {type(value).__name__}")
+            self.genie = value.genie
+        if name == "decoder":
+            self._fit_decoder(value)
+        super().__setattr__(name, value)
+
+    def _fit_decoder(self, part: Any) -> None:
+        if not isinstance(part, nn.Module):
+            raise SettingError("decoder", f"expected a torch.nn.Module, got {type(part).__name__}")
+        usual = self.frame_decoder if "decoder" in self._modules else None
+        if usual is None or (is_decoder(part) and part.n == usual.n):
+            self._modules.pop("around_decoder", None)
+        else:
+            self._modules["around_decoder"] = with_part(usual, part)
+
+    def estimate(self, samples: Any) -> Tensor:
+        """The channel from the pilots of `samples` alone, complex [frames, antennas, streams, symbols, subcarriers].
+
+        A receiver that must be told the noise takes an `Observation`.
+        """
+        if self.estimator is None or self.genie:
+            raise SettingError(
+                "receiver",
+                "makes no separate estimate from the pilots; its last one is receiver(samples).channel",
+            )
+        with self.computing():
+            return self.equalizer.estimates(self._start(samples, None))["taps"]
+
+    # What callers ask
 
     def checked_observation(self, observation: Observation) -> Observation:
         observation = self.equalizer.checked(observation)
@@ -122,174 +314,9 @@ class TurboReceiver(Receiver):
             return observation.replace(samples=without_stuck_antennas(samples))
         return observation
 
-    def advance(self, old: Turn, turn: int, decoder: Decoder) -> Turn:
-        """Turbo iteration number `turn`, counted from 0: from the loop's `old` state to its next, with `decoder`."""
-        depth = current_depth()
-        if depth.checkpointing and torch.is_grad_enabled():
-            return checkpoint(
-                self._advance, old, turn, decoder, depth, use_reentrant=False, preserve_rng_state=False
-            )
-        return self._advance(old, turn, decoder, depth)
-
-    def _advance(self, old: Turn, turn: int, decoder: Decoder, depth: Depth) -> Turn:
-        exchange: Exchange = for_turn(self.exchanges, turn)
-        with self.computing(), at_depth(depth):
-            if old.llr is None or old.decoded is None:
-                noise = old.equalizer.observation.noise_variance
-                nothing = noise.new_zeros(()).expand(noise.shape[0], decoder.n)
-                feedback = Feedback(nothing, nothing)
-            else:
-                feedback = exchange.feed_back(old.llr, old.decoded.codeword_llr)
-            llr, state = self.equalizer(old.equalizer, feedback, turn)
-            llr = _passed_on(llr, None, exchange.llr, _LLR_LIMIT)
-            limits = self.decoder_limits
-            decoded = decoder.decode_again(llr, old.memory, limits[turn] if turn < len(limits) else None)
-        count = torch.full_like(decoded.success, turn + 1, dtype=torch.int64)
-        result = decoded.replace(**self.equalizer.estimates(state), turbo_iterations=count, memory=None)
-        return Turn(state, llr, result, decoded.memory)
-
-    def _next(self, old: Turn, turn: int) -> Turn:
-        """`advance`. In the first iteration, the equalizer's second start stands wherever it decodes more words."""
-        new, depth = self.advance(old, turn, self.decoder), current_depth()
-        assert new.decoded is not None
-        if turn > 0 or depth.training or (on_host(new.decoded.success) and new.decoded.success.all()):
-            return new
-        with self.computing():
-            state = self.equalizer.second_start(old.equalizer)
-        if state is None:
-            return new
-        second = self.advance(old.replace(equalizer=state), turn, self.decoder)
-        assert second.decoded is not None
-        return second.unless(_words_decoded(second.decoded) <= _words_decoded(new.decoded), new)
-
     def advice_by_cause(self) -> dict[str, str]:
         return self.equalizer.advice_by_cause()
-
-    def _last_estimates(self, current: Turn, decoded: bool) -> dict[str, Tensor]:
-        assert current.decoded is not None
-        with self.computing():
-            if not decoded:
-                return self.equalizer.undecoded_estimates(current.equalizer)
-            codeword = (current.decoded.codeword_llr < 0).to(torch.int8)
-            return self.equalizer.final_estimates(current.equalizer, codeword)
-
-    def _concluded(self, current: Turn, marked: Tensor, decoded: bool, among: Tensor | None) -> Turn:
-        """With the last estimates of the `marked` frames, which have all `decoded` or have all not.
-
-        Only the frames at the indices `among` count, if those are given.
-        """
-        result = current.decoded
-        assert result is not None
-        if on_host(marked):
-            among = marked.nonzero()[:, 0] if among is None else among[marked[among]]
-        if among is not None and len(among) == 0:
-            return current
-        among = None if among is not None and len(among) == len(marked) else among
-        final = self._last_estimates(current if among is None else current.select(among), decoded)
-        for name, new in final.items():
-            old = getattr(result, name)
-            new = new if among is None else old.index_copy(0, among, new)
-            final[name] = (
-                new if on_host(marked) else torch.where(marked.view(-1, *[1] * (new.ndim - 1)), new, old)
-            )
-        return current.replace(decoded=result.replace(**final))
-
-    def _last_step(self, current: Turn, early: Tensor | None, leaving: Tensor | None = None) -> Decoded:
-        """The result of the frames at `leaving`, or of all. Those that have decoded `early` are refitted."""
-        assert current.decoded is not None
-        with self.computing():
-            decoded = without_false_success(self.equalizer, current.equalizer, current.decoded)
-        current = current.replace(decoded=decoded)
-        success = decoded.success
-        if self.equalizer.refits and early is not None:
-            current = self._concluded(current, success & early, True, leaving)
-        if self.equalizer.refits and not current_depth().training:
-            current = self._concluded(current, ~success, False, leaving)
-        assert current.decoded is not None
-        return self._shown(current.decoded, current)
-
-    def _shown(self, decoded: Decoded, current: Turn) -> Decoded:
-        """A step's result. Only a receiver that goes on from it needs the decoder's memory there."""
-        return decoded
-
-    def _finished(self, old: Decoded | None, new: Decoded) -> Tensor:
-        if old is None or self.tolerance == 0:
-            return new.success
-        change = (new.codeword_llr.detach() / 2).tanh() - (old.codeword_llr.detach() / 2).tanh()
-        return new.success | (change.abs().mean(1) < self.tolerance)
-
-    def _held_steps(self, current: Turn, count: int) -> Iterator[Step]:
-        """The same last results as with early stopping, while every frame runs every iteration."""
-        held = None
-        for turn in range(count):
-            old, current = current, self._next(current, turn)
-            current = current if held is None else current.unless(held, old)
-            decoded = current.decoded
-            assert decoded is not None
-            if turn + 1 < count:
-                finished = self._finished(old.decoded, decoded)
-                held = finished if held is None else held | finished
-                yield Step(None, self._shown(decoded, current))
-        yield Step(None, self._last_step(current, held))
-
-    def _bits_of_whole_batch(self, observation: Observation) -> Decoded:
-        """The decoder's last results alone, as one loop that an export can record."""
-
-        def advance(index: int, old: Turn) -> Turn:
-            new = self._next(old, index + 1)
-            assert new.decoded is not None
-            return new.replace(decoded=new.decoded.replace(turbo_iterations=None))
-
-        def finished(old: Turn, new: Turn) -> Tensor:
-            assert new.decoded is not None
-            return self._finished(old.decoded, new.decoded)
-
-        with self.computing():
-            start = Turn(self.equalizer.start(self.checked_observation(observation), None))
-        first, later = advance(-1, start), self.turbo_iterations - 1
-        last = iterate_whole_batch(
-            advance, first, later, finished if self.early_stop else None, finished(start, first)
-        )
-        assert last.decoded is not None
-        with self.computing():
-            return without_false_success(self.equalizer, last.equalizer, last.decoded)
 
     @property
     def can_fix_shapes(self) -> bool:
         return type(self).steps is TurboReceiver.steps or not self.early_stop
-
-    def steps(self, observation: Observation, truth: Sent | None = None) -> Iterator[Step]:
-        return self.turbo_steps(observation, truth, None)
-
-    def turbo_steps(self, observation: Observation, truth: Sent | None, memory: Any) -> Iterator[Step]:
-        """`steps` for an `observation` and a genie's `truth`, with a decoder that starts from `memory`."""
-        with self.computing():
-            current = Turn(
-                self.equalizer.start(self.checked_observation(observation), truth if self.genie else None),
-                memory=memory,
-            )
-        frames: Tensor | None = None
-        depth = current_depth()
-        count = depth.turbo(self.turbo_iterations, len(self.exchanges))
-        if depth.fixed_shapes and self.early_stop and depth.early_stop and count > 1:
-            yield from self._held_steps(current, count)
-            return
-        for turn in range(count):
-            before, current = current.decoded, self._next(current, turn)
-            assert current.decoded is not None
-            if turn + 1 == count:
-                yield Step(frames, self._last_step(current, None))
-                return
-            if not (self.early_stop and depth.early_stop):
-                yield Step(frames, self._shown(current.decoded, current))
-                continue
-            finished = self._finished(before, current.decoded)
-            staying = (~finished).nonzero()[:, 0]  # the only synchronisation
-            if len(staying) == len(finished):
-                yield Step(frames, self._shown(current.decoded, current))
-                continue
-            leaving = finished.int().argsort(descending=True, stable=True)[: len(finished) - len(staying)]
-            yield Step(frames, self._last_step(current, finished, leaving))
-            if len(staying) == 0:
-                return
-            current, frames = current.select(staying), staying if frames is None else frames[staying]

@@ -99,6 +99,7 @@ class SoftBuffer(Record):
 
     done: Tensor  # whether its CRC has held
     word: Tensor  # its codeword if so, int8
+    posterior: Tensor  # the LLRs that it was last decoded to
     latest: Tensor | None  # the LLRs of all transmissions so far; None if there is only one
     earlier: Tensor | None  # those of the transmissions before this one
     transmission: int
@@ -107,12 +108,15 @@ class SoftBuffer(Record):
 class TransportDecoder(Decoder):
     """Decodes the code blocks whose CRC has not held yet. The others are certain, and so become known symbols.
 
-    `success` means that every user's transport block CRC holds.
+    Only `codeword_llr` shows that certainty: `llr` stays what the inner decoder gave, with its gradient. `success`
+    means that every user's transport block CRC holds.
     """
 
-    def __init__(self, code: TransportCode, inner: BPDecoder) -> None:
+    def __init__(self, code: TransportCode, inner: Decoder) -> None:
         super().__init__()
-        self.code, self.inner, self.n = code, inner, code.users * code.coded_bits
+        self.code = code
+        self.inner = inner
+        self.n = code.users * code.coded_bits
         self.signs: Tensor = constant(1.0 - 2 * code.masks)
 
     @any_frames
@@ -126,9 +130,10 @@ class TransportDecoder(Decoder):
     def next_transmission(self, memory: SoftBuffer) -> SoftBuffer:
         return memory.replace(earlier=memory.latest, transmission=memory.transmission + 1)
 
-    def _blocks(self, rows: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _blocks(self, rows: Tensor, iterations: int | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The posterior LLRs, whether the CRC holds, the codeword, and the iterations, for code blocks as rows."""
-        code, decoded = self.code, self.inner.decode_within(rows, iterations)
+        code = self.code
+        decoded = self.inner.call(rows, None, iterations)
         word = (decoded.codeword_llr < 0).to(torch.int8)
         bits = word[:, : code.mother.k]
         # Silence decodes to zeros, whose CRC holds: they count only if every parity check does too.
@@ -139,37 +144,37 @@ class TransportDecoder(Decoder):
             word[unfinished] = code.mother.encode_rows(bits[unfinished])
         return decoded.codeword_llr, holds, word, decoded.decoder_iterations
 
-    def _open_blocks(self, rows: Tensor, done: Tensor, known: Tensor, iterations: int) -> tuple[Tensor, ...]:
-        """`_blocks`, where those that are `done` keep their `known` words. On the CPU they cost nothing."""
+    def _open_blocks(self, rows: Tensor, memory: SoftBuffer, iterations: int | None) -> tuple[Tensor, ...]:
+        """`_blocks`, where those that are done keep their results. On the CPU they cost nothing."""
+        done = memory.done.flatten()
+        unused = torch.zeros_like(done, dtype=torch.int64)
+        kept = memory.posterior.flatten(0, 1), done, memory.word.flatten(0, 1), unused
         if not on_host(rows):
-            posterior, holds, word, used = self._blocks(rows, iterations)
-            return posterior, holds | done, torch.where(done[:, None], known, word), used * ~done
-        open_rows, results = (
-            (~done).nonzero()[:, 0],
-            (rows, done, known, torch.zeros_like(done, dtype=torch.int64)),
-        )
+            pairs = zip(kept, self._blocks(rows, iterations), strict=True)
+            return tuple(torch.where(done[:, None] if old.ndim > 1 else done, old, new) for old, new in pairs)
+        open_rows = (~done).nonzero()[:, 0]
         if len(open_rows) == 0:
-            return results
-        new = self._blocks(rows[open_rows], iterations)
-        return tuple(old.index_copy(0, open_rows, each) for old, each in zip(results, new, strict=True))
+            return kept
+        pairs = zip(kept, self._blocks(rows[open_rows], iterations), strict=True)
+        return tuple(old.index_copy(0, open_rows, new.to(old.dtype)) for old, new in pairs)
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
-        code, frames, iterations = self.code, llr.shape[0], iterations or self.inner.iterations
-        index, earlier = (0, None) if memory is None else (memory.transmission, memory.earlier)
+        code = self.code
+        frames = llr.shape[0]
+        index = 0 if memory is None else memory.transmission
+        earlier = None if memory is None else memory.earlier
         sources = code.sources[index]
         whole = combine_bits(
             llr.view(frames, code.users, -1), self.signs, sources, code.parts.blocks * code.mother.n
         )
         whole = whole if earlier is None else whole + earlier
-        rows, freezes = whole.view(-1, code.mother.n), not current_depth().training
+        rows = whole.view(-1, code.mother.n)
+        freezes = not current_depth().training
         if memory is None or not freezes:
             posterior, done, word, used = self._blocks(rows, iterations)
         else:
-            posterior, done, word, used = self._open_blocks(
-                rows, memory.done.flatten(), memory.word.flatten(0, 1), iterations
-            )
-        if freezes:
-            posterior = freeze_blocks(posterior, done[:, None], word, _KNOWN)
+            posterior, done, word, used = self._open_blocks(rows, memory, iterations)
+        fed_back = freeze_blocks(posterior, done[:, None], word, _KNOWN) if freezes else posterior
 
         payload = posterior[:, : code.mother.k - 24 * (code.block_crc is not None)].reshape(
             frames, code.users, -1
@@ -177,14 +182,15 @@ class TransportDecoder(Decoder):
         good = done.view(frames, code.users, -1).all(2)
         if code.block_crc is not None:
             good = good & code.crc.holds((payload < 0).to(torch.int8))
+        blocks = frames, -1, code.mother.n
         latest = whole if code.rounds > 1 else None
         return Decoded(
             payload[..., : code.size].flatten(1),
-            sent_bits(posterior.view(whole.shape), self.signs, sources).flatten(1),
+            sent_bits(fed_back.reshape(whole.shape), self.signs, sources).flatten(1),
             good.all(1),
             used.view(frames, -1).to(llr.dtype).mean(1),
             word_success=good,
             memory=SoftBuffer(
-                done.view(frames, -1), word.view(frames, -1, code.mother.n), latest, earlier, index
+                done.view(frames, -1), word.view(blocks), posterior.reshape(blocks), latest, earlier, index
             ),
         )
