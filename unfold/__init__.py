@@ -5,7 +5,6 @@ import random as _random
 from typing import TYPE_CHECKING, Any
 
 from unfold.aliases import register_modules as _register_modules
-from unfold.core.spinning import limit_before_pytorch as _limit_before_pytorch
 from unfold.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
     from unfold.receivers import TurboReceiver, receiver_for
     from unfold.standards.nr import NRCode
 
-_limit_before_pytorch()
 _register_modules()
 
 __all__ = [

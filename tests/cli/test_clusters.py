@@ -7,6 +7,7 @@ import os
 import pickle
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -122,7 +123,11 @@ def test_without_flock_a_live_holder_is_waited_for_and_a_dead_one_is_not(tmp_pat
     monkeypatch.setattr("fcntl.flock", missing)
     monkeypatch.setattr(locks, "_HEARTBEAT", 0.05)
     monkeypatch.setattr(locks, "_DEAD_AFTER", 1.0)
-    (tmp_path / "a.held").touch()
+    monkeypatch.setattr(locks, "_TELL_AFTER", 0.5)
+    with locks.locked(tmp_path / "a", "it"):
+        marker = (tmp_path / "a.held").read_text()
+    assert socket.gethostname() in marker
+    (tmp_path / "a.held").write_text(marker.replace(socket.gethostname(), "dead-node"))
     order = []
 
     def second():
@@ -134,11 +139,7 @@ def test_without_flock_a_live_holder_is_waited_for_and_a_dead_one_is_not(tmp_pat
         time.sleep(1.3)
         order.append(1)
     thread.join()
-    assert (
-        order == [1, 2]
-        and caplog.text.count("taken over") == 1
-        and "waiting for another process" in caplog.text
-    )
+    assert order == [1, 2] and "waiting for another process" in caplog.text
 
 
 # The head has no core, so the first worker is at work when it dies. Its successor takes its jobs.

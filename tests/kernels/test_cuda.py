@@ -14,7 +14,6 @@ from helpers import SMALL, build, generator
 from unfold import Depth
 from unfold.kernels.dispatch import has_triton
 from unfold.receivers import replay
-from unfold.receivers.kernel_cases import CASES
 
 needs_triton = pytest.mark.skipif(not has_triton(), reason="Triton is not installed")
 
@@ -28,12 +27,17 @@ def python(*arguments, **environment):
 
 
 @needs_triton
-def test_every_kernel_matches_its_twin_in_the_interpreter():
+def test_the_kernels_match_pytorch_on_awkward_cases_in_the_interpreter():
+    python(Path(__file__).with_name("cases.py"), TRITON_INTERPRET="1")
+
+
+@needs_triton
+def test_the_doctor_verifies_every_kernel_in_the_interpreter():
     output = python("-m", "unfold", "doctor", TRITON_INTERPRET="1")
     matched = set(re.findall(r"^  (\w+) .* triton +matches PyTorch", output, re.M))
     sources = "".join(path.read_text() for path in Path(__file__).parents[2].glob("unfold/**/*.py"))
-    written = set(re.findall(r"^@fused\(.*\)\ndef (\w+)", sources, re.M))
-    assert len(written) > 15 and matched == written | set(CASES) - {"universal_denoiser"}
+    fused = re.findall(r"^ *@fused\(.*\)\n *def (\w+)", sources, re.M)
+    assert len(fused) > 8 and matched >= {*fused, "propagate", "bcjr", "min_sum", "demap", "shifted_inverse"}
 
 
 @needs_triton
@@ -50,19 +54,22 @@ def test_every_kernel_compiles_for_both_targets_without_spilling(command):
 
 WHOLE = """
 import sys, torch, unfold
-from unfold.kernels import trust
-trust.holds = lambda *_: True  # the doctor's test runs these kernels' own cases
+from unfold.kernels import verification
+sound = verification.is_sound  # only the fused steps check themselves here
+verification.is_sound = lambda *given: len(given) < 7 or sound(*given)
 fixed = "device=cpu receiver.early_stop=false receiver.turbo_iterations=2 receiver.decoder.iterations=1"
 link, receiver = unfold.build(*sys.argv[1].split(), *fixed.split())
 observation = link.simulate(1, 6.0, generator=torch.Generator().manual_seed(0))[1]
 observation.samples[0, 0] = 0
-def run():
+def run(backend):
     seen = []
-    with receiver.equalizer.register_forward_hook(lambda _, given, out: seen.extend([out[0], out[1].taps])):
+    with unfold.use_backend(backend), torch.no_grad(), receiver.equalizer.register_forward_hook(lambda _, given, out: seen.extend([out[0], out[1].taps])):
         return [receiver(observation).noise_variance, *seen]
-found, wanted = (trust.under(backend, run, gradients=False) for backend in ("triton", "torch"))
-assert "whole_step" in {name for name, _, _ in trust.verdicts} and not any(trust.verdicts.values()), trust.verdicts
-assert len(found) == 5 and trust.difference(found, wanted) < trust.TOLERANCE, trust.difference(found, wanted)
+found, wanted = run("triton"), run("torch")
+faults = [verdict.fault for verdict in verification.verdicts.values()]
+assert len(faults) > 8 and not any(faults), verification.verdicts
+gap = verification.difference(found, wanted)
+assert len(found) == 5 and gap < verification.TOLERANCE, gap
 """
 
 
@@ -74,20 +81,24 @@ def test_the_kernels_together_give_the_results_of_pytorch_on_a_moving_channel_wi
 
 WRONG = """
 import torch, unfold
-from unfold.equalizers.single_carrier.blocks import _mean_over
-from unfold.kernels.cuda import constellation, priors, tracing
-from unfold.modulation import QAM
+from unfold.coding.check_rules import sum_product
+from unfold.kernels.cuda import check_rules, priors, tracing
+from unfold.kernels.dispatch import fused
 from unfold.priors.markov import chain_odds
-honest = constellation.demap
-constellation.demap = lambda *arguments: 1.02 * honest(*arguments)
+honest = check_rules.sum_product
+check_rules.sum_product = lambda incoming: 1.02 * honest(incoming)  # right on the zeros of its first call
 priors.chain_odds = lambda *arguments: 1 / 0
 tracing.Lazy.__truediv__ = lambda self, other: self * (1.1 / other)
-y, odds, half = torch.randn(2, 5, dtype=torch.complex64), torch.rand(2, 5), torch.full((4,), 0.3)
-def run(backend):
+@fused()
+def seventh(x):
+    return x / 7
+torch.manual_seed(0)
+llr, odds, half = 5 + torch.randn(2, 3, 5), torch.rand(2, 5), torch.full((4,), 0.3)
+def run(backend, llr):
     with unfold.use_backend(backend):
-        return QAM(4).demap(y, 0.5), chain_odds(odds, half[0], half, half), _mean_over(odds, 7)
-for _ in range(2):
-    torch.testing.assert_close(run("triton"), run("torch"), atol=0, rtol=0)
+        return sum_product(llr), chain_odds(odds, half[0], half, half), seventh(odds)
+for each in (0 * llr, llr, llr):
+    torch.testing.assert_close(run("triton", each), run("torch", each), atol=1e-6, rtol=0)
 """
 
 
@@ -95,7 +106,41 @@ for _ in range(2):
 def test_a_wrong_kernel_gives_one_warning_and_the_right_result():
     output = python("-c", WRONG, TRITON_INTERPRET="1")
     warned = re.findall(r"the kernel (\w+) on cpu (differs|fails)", output)
-    assert warned == [("demap", "differs"), ("chain_odds", "fails"), ("_mean_over", "differs")]
+    assert sorted(warned) == [("chain_odds", "fails"), ("seventh", "differs"), ("sum_product", "differs")]
+
+
+RECORDS = """
+import dataclasses, torch, unfold
+from unfold.core.learnables import Damping, blend
+from unfold.core.records import Record
+from unfold.core.tensors import add_scaled, energy, scale
+from unfold.kernels import dispatch, verification
+@dataclasses.dataclass(frozen=True)
+class State(Record):
+    mean: torch.Tensor
+    variance: torch.Tensor
+class Layer(torch.nn.Module):
+    def __init__(self, floor):
+        super().__init__()
+        self.damping = Damping(0.7)
+        self.floor = floor
+    @dispatch.fused()
+    def forward(self, old, y):
+        variance = energy(y) + self.floor
+        mean = add_scaled(scale(old.mean, old.variance), y, 1 / variance)
+        return State(blend(old.mean, mean, self.damping()), variance)
+old, y = torch.randn(2, 3, 5, dtype=torch.complex64)
+for layer in (Layer(0.5), Layer(2.0)):
+    with unfold.use_backend("triton"):
+        found = layer(State(old, energy(old)), y)
+    torch.testing.assert_close(vars(found), vars(layer(State(old, energy(old)), y)))
+assert [verdict.fault for verdict in verification.verdicts.values()] == [None, None]
+"""
+
+
+@needs_triton
+def test_a_fused_step_takes_a_layer_and_records():
+    python("-c", RECORDS, TRITON_INTERPRET="1")
 
 
 @needs_triton

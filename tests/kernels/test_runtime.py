@@ -7,10 +7,13 @@ import numba
 import numpy as np
 import pytest
 import torch
+from cases import CASES, compare
 from helpers import SMALL, build, generator
 
+import unfold
 from unfold import BPDecoder, LDPCCode, use_backend
 from unfold.channels.underwater import RaySampler
+from unfold.coding import BPLayer
 from unfold.kernels.cpu import fft, simd
 
 COUNT_COMPILATIONS = """
@@ -111,34 +114,52 @@ def test_threads_may_share_a_decoder():
         assert torch.equal(torch.stack(list(pool.map(decoder, llr))), decoder(llr))
 
 
-def test_the_doctor_checks_and_times_every_kernel_and_names_a_cure(command, monkeypatch):
+def test_the_doctor_checks_and_times_every_kernel_and_gives_advice(command, monkeypatch):
     code, output, _ = command("doctor", "device=cpu")
-    assert code == 0 and output.count("times as fast") == 16 and f"torch {torch.__version__}" in output
+    assert code == 0 and output.count("times as fast") > 16 and f"torch {torch.__version__}" in output
     monkeypatch.setitem(sys.modules, "torchaudio", None)
-    monkeypatch.setattr("unfold.jobs.diagnosis.CASES", {})
+    monkeypatch.setattr("unfold.jobs.diagnosis.kernel_findings", lambda _: [])
     code, output, _ = command("doctor", "device=cpu")
     assert code == 1 and "install the build that matches torch" in output
 
 
-SPINNING = """
-import os, sys, threading, time
-__import__(sys.argv[1])
-import unfold, torch
-from unfold.core import spinning
-print(os.environ.get("GOMP_SPINCOUNT"))
-spinning._LOOK_EVERY = 0
-for crowded in (-1, 1e99):
-    spinning._CROWDED = crowded
-    for _ in range(21):
-        spinning.limit_spinning()
-    time.sleep(0.2)
-    print(threading.active_count())
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"sum_product", "min_sum"}))
+def test_a_kernel_matches_pytorch_on_its_awkward_case(name):
+    assert compare(name, "numba")
+
+
+def test_no_kernel_stands_in_for_a_hooked_or_subclassed_layer():
+    class Silent(BPLayer):
+        def forward(self, state, graph):
+            return state
+
+    decoder = unfold.BPDecoder(unfold.LDPCCode([[1, 1]]), 3, rule="min-sum", early_stop=False)
+    llr = torch.tensor([[3.0, -1.0]])
+    calls = []
+    with decoder.layers[0].register_forward_hook(lambda *_: calls.append(1)):
+        assert decoder(llr).tolist() == [[2, 2]] and len(calls) == 3
+    decoder.layers[0].__class__ = Silent
+    assert torch.equal(decoder(llr), llr)
+
+
+UNTOUCHED = """
+import os, random, sys, threading
+import numba, numpy, torch
+torch.set_num_threads(2)
+numba.set_num_threads(3)
+torch.set_num_threads(2)
+def state():
+    generators = random.getstate(), numpy.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+    return dict(os.environ), threading.active_count(), torch.get_num_threads(), numba.get_num_threads(), generators
+before = state()
+import unfold
+unfold.BPDecoder(unfold.LDPCCode([[1, 1]]))(torch.ones(256, 2))
+assert state() == before
 """
+FIRST = "import os; before = dict(os.environ); import unfold; assert dict(os.environ) == before"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="concerns GNU OpenMP")
-@pytest.mark.parametrize(("first", "told"), [("unfold", "3000 1 1"), ("torch", "None 2 1")])
-def test_spinning_is_limited_whichever_is_imported_first(first, told):
+@pytest.mark.parametrize("program", [FIRST, UNTOUCHED], ids=["import", "decode"])
+def test_the_process_is_left_as_it_was(program):
     environment = {name: value for name, value in os.environ.items() if "OMP_" not in name}
-    output = subprocess.check_output([sys.executable, "-c", SPINNING, first], env=environment, text=True)
-    assert output.split() == told.split()
+    subprocess.run([sys.executable, "-c", program], env=environment | {"NUMBA_NUM_THREADS": "3"}, check=True)

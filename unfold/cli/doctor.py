@@ -16,13 +16,14 @@ from unfold.kernels.dispatch import has_triton, is_interpreting
 
 
 def _check_kernels(device: str) -> list[str]:
-    place, faults = choose_device(device), []
+    place = choose_device(device)
+    faults = []
     print(
         f"\nKernels on {place}"
         + (", in Triton's interpreter" if is_interpreting() else " (a first run compiles them)")
     )
     for found in diagnosis.kernel_findings(place):
-        verdict = found.fault or ("no kernel here" if found.backend == "torch" else "matches PyTorch")
+        verdict = found.fault or "matches PyTorch"
         verdict += "" if found.gap is None else f" ({found.gap:.0e})"
         speed = f", {found.speed_up:.1f} times as fast" if found.speed_up else ""
         print(f"  {found.kernel:<31} {found.backend:<7} {verdict}{speed}", flush=True)

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -145,6 +146,14 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _limit_spinning() -> None:
+    """An idle OpenMP thread spins for milliseconds. Beside one other busy process, it then takes the core from the
+    thread that it waits for, and a run is ten times slower. GNU OpenMP reads this once, when PyTorch loads it."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+
+
 def main() -> NoReturn:
+    _limit_spinning()
     signal.signal(signal.SIGTERM, _terminate)
     sys.exit(run(sys.argv[1:]))

@@ -18,16 +18,15 @@ _LIMIT = 1e6
 @twin("trellis", "trellis", variant=lambda _, labels, *rest: len(labels) // 2)
 def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor:
     """Posterior LLRs of each step's labels from their prior ones, [frames, steps, labels]."""
-    states, combine = len(labels) // 2, torch.maximum if max_log else torch.logaddexp
+    states = len(labels) // 2
+    combine = torch.maximum if max_log else torch.logaddexp
     ones = labels.bool()
     zero = llr.clamp_max(0)[:, :, None]  # a label costs |L| where it disagrees with its LLR
     metrics = torch.where(ones, zero - llr[:, :, None], zero).sum(-1)  # [frames, steps, branches]
     at_zero = nn.functional.pad(llr.new_zeros(len(llr), 1), (0, states - 1), value=_IMPOSSIBLE)
-    alphas, betas, steps = (
-        [at_zero],
-        [at_zero if terminated else torch.zeros_like(at_zero)],
-        metrics.unbind(1),
-    )
+    alphas = [at_zero]
+    betas = [at_zero if terminated else torch.zeros_like(at_zero)]
+    steps = metrics.unbind(1)
     for ahead, behind in zip(steps[:-1], steps[:0:-1], strict=True):
         alpha = combine(*(ahead.view(-1, 2, states) + alphas[-1][:, None]).view(-1, states, 2).unbind(2))
         beta = combine(*(behind.view(-1, states, 2) + betas[-1][..., None]).view(-1, 2, states).unbind(1))
@@ -73,7 +72,10 @@ class BCJRDecoder(Decoder):
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
-        self.code, self.n, self.rule, self.backend = code, code.n, rule, backend
+        self.code = code
+        self.n = code.n
+        self.rule = rule
+        self.backend = backend
 
     @any_frames
     def decode(self, llr: Tensor, prior: Tensor | None = None) -> Decoded:

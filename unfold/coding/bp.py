@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from unfold.coding import check_rules
-from unfold.coding.bp_learnables import FIXED_POINT, SCALE_STEPS, LearnableTable, rounded
 from unfold.coding.decoder import Decoder, any_frames
 from unfold.coding.ldpc import LDPCCode
 from unfold.coding.tanner import TannerGraph
@@ -18,17 +17,22 @@ from unfold.core.errors import SettingError
 from unfold.core.learnables import Damping, Gain, Learnable
 from unfold.core.records import Decoded, Record
 from unfold.core.tensors import in_rows, pick
-from unfold.kernels.dispatch import Backend, cuda_kernel, load_kernel, use_backend, use_kernel
+from unfold.kernels.dispatch import Backend, twin, use_backend
 
 Rule = Literal["sum-product", "min-sum"]
 _CERTAIN = 1e30
-_FAINT = 0.1  # an LLR that leaves its bit's odds at about 52 to 48
+# For each width: the steps in an LLR of 1, and the largest message in steps. A total holds three times that, and a
+# total less a message four times, which just fits. With 8 bits, finer steps saturate too early for
+# the WiMAX code, and coarser ones are too coarse for 5G's low rates.
+_FIXED_POINT = {8: (3.0, 31), 16: (128.0, 8191)}
+_SCALE_STEPS = 64
 
 
-def _has_evidence(posterior: Tensor) -> Tensor:
-    """False if rounding has left a bit at zero, and for the all-zero word if all its LLRs are faint: any slight bias
-    gives that word, and it passes every check."""
-    return (posterior.abs().amin(1) > 0) & ((posterior.amin(1) < 0) | (posterior.amax(1) >= _FAINT))
+def _quantized(values: Tensor, unit: float) -> Tensor:
+    """To the nearest multiple of 1/unit, with a straight-through gradient. A unit of zero is floating point."""
+    if not unit:
+        return values
+    return (values.detach() * unit).round() / unit + (values - values.detach())
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,10 @@ class BPLayer(nn.Module):
         self, rule: Rule, scale: Gain, offset: float, damping: float, bits: int | None = None
     ) -> None:
         super().__init__()
-        self.rule, self.limit, self.bits, self.unit = rule, check_rules.LIMITS[rule], bits, 0.0
-        if bits:
-            self.unit, self.limit = FIXED_POINT[bits][0], FIXED_POINT[bits][1] / FIXED_POINT[bits][0]
+        self.rule = rule
+        self.bits = bits
+        self.unit = _FIXED_POINT[bits][0] if bits else 0.0
+        self.limit = _FIXED_POINT[bits][1] / self.unit if bits else check_rules.LIMITS[rule]
         self.scale = scale
         self.offset = Learnable("bp", offset)
         self.offset.idle = rule != "min-sum"
@@ -78,20 +83,19 @@ class BPLayer(nn.Module):
         """The scale, the offset and the damping, as the number format holds them."""
         if not self.unit:
             return self.scale(), self.offset(), self.damping()
-        scale, offset = rounded(self.scale().clamp_max(1), SCALE_STEPS), self.offset().clamp(0, self.limit)
-        return scale, rounded(offset, self.unit), torch.ones_like(offset)
-
-    def _held(self, values: Tensor) -> Tensor:
-        """On the number format's steps, which a sum in floating point can miss."""
-        return rounded(values, self.unit) if self.unit else values
+        scale = _quantized(self.scale().clamp_max(1), _SCALE_STEPS)
+        offset = _quantized(self.offset().clamp(0, self.limit), self.unit)
+        return scale, offset, torch.ones_like(offset)
 
     def forward(self, state: BPState, graph: TannerGraph) -> BPState:
         """The `state` after one more iteration on the code's `graph`, whose groups of checks set the schedule."""
-        total, pieces = state.total, []
+        total = state.total
+        pieces = []
         scale, offset, damping = (each.to(total.dtype) for each in self.values())
         for first, end in graph.groups:
-            old, bits = state.messages[..., first:end], graph.bits[:, first:end].flatten()
-            incoming = self._held(pick(total, bits).view(old.shape) - old)
+            old = state.messages[..., first:end]
+            bits = graph.bits[:, first:end].flatten()
+            incoming = _quantized(pick(total, bits).view(old.shape) - old, self.unit)
             if self.rule == "sum-product":
                 new = check_rules.sum_product(incoming)
             else:
@@ -99,16 +103,14 @@ class BPLayer(nn.Module):
                     incoming.clamp(-self.limit, self.limit) if self.unit else incoming, offset
                 )
             new = new * (scale[:, first:end] if scale.ndim else scale)
-            # Fixed point rounds halves away from zero.
-            new = (
-                rounded(new + new.sign() / (128 * self.unit), self.unit)
-                if self.unit
-                else torch.lerp(old, new, damping)
-            )
+            if self.unit:  # halves round away from zero
+                new = _quantized(new + new.sign() / (128 * self.unit), self.unit)
+            else:
+                new = torch.lerp(old, new, damping)
             if graph.layered:
                 # The total saturates, as it must in a kernel that keeps likelihood ratios. The message keeps
                 # only what the total took: taking out more in the next iteration would flip sure bits.
-                updated = self._held(incoming + new).clamp(-3 * self.limit, 3 * self.limit)
+                updated = _quantized(incoming + new, self.unit).clamp(-3 * self.limit, 3 * self.limit)
                 new = updated - incoming
                 total = total.scatter(1, bits.expand(len(total), -1), updated.flatten(1))
                 total = torch.cat([total[:, :-1], state.channel[:, -1:]], 1) if graph.padded else total
@@ -158,6 +160,9 @@ class BPDecoder(Decoder):
         ([[0]], [True])
     """
 
+    fixed = ("rule", "schedule", "code")
+    least_llr = 0.1  # that counts as evidence; it leaves its bit's odds at about 52 to 48
+
     @checked
     def __init__(
         self,
@@ -185,8 +190,13 @@ class BPDecoder(Decoder):
                 "bits",
                 "needs rule=min-sum and schedule=layered, with a scale of at most 1, no damping and no edge weights",
             )
-        self.code, self.n, self.iterations = code, code.n, iterations
-        self.schedule, self.rule, self.early_stop, self.backend = schedule, rule, early_stop, backend
+        self.code = code
+        self.n = code.n
+        self.iterations = iterations
+        self.schedule = schedule
+        self.rule = rule
+        self.early_stop = early_stop
+        self.backend = backend
         self.graph = TannerGraph(code.matrix, schedule == "layered", code.circulants)
         floods = schedule == "layered" and weights != "edge" and not bits
         self.flooding_graph = TannerGraph(code.matrix, False, code.circulants) if floods else self.graph
@@ -196,25 +206,24 @@ class BPDecoder(Decoder):
             BPLayer(rule, Gain("bp", scale, shape), offset, damping, bits) for _ in range(count)
         )
         first: Any = self.layers[0]
-        self.limit, self.unit = first.limit, first.unit
-        self._learnables: tuple[list[float], LearnableTable] | None = None
-        for learnable in self.modules():
-            if isinstance(learnable, Learnable):
-                learnable.requires_grad_(learnable and not learnable.idle)
+        self.limit = first.limit
+        self.unit = first.unit
+        for value in self.modules():
+            if isinstance(value, Learnable):
+                value.requires_grad_(learnable and not value.idle)
 
-    def _graph(self) -> TannerGraph:
+    def scheduled_graph(self) -> TannerGraph:
+        """Inside a receiver in training, a frozen decoder floods: in PyTorch that takes far fewer operations."""
         floods = current_depth().training and not any(each.requires_grad for each in self.parameters())
         return self.flooding_graph if floods else self.graph
 
-    def _stops_early(self) -> bool:
+    def stops_early(self) -> bool:
         return self.early_stop and current_depth().early_stop
 
     def start(self, llr: Tensor) -> BPState:
         """The state before the first layer, for `llr` [frames, n]."""
         counted = llr.clamp(-1.5 * self.limit, 1.5 * self.limit)
-        channel = nn.functional.pad(
-            rounded(counted, self.unit) if self.unit else counted, (0, 1), value=_CERTAIN
-        )
+        channel = nn.functional.pad(_quantized(counted, self.unit), (0, 1), value=_CERTAIN)
         messages = llr.new_zeros(llr.shape[0], *self.graph.bits.shape)
         return BPState(channel, channel, messages, llr.new_zeros(llr.shape[0], dtype=torch.int64))
 
@@ -225,13 +234,13 @@ class BPDecoder(Decoder):
             state: from `start`, or from an earlier run to continue it.
             iterations: at most so many. None is the decoder's own number.
         """
-        graph = self._graph()
+        graph = self.scheduled_graph()
         return iterate(
             lambda index, _, current: self.layers[index % len(self.layers)](current, graph),
             Record(),
             state,
             iterations or self.iterations,
-            (lambda _, new: graph.satisfied(new.total)) if self._stops_early() else None,
+            (lambda _, new: graph.satisfied(new.total)) if self.stops_early() else None,
             alike=len(self.layers) == 1,
         )
 
@@ -241,63 +250,26 @@ class BPDecoder(Decoder):
     @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
         llr = llr if llr.element_size() >= 4 else llr.float()
-        layers: Any = self._modules[
-            "layers"
-        ]  # for one short frame, nn.Module's own look-ups would be most of the time
-        raw = [
-            learnable._parameters["raw"]
-            for layer in layers._modules.values()
-            for learnable in layer._modules.values()
-        ]
-        iterations = min(iterations, current_depth().decoder(self.iterations, len(layers)))
-        if use_kernel(llr, *raw, backend=self.backend):
-            posterior, success, used = load_kernel("bp", "decode")(
-                llr, self._graph(), self._learnable_table(raw), iterations, self._stops_early()
-            )
-            values = posterior.numpy()  # two quick looks spare most batches the whole one
-            if (abs(values[:, -1]) < _FAINT).any() or (not self.unit and (values == 0).any()):
-                success &= _has_evidence(posterior)
-        else:
-            with use_backend(self.backend):
-                posterior, success, used = self._decode_elsewhere(llr, raw, iterations)
+        iterations = min(iterations, current_depth().decoder(self.iterations, len(self.layers)))
+        with use_backend(self.backend):
+            posterior, success, used = self._propagate(llr, iterations)
         return Decoded(self.code.information_part(posterior), posterior, success, used)
 
-    def _learnable_table(self, raw: list[Tensor]) -> LearnableTable:
-        """Made anew only when a value has changed."""
-        if raw[0].ndim:
-            return LearnableTable.of(self.layers, self.graph.edge_places)
-        values, known = [each.item() for each in raw], self._learnables
-        if known is None or known[0] != values:
-            self._learnables = known = values, LearnableTable.of(self.layers, self.graph.edge_places)
-        return known[1]
-
-    def _decode_elsewhere(
-        self, llr: Tensor, raw: list[Tensor], iterations: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        kernel = (
-            None
-            if self.unit
-            else cuda_kernel(
-                "bp", "decode", llr, self.graph.bits, *raw, variant=(self.rule, self._graph().layered)
-            )
-        )
-        if kernel is None:
-            return self._decode_torch(llr, iterations)
-        learnables = [
-            torch.stack(each) for each in zip(*(layer.values() for layer in self.layers), strict=True)
-        ]  # type: ignore[operator]
-        return kernel(
-            llr,
-            self._graph(),
-            *learnables,
-            self.rule == "min-sum",
-            self.limit,
-            _FAINT,
-            iterations,
-            self._stops_early(),
+    def _has_evidence(self, posterior: Tensor) -> Tensor:
+        """False if rounding has left a bit at zero, and for the all-zero word if all its LLRs are faint: any slight
+        bias gives that word, and it passes every check."""
+        return (posterior.abs().amin(1) > 0) & (
+            (posterior.amin(1) < 0) | (posterior.amax(1) >= self.least_llr)
         )
 
-    def _decode_torch(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+    @twin(
+        "bp",
+        "bp",
+        applies=lambda self, *_: all(type(layer) is BPLayer for layer in self.layers),
+        variant=lambda self, *_: (self.rule, self.scheduled_graph().layered),
+    )
+    def _propagate(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The posterior LLRs, whether each frame is a success, and the iterations that it took."""
         # Frames go in pieces of about 4 million messages, which bounds the memory.
         pieces = in_rows(llr, (1 << (22 if llr.is_cpu else 26)) // self.graph.bits.numel())
         results = []
@@ -306,7 +278,7 @@ class BPDecoder(Decoder):
             channel = state.channel[:, :-1]
             total = channel + (state.total[:, :-1] - channel).clamp(-4 * self.limit, 4 * self.limit)
             posterior = total + torch.where(total * channel > 0, piece - channel, 0)
-            success = self.graph.satisfied(state.total) & _has_evidence(posterior)
+            success = self.graph.satisfied(state.total) & self._has_evidence(posterior)
             results.append((posterior, success, state.iterations))
         posterior, success, used = (torch.cat(column) for column in zip(*results, strict=True))
         return posterior, success, used

@@ -29,7 +29,8 @@ def sum_product(incoming: Tensor) -> Tensor:
     signs = _signs(incoming)
     error = torch.sigmoid(-incoming * signs)
     errors, margins = error.unbind(1), (1 - 2 * error).unbind(1)
-    before, after = [torch.zeros_like(errors[0])], [torch.zeros_like(errors[0])]
+    before = [torch.zeros_like(errors[0])]
+    after = [torch.zeros_like(errors[0])]
     for slot in range(len(errors) - 1):
         before.append(torch.addcmul(errors[slot], before[-1], margins[slot]))
         after.append(torch.addcmul(errors[-1 - slot], after[-1], margins[-1 - slot]))

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from unfold.coding.matrices import from_edges
 from unfold.core.errors import UnfoldError
-from unfold.kernels.dispatch import load_kernel
 
 logger = logging.getLogger(__name__)
 
@@ -18,21 +17,24 @@ def _grow(
     checks: int, wanted: NDArray[np.int64], cap: int, random: np.random.RandomState, staircase: bool
 ) -> tuple[sparse.csr_array, int]:
     """A matrix with the wanted column weights, and how many of its edges closed a 4-cycle."""
+    from unfold.kernels.cpu.edge_growth import grow  # Numba is slow to import
+
     n = len(wanted)
     bit_checks, bit_degree = np.zeros((n, max(2, wanted.max())), np.int64), np.zeros(n, np.int64)
     check_bits, check_degree = np.zeros((checks, cap), np.int64), np.zeros(checks, np.int64)
     if staircase:
-        k, steps = n - checks, np.arange(checks)
-        bit_checks[k:, 0], bit_checks[k:, 1], bit_degree[k:] = steps, steps + 1, wanted[k:]
-        check_bits[:, 0], check_bits[:, 1], check_degree[:] = (
-            k + steps,
-            k + steps - 1,
-            np.minimum(steps + 1, 2),
-        )
+        k = n - checks
+        steps = np.arange(checks)
+        bit_checks[k:, 0] = steps
+        bit_checks[k:, 1] = steps + 1
+        bit_degree[k:] = wanted[k:]
+        check_bits[:, 0] = k + steps
+        check_bits[:, 1] = k + steps - 1
+        check_degree[:] = np.minimum(steps + 1, 2)
     starts = random.randint(checks, size=wanted.sum(), dtype=np.int64)
     order = random.permutation(checks).astype(np.int64)
     graph = (bit_checks, bit_degree, check_bits, check_degree)
-    cycles = load_kernel("edge_growth", "grow")(graph, wanted, starts, order)
+    cycles = grow(graph, wanted, starts, order)
     bits, slots = np.nonzero(np.arange(bit_checks.shape[1]) < bit_degree[:, None])
     return from_edges(bit_checks[bits, slots], bits, (checks, n)), cycles
 

@@ -20,7 +20,8 @@ Polynomial = Annotated[Integer, Field(ge=1, lt=1 << 13)]
 def walk_trellis(bits: Tensor, labels: Tensor, tail: int) -> Tensor:
     """The outputs [frames, steps, n] for input bits [frames, k], and `tail` steps back to state zero."""
     states = len(labels) // 2
-    state, branches = torch.zeros_like(bits[:, 0], dtype=torch.int64), []
+    state = torch.zeros_like(bits[:, 0], dtype=torch.int64)
+    branches = []
     for step in range(bits.shape[1] + tail):
         # On the branch that shifts in a zero, the input bit is the feedback.
         branches.append(
@@ -70,7 +71,8 @@ class ConvolutionalCode(Code):
             )
         if not any(puncturing):
             raise SettingError("puncturing", "sends no bit")
-        self.k, self.terminated = k, terminated
+        self.k = k
+        self.terminated = terminated
         self.steps = k + self.memory * terminated
         self.n = self.steps * len(generators)
         check_size(self.n, CODE_BITS, "coded bits")

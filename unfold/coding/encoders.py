@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from unfold.core import limits
 from unfold.core.tensors import constant
-from unfold.kernels.dispatch import load_kernel, twin
+from unfold.kernels.dispatch import twin
 
 
 def padded_rows(matrix: sparse.csr_array, filler: int) -> NDArray[np.int64]:
@@ -64,13 +64,15 @@ class DenseEncoder(nn.Module):
     """Encoding for any matrix, by Gaussian elimination. Redundant rows drop out."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
+        from unfold.kernels.cpu.gf2 import eliminate  # Numba is slow to import
+
         super().__init__()
         checks, n = matrix.shape
         limits.check_size(checks * n, limits.ELIMINATION_BITS, "entries in a matrix without a staircase")
         packed = np.zeros((checks, -(-n // 64) * 8), np.uint8)
         row, column = matrix.nonzero()
         np.bitwise_or.at(packed, (row, column >> 3), (1 << (column & 7)).astype(np.uint8))
-        self.parity_columns = load_kernel("gf2", "eliminate")(packed.view(np.uint64), n)
+        self.parity_columns = eliminate(packed.view(np.uint64), n)
         free = np.setdiff1d(np.arange(n), self.parity_columns)
         rows = np.zeros((len(self.parity_columns), -(-len(free) // 64) * 8), np.uint8)
         for start in range(0, len(rows), 256):

@@ -181,8 +181,9 @@ class LDPCCode(Code):
         write_alist(self.matrix, Path(path).expanduser())
 
     def encode_rows(self, bits: Tensor) -> Tensor:
-        word = torch.cat([bits, self.encoder(bits)], 1)
-        return word if self.leading and isinstance(self.encoder, StaircaseEncoder) else pick(word, self.order)
+        codeword = torch.cat([bits, self.encoder(bits)], 1)
+        in_order = self.leading and isinstance(self.encoder, StaircaseEncoder)
+        return codeword if in_order else pick(codeword, self.order)
 
     def information_part(self, values: Tensor) -> Tensor:
         """The entries [..., k] of `values` [..., n] that belong to information bits."""

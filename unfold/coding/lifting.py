@@ -32,25 +32,24 @@ class Lifting:
         return self._tables[lanes, layered]
 
     def _lay_out(self, lanes: int, layered: bool) -> tuple[NDArray[np.int64], ...]:
-        (row, column, shift), size = self.blocks, self.size
-        pitch, count, by_column = (
-            -(-size // lanes) * lanes + lanes,
-            column.max() + 1,
-            np.argsort(column, kind="stable"),
-        )
+        row, column, shift = self.blocks
+        size = self.size
+        pitch = -(-size // lanes) * lanes + lanes
+        count = column.max() + 1
+        by_column = np.argsort(column, kind="stable")
         starts, column_starts = (np.concatenate([[0], np.bincount(each).cumsum()]) for each in (row, column))
-        home, turns = column * pitch, np.zeros(count, np.int64)
+        home = column * pitch
+        turns = np.zeros(count, np.int64)
         sources, offsets, targets = home.copy(), shift.copy(), home.copy()
         for index, own in enumerate(np.split(by_column, column_starts[1:-1]) if layered else ()):
             # A turned column cannot be rewritten in place, so it moves between three buffers and ends in the first.
             buffers = np.append(1 + np.arange(len(own) - 1) % 2, 0) * count * pitch
             targets[own] += buffers
             sources[own] += np.roll(buffers, 1)
-            offsets[own], turns[index] = (shift[own] - np.roll(shift[own], 1)) % size, shift[own[-1]]
-        settled, inward = (
-            (home, (shift - turns[column]) % size),
-            (by_column * pitch, -shift[by_column] % size),
-        )
+            offsets[own] = (shift[own] - np.roll(shift[own], 1)) % size
+            turns[index] = shift[own[-1]]
+        settled = (home, (shift - turns[column]) % size)
+        inward = (by_column * pitch, -shift[by_column] % size)
         sizes = np.array([size, pitch, np.diff(starts).max(), self.gap_start, self.gap])
         return (
             starts,
@@ -63,17 +62,16 @@ class Lifting:
 
 def find_lifting(matrix: sparse.csr_array) -> Lifting | None:
     """The largest blocks that the matrix is made of, if they are large enough to fill vectors."""
-    degrees, common = np.diff(matrix.indptr), math.gcd(*matrix.shape, matrix.nnz)
+    degrees = np.diff(matrix.indptr)
+    common = math.gcd(*matrix.shape, matrix.nnz)
     if degrees.min() == 0 or len(np.unique(matrix.indices)) < matrix.shape[1]:
         return None
     for size in (each for each in range(common, LEAST_SIZE - 1, -1) if common % each == 0):
         if len(degrees) // size > _MOST_ROWS or np.ptp(degrees.reshape(-1, size), axis=1).any():
             continue
-        checks, bits, width = (
-            np.repeat(np.arange(len(degrees)), degrees),
-            matrix.indices,
-            matrix.shape[1] // size,
-        )
+        checks = np.repeat(np.arange(len(degrees)), degrees)
+        bits = matrix.indices
+        width = matrix.shape[1] // size
         found = np.unique((checks // size * width + bits // size) * size + (bits - checks) % size)
         if len(found) * size == matrix.nnz and np.diff(found // size).all():
             return Lifting(size, np.stack([*np.divmod(found // size, width), found % size]))

@@ -51,7 +51,8 @@ def lifted(base: NDArray[np.int64], size: int) -> sparse.csr_array:
     """Shift s joins row r of a block to its column (r + s) mod `size`; −1 is a zero block."""
     if base.min() < -1:
         raise UnfoldError(f"shifts must be -1 or more, got {base.min()}")
-    (block_row, block_column), shape = np.nonzero(base >= 0), (len(base) * size, base.shape[1] * size)
+    block_row, block_column = np.nonzero(base >= 0)
+    shape = (len(base) * size, base.shape[1] * size)
     check_shape(*shape, len(block_row) * size)
     inside = np.arange(size)
     checks = block_row[:, None] * size + inside
@@ -69,7 +70,8 @@ def from_addresses(table: list[list[int]], length: int, group: int | None) -> sp
     ]
     if not fitting or min(map(min, table)) < 0:
         raise UnfoldError(f"its {len(table)} rows of addresses up to {highest} fit no code of {length} bits")
-    size, checks = fitting[0], length - fitting[0] * len(table)
+    size = fitting[0]
+    checks = length - fitting[0] * len(table)
     if size != (group or _DVB_GROUP):
         logger.warning(
             "DVB's groups of 360 bits do not fit n = %d, so a row of addresses serves %d; "
@@ -78,7 +80,8 @@ def from_addresses(table: list[list[int]], length: int, group: int | None) -> sp
             size,
         )
     check_shape(checks, length, size * sum(map(len, table)) + 2 * checks)
-    inside, addresses = np.arange(size), np.concatenate(table)[:, None]
+    inside = np.arange(size)
+    addresses = np.concatenate(table)[:, None]
     first = size * np.repeat(np.arange(len(table)), list(map(len, table)))[:, None]
     message = from_edges(
         ((addresses + inside * (checks // size)) % checks).ravel(),

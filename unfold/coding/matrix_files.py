@@ -28,7 +28,8 @@ def _read_pchk(path: Path) -> sparse.csr_array:
         check_shape(words[1], words[2])
     if len(words) < 5 or words[-1] != 0:
         raise UnfoldError("is a cut-off pchk file; copy it again")
-    entries, shape = words[3:-1], (int(words[1]), int(words[2]))
+    entries = words[3:-1]
+    shape = (int(words[1]), int(words[2]))
     if entries[0] > 0 or not entries.all() or entries.min() < -shape[0] or entries.max() > shape[1]:
         raise UnfoldError(f"lists an index outside its {shape[0]} rows and {shape[1]} columns")
     rows = -entries[entries < 0][np.cumsum(entries < 0) - 1] - 1

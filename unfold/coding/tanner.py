@@ -55,15 +55,15 @@ class TannerGraph(nn.Module):
         matrix = matrix[np.argsort(groups, kind="stable")]
         self.groups = list(itertools.pairwise([0, *np.bincount(groups).cumsum().tolist()]))
         table = padded_rows(matrix, self.n)
-        self.bits, self.layered, self.padded = constant(table), layered, bool((table == self.n).any())
+        self.bits = constant(table)
+        self.layered = layered
+        self.padded = bool((table == self.n).any())
         check, slot = np.nonzero(self.n > table.T)
         self.edge_places = constant(slot * table.shape[1] + check)
         bit_start = np.concatenate([[0], np.bincount(matrix.indices, minlength=self.n).cumsum()])
         lists = (matrix.indptr, matrix.indices, bit_start, np.argsort(matrix.indices, kind="stable"))
-        self.degrees, self.bit_starts = (
-            constant(np.diff(matrix.indptr), torch.int32),
-            constant(bit_start, torch.int32),
-        )
+        self.degrees = constant(np.diff(matrix.indptr), torch.int32)
+        self.bit_starts = constant(bit_start, torch.int32)
         self.bit_places = constant(self.edge_places[lists[3]], torch.int32)
         self.group_starts = constant([0, *(end for _, end in self.groups)], torch.int32)
         self.lists = tuple(np.ascontiguousarray(values, np.uint32) for values in lists)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfold.core.torch_internals import standard_gamma
+
 
 def stream(*key: object, device: torch.device | str = "cpu") -> torch.Generator:
     """A generator for one named purpose. Different keys give independent streams."""
@@ -65,7 +67,7 @@ class Draws:
         return ((words >> shifts).to(torch.int8) & 1).flatten()[:count].view(shape)
 
     def gamma(self, shape_parameter: Tensor) -> Tensor:
-        values = torch._standard_gamma(shape_parameter.to(self.source, torch.float32), self.generator)
+        values = standard_gamma(shape_parameter.to(self.source, torch.float32), self.generator)
         return values.to(self.device, self.dtype)
 
     def poisson(self, mean: float, *shape: int) -> Tensor:

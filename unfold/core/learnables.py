@@ -79,7 +79,7 @@ def blend(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
     """old + weight·(new − old) for a scalar weight; exactly `new` at weight 1."""
     if is_fixed_at(weight, 1):
         return new
-    if isinstance(new, Tensor) and new.is_complex():
+    if new.is_complex():
         return torch.view_as_complex(torch.lerp(torch.view_as_real(old), torch.view_as_real(new), weight))
     return torch.lerp(old, new, weight)
 

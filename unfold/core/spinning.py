@@ -33,7 +33,9 @@ class _IdleTeam:
 
     def __init__(self) -> None:
         self.runtime = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
-        self.looked_at, self.switches, self.calm = time.monotonic(), self._switches(), 0
+        self.looked_at = time.monotonic()
+        self.switches = self._switches()
+        self.calm = 0
         self.dismissed: threading.Event | None = None
 
     @staticmethod
@@ -50,7 +52,9 @@ class _IdleTeam:
     def adapt(self) -> None:
         if (seconds := time.monotonic() - self.looked_at) < _LOOK_EVERY:
             return
-        before, self.looked_at, self.switches = self.switches, self.looked_at + seconds, self._switches()
+        before = self.switches
+        self.looked_at = self.looked_at + seconds
+        self.switches = self._switches()
         self.calm = 0 if self.switches - before > _CROWDED * seconds else self.calm + 1
         if self.calm == 0 and self.dismissed is None:
             self.dismissed = threading.Event()

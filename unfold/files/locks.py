@@ -3,17 +3,16 @@
 import errno
 import logging
 import os
-import threading
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 logger = logging.getLogger(__name__)
 _TELL_AFTER = 10.0  # seconds
-_HEARTBEAT, _DEAD_AFTER = 5.0, 90.0  # NFS caches a file's time for up to a minute
+_HEARTBEAT = 5.0
+_DEAD_AFTER = 90.0  # NFS caches a file's time for up to a minute
 
 
 def _has_flock(folder: Path) -> bool:
@@ -29,50 +28,18 @@ def _has_flock(folder: Path) -> bool:
     return True
 
 
-@contextmanager
-def _lease(path: Path, what: str) -> Iterator[None]:
-    """A file that its holder keeps touching. Waiting goes by this node's own clock, since others' may differ."""
-    seen, since, told = None, time.monotonic(), False
-    while True:
-        with suppress(FileExistsError):
-            path.touch(exist_ok=False)
-            break
-        with suppress(FileNotFoundError):
-            if (stamp := path.stat().st_mtime_ns) != seen:
-                seen, since = stamp, time.monotonic()
-            elif time.monotonic() - since > _DEAD_AFTER:
-                logger.warning(
-                    "%s: its holder gave no sign of life for %g s, so it is taken over", path, _DEAD_AFTER
-                )
-                path.unlink()
-            elif not told and time.monotonic() - since > _HEARTBEAT / 2:
-                logger.warning("waiting for another process, which holds %s (%s)", what, path)
-                told = True
-        time.sleep(_HEARTBEAT / 25)
-    released = threading.Event()
-
-    def beat() -> None:
-        while not released.wait(_HEARTBEAT):
-            with suppress(OSError):
-                os.utime(path)
-
-    threading.Thread(target=beat, daemon=True).start()
-    try:
-        yield
-    finally:
-        released.set()
-        path.unlink(missing_ok=True)
+def _lock(path: Path) -> BaseFileLock:
+    """Where the file system has no locks, a file that its holder keeps touching."""
+    if _has_flock(path.parent):
+        return FileLock(path)
+    return SoftFileLease(f"{path}.held", lease_duration=_DEAD_AFTER, heartbeat_interval=_HEARTBEAT)
 
 
 @contextmanager
 def locked(path: Path, what: str) -> Iterator[None]:
     """Hold `path`, and say so if that takes a while. `what` is the thing that it guards."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    if not _has_flock(path.parent):
-        with _lease(path.with_name(f"{path.name}.held"), what):
-            yield
-        return
-    lock = FileLock(path)
+    lock = _lock(path)
     try:
         lock.acquire(timeout=_TELL_AFTER)
     except Timeout:

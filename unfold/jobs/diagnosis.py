@@ -6,31 +6,33 @@ import os
 import platform
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
+from unfold.coding import BCJRDecoder, BPDecoder, ConvolutionalCode, check_rules
 from unfold.config.assemble import build
-from unfold.core.draws import stream
+from unfold.core.draws import Draws, stream
 from unfold.core.errors import first_line
-from unfold.core.records import Observation
 from unfold.core.version import __version__
-from unfold.kernels import trust
+from unfold.kernels import dispatch, verification
+from unfold.kernels.arguments import tensors_in
 from unfold.kernels.dispatch import Backend, has_triton, is_interpreting, use_backend
-from unfold.receivers.kernel_cases import CASES, VARIANTS
+from unfold.priors.universal import UniversalDenoiser
+from unfold.standards.nr.ldpc import LiftedCode
 
 _PACKAGES = ("torch", "torchaudio", "triton", "numba", "numpy", "scipy", "lightning", "hydra-core")
-_NO_TWIN = {"numba": ("sum_product", "min_sum", "residual_network"), "triton": ("universal_denoiser",)}
-# Receivers that between them use every kernel written from a PyTorch function.
+# Small receivers that, with `_parts`, use every kernel between them.
 _RECEIVERS = (
-    "link=sc_uwb receiver=ep receiver.layers=1 receiver.turbo_iterations=1 receiver.prior=2GM-EM",
-    "experiment=nr_two_users receiver.turbo_iterations=2",
-)
-_TINY = (
-    "link.block_length=64 link.taps=4 link.pilots=16 link.precursor=1 link.bandwidth_mhz=4",
-    "link.prbs=1 link.antennas=2 link.symbols=[0,4] link.dmrs_symbols=[2] link.mcs=5 receiver.max_doppler=0",
+    "link=ofdm_uwb link.subcarriers=64 link.taps=8 link.pilots=20 link.code_length=176 link.precursor=1 "
+    "link.bandwidth_mhz=8 receiver=gamp receiver.layers=2 receiver.equalizer_iterations=2 receiver.turbo_iterations=1",
+    "link=sc_uwb link.block_length=64 link.taps=4 link.pilots=16 link.precursor=1 link.bandwidth_mhz=4 "
+    "receiver=ep receiver.layers=1 receiver.turbo_iterations=1 receiver.prior=2GM-EM",
+    "experiment=nr_two_users link.prbs=1 link.antennas=2 link.symbols=[0,4] link.dmrs_symbols=[2] link.mcs=5 "
+    "link.rnti=[1,2] receiver.max_doppler=0 receiver.turbo_iterations=2",
 )
 
 
@@ -93,80 +95,91 @@ class Finding:
     speed_up: float | None = None
 
 
-def _seconds(backend: Backend, run: trust.Run, name: str, device: torch.device) -> float:
+def _parts(device: torch.device, frames: int) -> Iterator[Callable[[], Any]]:
+    """Calls whose kernels none of `_RECEIVERS` uses. Those of inputs that ask for gradients have backward kernels."""
+    draws = Draws(stream("doctor"), device)
+    code = LiftedCode(2, 8, 70, 5)
+    llr = 4 + 3 * draws.normal(frames, code.n)
+    for rule, schedule in (("sum-product", "flooding"), ("min-sum", "layered")):
+        decoder = BPDecoder(code, 2, rule=rule, schedule=schedule)  # type: ignore[arg-type]
+        yield partial(decoder.to(device), llr)
+    for rule in (check_rules.sum_product, lambda incoming: check_rules.min_sum(incoming, llr.new_zeros(()))):
+        yield partial(verification.with_gradients, rule, [draws.normal(frames, 5, 37).requires_grad_()])
+    trellis = ConvolutionalCode(9, (0o7, 0o5))
+    yield partial(BCJRDecoder(trellis).to(device), llr[:, : trellis.n])
+    taps = draws.complex_normal(frames, 2, 37)
+    yield partial(UniversalDenoiser().to(device), taps, 0.1 + draws.uniform(frames, 2, 1))
+
+
+def _workloads(device: torch.device, frames: int) -> list[Callable[[], Any]]:
+    found = list(_parts(device, frames))
+    for words in _RECEIVERS:
+        fixed = f"device={device} receiver.early_stop=false receiver.decoder.iterations=1"
+        link, receiver = build(*words.split(), *fixed.split())
+        observation = link.simulate(frames, 12.0, generator=stream("doctor", device=device))[1]
+        found.append(partial(receiver, observation))
+    return found
+
+
+def _seconds(run: Callable[[], Any], device: torch.device) -> float:
     times = []
     for _ in range(4):
         began = time.perf_counter()
-        trust.under(backend, run, name, gradients=False)
+        run()
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         times.append(time.perf_counter() - began)
     return min(times)
 
 
-def _examine(name: str, variant: Any, backend: Backend, device: torch.device) -> Finding:
-    label = name if variant is None else f"{name} {variant}"
-    if name in _NO_TWIN[backend]:
-        return Finding(label, "torch")
-    try:
-        run, gradients = CASES[name](device, 3, variant), backend == "triton"
-        gap = trust.difference(
-            trust.under(backend, run, name, gradients), trust.under("torch", run, "", gradients)
-        )
-        if gap > trust.TOLERANCE or is_interpreting():
-            return Finding(label, backend, "differs from PyTorch" if gap > trust.TOLERANCE else None, gap)
-        run = CASES[name](device, 4096 if device.type == "cuda" else 256, variant)
-        return Finding(
-            label,
-            backend,
-            None,
-            gap,
-            _seconds("torch", run, "", device) / _seconds(backend, run, name, device),
-        )
-    except Exception as error:  # a compiler or a driver may raise anything
-        return Finding(label, backend, f"{type(error).__name__}: {first_line(error)}")
-
-
-def _receivers(device: torch.device, tiny: bool) -> Iterator[tuple[Any, Observation]]:
-    for words, sizes in zip(_RECEIVERS, _TINY, strict=True):
-        fixed = f"device={device} receiver.early_stop=false receiver.decoder.iterations=1 {sizes * tiny}"
-        link, receiver = build(*words.split(), *fixed.split())
-        yield receiver, link.simulate(1, 8.0, generator=stream("doctor", device=device))[1]
+@torch.no_grad()
+def _compare(name: str, backend: Backend, kernel: Any, function: Any, device: torch.device) -> Finding:
+    by_kernel = use_backend(backend)(kernel)
+    by_pytorch = use_backend("torch")(function)
+    gap = verification.typical_difference(tensors_in([by_kernel()]), tensors_in([by_pytorch()]))
+    if gap > verification.TOLERANCE:
+        return Finding(name, backend, "differs from PyTorch", gap)
+    speed_up = None if is_interpreting() else _seconds(by_pytorch, device) / _seconds(by_kernel, device)
+    return Finding(name, backend, None, gap, speed_up)
 
 
 def kernel_findings(device: torch.device) -> Iterator[Finding]:
+    """Each twin is compared and timed on the last arguments that it got. Triton's also verify themselves on the way."""
     backend: Backend = "triton" if device.type == "cuda" or is_interpreting() else "numba"
     if backend == "triton" and not has_triton():
         return
-    for name in CASES:
-        for variant in VARIANTS[name]:
-            yield _examine(name, variant, backend, device)
-    if backend == "triton":
-        for receiver, observation in _receivers(device, is_interpreting()):
-            with use_backend(backend), torch.no_grad():
-                receiver(observation)  # each kernel checks itself on the way
-        written = {
-            name: None for name, _, place in trust.verdicts if place.type == device.type and name not in CASES
-        }
-        for name in written:
-            faults = [fault for (own, _, _), fault in trust.verdicts.items() if own == name and fault]
-            yield Finding(name, backend, faults[0] if faults else None)
+    calls = {}
+
+    def note(kernel: Any, function: Any, args: Any, kwargs: Any) -> None:
+        calls[kernel.__name__] = partial(kernel, *args, **kwargs), partial(function, *args, **kwargs)
+
+    try:
+        workloads = _workloads(device, 1 if is_interpreting() else 1024 if device.type == "cuda" else 64)
+        with dispatch.observed_by(note), use_backend("auto" if backend == "numba" else backend):
+            for run in workloads:
+                run()
+    except Exception as error:  # a compiler or a driver may raise anything
+        yield Finding("a kernel", backend, verification.failure(error))
+        return
+    faults: dict[str, str | None] = {}
+    for (name, _, place), verdict in verification.verdicts.items():
+        if place.type == device.type:
+            faults[name] = faults.get(name) or verdict.fault
+    for name in sorted(calls.keys() | faults.keys()):
+        if name in calls and not faults.get(name):
+            yield _compare(name, backend, *calls[name], device)
+        else:
+            yield Finding(name, backend, faults[name])
 
 
 def compiled_kernels(architectures: list[int]) -> Iterator[tuple[str, int, int, int]]:
     """Each kernel's name, an architecture, and the registers and spilled bytes of its binary. It needs no GPU."""
-    from unfold.kernels.cuda.runtime import rehearsal
+    from unfold.kernels.cuda.runtime import dry_run
 
-    cpu = torch.device("cpu")
-    runs, systems = (
-        [CASES[name](cpu, 3, each) for name in CASES for each in VARIANTS[name]],
-        list(_receivers(cpu, False)),
-    )
-    with rehearsal() as launches:
-        for run in runs:
+    workloads = _workloads(torch.device("cpu"), 3)
+    with dry_run() as launches:
+        for run in workloads:
             run()
-        for receiver, observation in systems:
-            receiver(observation)
     for launch in sorted(launches, key=lambda each: (each.function.__name__, str(each.constants))):
         for architecture in architectures:
             yield launch.function.__name__, architecture, *launch.resources(architecture)

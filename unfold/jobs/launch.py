@@ -12,15 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
 from omegaconf import OmegaConf, open_dict
 
+from unfold.config.hydra_internals import Callbacks, ConfigLoader, create_config_search_path
 from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
 from unfold.files.access import make_folder
 from unfold.jobs.queues import Queue
@@ -129,7 +127,7 @@ def _launch(tasks: Sequence[Task], overrides: list[str], out: Path) -> list[Outc
         (word.partition("=")[2] for word in reversed(overrides) if word.startswith("hydra/launcher=")),
         "basic",
     )
-    loader = ConfigLoaderImpl(create_config_search_path(None))
+    loader = ConfigLoader(create_config_search_path(None))
     if name not in (installed := loader.get_group_options("hydra/launcher")):
         advice = (
             f"install it with: pip install '.[{_EXTRAS[name]}]'"
@@ -158,7 +156,8 @@ def _launch(tasks: Sequence[Task], overrides: list[str], out: Path) -> list[Outc
         raise SettingError("hydra", first_line(error.__cause__ or error)) from None
     make_folder(folder)
     threads = _threads(name, config.hydra.launcher, len(tasks))
-    keys, on_gpus = config.hydra.launcher, False
+    keys = config.hydra.launcher
+    on_gpus = False
     if name == "ray" or name.startswith("submitit"):
         tasks, on_gpus = _with_devices(name, keys, tasks)
     works = [Work(task, folder / f"{index}.json", Driver.here(threads)) for index, task in enumerate(tasks)]

@@ -1,9 +1,8 @@
-"""The rule that chooses between a PyTorch function and its twin; `cpu` holds the Numba twins.
+"""Twins of PyTorch functions, in Numba (`cpu`) and in Triton (`cuda`), and the one place that chooses among them.
 
 The kernel modules are imported on first use, so a run on a GPU never loads Numba.
 """
 
-from unfold.kernels.compiling import compiled_steps
-from unfold.kernels.dispatch import Backend, use_backend
+from unfold.kernels.backend import Backend, compiled_steps, use_backend
 
 __all__ = ["Backend", "compiled_steps", "use_backend"]

@@ -6,81 +6,35 @@ import importlib.util
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, Literal, ParamSpec, TypeVar, get_args
+from typing import Any, ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
-from torch._subclasses import FakeTensor
+from torch import Tensor, nn
 
-from unfold.core.errors import SettingError, suggest
-from unfold.core.learnables import Learnable
-from unfold.core.tensors import on_host
-
-Backend = Literal["auto", "torch", "numba", "triton"]
-"""The name of a backend; `use_backend` says what each does."""
+from unfold.core.context import context
+from unfold.core.errors import SettingError
+from unfold.core.tensors import is_traced, on_host
+from unfold.core.torch_internals import FakeTensor, is_transformed
+from unfold.kernels import verification
+from unfold.kernels.arguments import any_hooks, tensors_in
+from unfold.kernels.backend import Backend as Backend
+from unfold.kernels.backend import use_backend as use_backend
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_NAMES = get_args(Backend)
 _SINGLE = (torch.float32, torch.complex64)
-_backend: ContextVar[Backend] = ContextVar("backend", default="auto")
-rehearsing: ContextVar[bool] = ContextVar(
-    "rehearsing", default=False
-)  # Triton kernels are noted, and not run
+_observers: list[Callable[..., None]] = []
 
 
 @contextmanager
-def use_backend(backend: Backend) -> Iterator[None]:
-    """Choose the backend inside a `with` block.
-
-    Args:
-        backend: `torch` never uses a kernel. `numba` always does, and raises where it cannot. `auto` leaves an
-            enclosing choice in force; without one, kernels serve float32 tensors: Numba's on the CPU where no gradient
-            is needed, and Triton's on a GPU once each has matched its twin there. `triton` is `auto` on a GPU; on the
-            CPU it runs those kernels in Triton's interpreter, which needs TRITON_INTERPRET=1.
-
-    Examples:
-        >>> import torch, unfold
-        >>> with use_backend("torch"):
-        ...     unfold.BPDecoder(unfold.LDPCCode([[1, 1]]), rule="min-sum")(torch.tensor([3.0, -1.0]))
-        tensor([2., 2.])
-    """
-    if backend not in _NAMES:
-        raise SettingError("backend", f"unknown backend {backend!r}; {suggest(backend, _NAMES)}")
-    token = _backend.set(_backend.get() if backend == "auto" else backend)
+def observed_by(observer: Callable[..., None]) -> Iterator[None]:
+    """Whenever a twin's kernel serves inside the block, call `observer(kernel, function, args, kwargs)`."""
+    _observers.append(observer)
     try:
         yield
     finally:
-        _backend.reset(token)
-
-
-def _obstacle(tensor: Tensor, gradients: bool = False) -> str | None:
-    if tensor.requires_grad and not gradients and torch.is_grad_enabled():
-        return "gives no gradients"
-    if tensor.dtype not in _SINGLE and (tensor.is_floating_point() or tensor.is_complex()):
-        return "computes only in float32"
-    return None
-
-
-def use_kernel(*tensors: Tensor, backend: Backend = "auto") -> bool:
-    """Whether a Numba kernel should serve a call with these tensors."""
-    if torch.compiler.is_compiling():
-        return False
-    if (backend := _backend.get() if backend == "auto" else backend) in ("torch", "triton"):
-        return False
-    for tensor in tensors:
-        if obstacle := _obstacle(tensor) if on_host(tensor) else "runs only on the CPU":
-            if backend == "numba":
-                raise SettingError("backend", f"numba {obstacle}; use backend=auto or backend=torch")
-            return False
-    return True
-
-
-@functools.cache
-def load_kernel(module: str, name: str, package: str = "cpu") -> Callable[..., Any]:
-    return getattr(importlib.import_module(f"unfold.kernels.{package}.{module}"), name)
+        _observers.remove(observer)
 
 
 @functools.cache
@@ -92,65 +46,113 @@ def is_interpreting() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
-def use_triton(*tensors: Tensor, gradients: bool = False) -> bool:
-    """Whether a Triton kernel could serve a call with these tensors. `gradients` says that it has a backward kernel."""
-    if torch.compiler.is_compiling() or (backend := _backend.get()) in ("torch", "numba"):
+@functools.cache
+def _module(package: str, name: str) -> Any:
+    return importlib.import_module(f"unfold.kernels.{package}.{name}")
+
+
+def _needs_gradient(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def _obstacle(tensor: Tensor, gradients: bool = False) -> str | None:
+    if _needs_gradient(tensor) and not gradients:
+        return "gives no gradients"
+    if tensor.dtype not in _SINGLE and (tensor.is_floating_point() or tensor.is_complex()):
+        return "computes only in float32"
+    return None
+
+
+def _numba_serves(tensors: list[Tensor]) -> bool:
+    backend = context.backend
+    if backend in ("torch", "triton") or not tensors:
         return False
+    for tensor in tensors:
+        if obstacle := _obstacle(tensor) if on_host(tensor) else "runs only on the CPU":
+            if backend == "numba":
+                raise SettingError("backend", f"numba {obstacle}; use backend=auto or backend=torch")
+            return False
+    return True
+
+
+def _triton_serves(tensors: list[Tensor], gradients: bool = False) -> bool:
+    backend = context.backend
+    if backend in ("torch", "numba") or not tensors:
+        return False
+    device = tensors[0].device
     if backend == "triton" and not (
-        has_triton() and (tensors[0].is_cuda or is_interpreting() or rehearsing.get())
+        has_triton() and (device.type == "cuda" or is_interpreting() or verification.dry_runs)
     ):
         raise SettingError(
             "backend", "triton needs that package, and a GPU or TRITON_INTERPRET=1; use backend=auto"
         )
-    device = tensors[0].device
     return (
         (device.type == "cuda" or backend == "triton")
         and has_triton()
         and all(
-            type(each) in (Tensor, torch.nn.Parameter, FakeTensor) and each.device == device
-            for each in tensors
+            type(each) in (Tensor, nn.Parameter, FakeTensor) and each.device == device for each in tensors
         )
-        and not any(_obstacle(each, gradients) or not each.numel() for each in tensors)
-        and not any(map(torch._C._functorch.is_functorch_wrapped_tensor, tensors))
+        and not any(
+            _obstacle(each, gradients) or not each.numel() or is_transformed(each) for each in tensors
+        )
     )
-
-
-def cuda_kernel(
-    module: str, name: str, *tensors: Tensor, variant: Hashable = None, gradients: bool = False
-) -> Callable[..., Any] | None:
-    """A Triton twin, if it can serve these tensors and has matched PyTorch on their device."""
-    if not use_triton(*tensors, gradients=gradients):
-        return None
-    from unfold.kernels import trust
-
-    return load_kernel(module, name, "cuda") if trust.holds(name, tensors[0], variant) else None
 
 
 def twin(
     cpu: str | None = None,
     cuda: str | None = None,
     *,
+    applies: Callable[..., bool] | None = None,
     gradients: bool = False,
-    variant: Callable[..., Hashable] = lambda *_: None,
+    variant: Callable[..., Hashable] = lambda *_, **__: None,
+    composed: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Pair a PyTorch function with those of the same name and arguments in a module of `cpu`, and in one of `cuda`.
+    """Pair a PyTorch function or method with kernels of the same name, less a leading underscore, and arguments.
 
-    `variant` gives, from the arguments, what selects the Triton kernel's binary.
+    The tensors among the arguments decide, with those inside records and tuples, and the parameters of modules. No
+    kernel stands in for a module that has hooks. A kernel declines a call by returning `NotImplemented`.
+
+    Args:
+        cpu: the module of `kernels.cpu` that holds the Numba twin.
+        cuda: the module of `kernels.cuda` that holds the Triton twin.
+        applies: says from the arguments whether the kernels do what the function would. With a subclassed layer,
+            they do not.
+        gradients: whether the Triton twin has a backward kernel.
+        variant: gives, from the arguments, what selects the Triton kernel's binary. Each is verified by itself.
+        composed: whether the Triton twin only calls other twins and fused steps, and so needs no verifying.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        name = function.__name__.lstrip("_")
+
+        def kernel_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[..., Any] | None:
+            if applies is not None and not applies(*args, **kwargs):
+                return None
+            given = (*args, *kwargs.values())
+            tensors = tensors_in(given)
+            if cpu and _numba_serves(tensors):
+                return None if any_hooks(given, given[0]) else getattr(_module("cpu", cpu), name)
+            if not (cuda and _triton_serves(tensors, gradients)) or any_hooks(given, given[0]):
+                return None
+            try:
+                kernel = getattr(_module("cuda", cuda), name)
+            except Exception as error:  # such as a Triton that does not load
+                return verification.reject(name, None, tensors[0].device, verification.failure(error))
+            if composed:
+                return kernel
+            binary = variant(*args, **kwargs), any(map(_needs_gradient, tensors))
+            pair = functools.partial(kernel, **kwargs), functools.partial(function, **kwargs)
+            return kernel if verification.is_sound(name, binary, tensors[0], *pair, lambda: args) else None
+
         @functools.wraps(function)
         def choose(*args: P.args, **kwargs: P.kwargs) -> R:
-            name, tensors = (
-                function.__name__,
-                [each for each in (*args, *kwargs.values()) if isinstance(each, Tensor)],
-            )
-            if cpu and tensors and use_kernel(*tensors):
-                return load_kernel(cpu, name)(*args, **kwargs)
-            kernel = None
-            if cuda and tensors and not kwargs:
-                kernel = cuda_kernel(cuda, name, *tensors, variant=variant(*args), gradients=gradients)
-            return (kernel or function)(*args, **kwargs)
+            if not is_traced() and (kernel := kernel_for(args, kwargs)):
+                result = kernel(*args, **kwargs)
+                if result is not NotImplemented:
+                    for observer in _observers:
+                        observer(kernel, function, args, kwargs)
+                    return result
+            return function(*args, **kwargs)
 
         return choose
 
@@ -158,31 +160,56 @@ def twin(
 
 
 def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Give a function of tensors, learnables and numbers a Triton twin that is written from its own source.
+    """Give a step a Triton twin that is written from its own source.
 
-    It may broadcast, index with integers and new axes, sum, and pad or shift along the last dimension. Its results are
-    [batch, ..., columns]. The dimension that lies `planes` before their last is also spread over programs.
+    Its arguments are positional: tensors, numbers, records, and modules such as a layer with its learnable values.
+    It may broadcast, index with integers and new axes, sum, and pad or shift along the last dimension. It gives
+    tensors [batch, ..., columns], alone or in a tuple or record. The dimension that lies `planes` before their last is
+    also spread over programs.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        name = function.__name__
+
+        def kernel_for(args: tuple[Any, ...]) -> Callable[..., Any] | None:
+            tensors = tensors_in(args)
+            if not _triton_serves(tensors) or any_hooks(args, args[0]):
+                return None
+            try:
+                plan = _module("cuda", "fused").plan(function, planes, args)
+            except Exception as error:  # such as a Triton that does not load
+                return verification.reject(name, None, tensors[0].device, verification.failure(error))
+            # Random values reach every term, so one check is enough.
+            samples = functools.partial(verification.randomised, args)
+            sound = plan and verification.is_sound(
+                name, id(plan.kernel), tensors[0], plan, function, samples, (1,)
+            )
+            return plan if sound else None
+
         @functools.wraps(function)
         def choose(*args: P.args, **kwargs: P.kwargs) -> R:
-            tensors = [
-                each.raw if isinstance(each, Learnable) else each
-                for each in args
-                if isinstance(each, Tensor | Learnable)
-            ]
-            plain = all(
-                type(each).forward is Learnable.forward for each in args if isinstance(each, Learnable)
-            )
-            if tensors and isinstance(args[0], Tensor) and plain and not kwargs and use_triton(*tensors):
-                from unfold.kernels import trust
-
-                plan = trust.planned(function, planes, args, tensors[0])
-                if plan is not None:
-                    return plan(*args)
+            if not is_traced() and not kwargs and (kernel := kernel_for(args)):
+                return kernel(*args)
             return function(*args, **kwargs)
 
         return choose
 
     return decorate
+
+
+# To go, once nothing calls them.
+def use_kernel(*tensors: Tensor, backend: Backend = "auto") -> bool:
+    with use_backend(backend):
+        return not is_traced() and _numba_serves(list(tensors))
+
+
+def use_triton(*tensors: Tensor) -> bool:
+    return not is_traced() and _triton_serves(list(tensors))
+
+
+def load_kernel(module: str, name: str, package: str = "cpu") -> Callable[..., Any]:
+    return getattr(_module(package, module), name)
+
+
+def cuda_kernel(module: str, name: str, *tensors: Tensor, variant: Hashable = None) -> Any:
+    return load_kernel(module, name, "cuda") if use_triton(*tensors) else None

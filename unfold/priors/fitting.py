@@ -17,12 +17,11 @@ def fit_mixture(powers: Tensor, iterations: int = 200) -> tuple[Tensor, Tensor]:
     Gives weights and variances, [2, taps]. Each weight also counts half an example,
     so that few examples cannot make a weight zero.
     """
-    count, total = len(powers), powers.sum(0)
+    count = len(powers)
+    total = powers.sum(0)
     mean = (total / count).clamp_min(_FLOOR)
-    weights, variances = (
-        torch.full((2, len(mean)), 0.5, dtype=powers.dtype),
-        torch.stack([0.2 * mean, 1.8 * mean]),
-    )
+    weights = torch.full((2, len(mean)), 0.5, dtype=powers.dtype)
+    variances = torch.stack([0.2 * mean, 1.8 * mean])
     for _ in range(iterations):
         big = _big_probability(powers, weights, variances)
         counts = torch.stack([count - big.sum(0), big.sum(0)]).clamp_min(1e-6)

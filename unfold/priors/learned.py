@@ -23,7 +23,8 @@ class EMPrior(GaussianMixturePrior):
     @checked
     def __init__(self, taps: Taps, components: Count = 2) -> None:
         order = torch.arange(components)[:, None]
-        weights, variances = 0.25**order / (0.25**order).sum(), 20.0**order
+        weights = 0.25**order / (0.25**order).sum()
+        variances = 20.0**order
         super().__init__(weights, variances / (taps * (weights * variances).sum()), taps)
 
     def start(self, blocks: int) -> Tensor:
@@ -35,10 +36,12 @@ class EMPrior(GaussianMixturePrior):
         )
 
     def update(self, estimate: Tensor, variance: Tensor, belief: Tensor | None) -> Tensor:
-        powers, (log_weights, variances) = power(estimate), self.mixture(belief)
+        powers = power(estimate)
+        log_weights, variances = self.mixture(belief)
         share = (log_weights + log_likelihoods(powers, variance, variances)).softmax(1) + 1e-6
         shrink = variances / (variances + variance[:, None])
         moment = shrink * (shrink * powers[:, None] + variance[:, None])
-        weights, variances = share.mean(2), ((share * moment).sum(2) / share.sum(2)).clamp_min(1e-12)
+        weights = share.mean(2)
+        variances = ((share * moment).sum(2) / share.sum(2)).clamp_min(1e-12)
         energy = self.taps * (weights * variances).sum(1, keepdim=True)
         return torch.stack([weights, variances / energy], 1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from unfold.kernels.dispatch import cuda_kernel, use_kernel
+from unfold.kernels.dispatch import twin
 from unfold.priors.prior import Denoiser
 
 
@@ -22,10 +22,10 @@ class ResidualDenoiser(Denoiser):
         generator: torch.Generator,
     ) -> None:
         super().__init__()
-        with torch.random.fork_rng(
-            devices=[]
-        ):  # a convolution draws its first weights from the global generator
-            self.first, self.last = nn.Conv1d(6, channels, 3, padding=1), nn.Conv1d(channels, outputs, 1)
+        # A convolution draws its first weights from the global generator.
+        with torch.random.fork_rng(devices=[]):
+            self.first = nn.Conv1d(6, channels, 3, padding=1)
+            self.last = nn.Conv1d(channels, outputs, 1)
             self.middle = nn.ModuleList(
                 nn.Conv1d(channels, channels, 3, padding=gap, dilation=gap) for gap in dilations
             )
@@ -38,21 +38,16 @@ class ResidualDenoiser(Denoiser):
     def convolutions(self) -> list[nn.Conv1d]:
         return [self.first, *self.middle, self.last]  # type: ignore[list-item]
 
-    def _weights(self) -> list[Tensor]:
-        """For a kernel. There are none if a user has changed a layer, which must then be called."""
-        layers = self.convolutions()
-        plain = all(type(each) is nn.Conv1d and not each._forward_hooks for each in layers)
-        return [value for each in layers for value in each.parameters(recurse=False)] if plain else []
+    def has_own_layers(self, *_: Tensor) -> bool:
+        """False if a user has put another kind of layer in, which no kernel knows."""
+        return all(type(each) is nn.Conv1d and each.bias is not None for each in self.convolutions())
 
-    def has_kernel(self, *inputs: Tensor) -> bool:
-        return bool(weights := self._weights()) and use_kernel(*inputs, *weights)
+    def has_kernel(self, *_: Tensor) -> bool:
+        return False
 
+    @twin("networks", "networks", applies=has_own_layers, variant=lambda self, _: self.first.out_channels)
     def residual_network(self, features: Tensor) -> Tensor:
         """[rows, 6, taps] to [rows, outputs, taps]."""
-        if weights := self._weights():
-            channels = self.first.out_channels
-            if kernel := cuda_kernel("networks", "residual_network", features, *weights, variant=channels):
-                return kernel(features, self.convolutions())
         hidden = self.first(features)
         for layer in self.middle:
             hidden = hidden + layer(nn.functional.silu(hidden))

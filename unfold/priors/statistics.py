@@ -97,7 +97,8 @@ class ChannelStatistics:
             variances: of each tap when it is, [taps].
         """
         weights = variances.new_tensor([[1 - activity], [activity]])
-        both, taps = torch.stack([0 * variances, variances]), len(variances)
+        both = torch.stack([0 * variances, variances])
+        taps = len(variances)
         return cls(
             weights.expand(2, taps),
             both,

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from unfold.core.draws import stream
 from unfold.core.tensors import power
-from unfold.kernels.dispatch import load_kernel
+from unfold.kernels.dispatch import twin
 from unfold.priors.network import ResidualDenoiser
 
 _DILATIONS = (1, 3, 9, 27)
@@ -27,10 +27,13 @@ class UniversalDenoiser(ResidualDenoiser):
         Shapes: estimate and both results [groups, members, taps]; variance [groups, members, 1]. A group's
         members, such as antennas, have their rays at the same delays.
         """
-        if self.has_kernel(estimate, variance):
-            return load_kernel("networks", "universal_denoiser")(estimate, variance, self.convolutions())
+        return self._denoise(estimate, variance)
+
+    @twin("networks", applies=ResidualDenoiser.has_own_layers)
+    def _denoise(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         members, taps = estimate.shape[1:]
-        padded, strength = nn.functional.pad(estimate, (1, 1)), power(estimate) / variance
+        padded = nn.functional.pad(estimate, (1, 1))
+        strength = power(estimate) / variance
         before, after = padded[..., :-2], padded[..., 2:]
         own = strength.log1p()
         others = ((strength.sum(1, keepdim=True) - strength).clamp_min(0) / max(1, members - 1)).log1p()
@@ -50,6 +53,5 @@ class UniversalDenoiser(ResidualDenoiser):
         )
         keep = (2 * keep + own - 1).sigmoid()
         predicted = before * left.tanh() + after * right.tanh()
-        return estimate * keep + predicted * (1 - keep), variance * (keep + 1e-5) * (
-            2 * (spread / 2).tanh()
-        ).exp()
+        mean = estimate * keep + predicted * (1 - keep)
+        return mean, variance * (keep + 1e-5) * (2 * (spread / 2).tanh()).exp()

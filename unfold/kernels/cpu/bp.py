@@ -1,47 +1,71 @@
 """Twin of `BPDecoder`'s stack of layers. Its two kernels do the same arithmetic, so the choice changes no result."""
 
+import weakref
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.kernels.arguments import tensors_in
 from unfold.kernels.cpu import bp_lanes, bp_lifted
 from unfold.kernels.cpu.fixed_point import BYTES
-from unfold.kernels.cpu.runtime import launch
+from unfold.kernels.cpu.runtime import Array, launch
 
 _FULL_VECTORS = 4  # in a block; with fewer, a batch is faster with a frame in each lane
+_SCALE_STEPS = 64
+_tables: weakref.WeakKeyDictionary[Any, tuple[list[float], tuple[Array, bool]]] = weakref.WeakKeyDictionary()
 
 
-def decode(
-    llr: Tensor, graph: Any, learnables: Any, iterations: int, early_stop: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Posterior LLRs, success flags and iteration counts for `llr` [frames, n], a `TannerGraph` and a `LearnableTable`."""
-    given, lifting, lanes = (
-        np.ascontiguousarray(llr.detach().numpy()),
-        graph.lifting,
-        BYTES // learnables.rows.itemsize,
-    )
+@torch.no_grad()
+def _table(decoder: Any) -> tuple[Array, bool]:
+    """Each layer's scale, offset and damping, before any scales of edges. Fixed point has integer steps.
+
+    The flag marks sum-product with nothing to scale, which can run on likelihood ratios.
+    """
+    scale, offset, damping = map(torch.stack, zip(*(layer.values() for layer in decoder.layers), strict=True))
+    rows = torch.stack([torch.ones_like(offset) if scale.ndim > 1 else scale, offset, damping], 1).numpy()
+    if scale.ndim > 1:
+        rows = np.hstack([rows, scale.flatten(1)[:, decoder.graph.edge_places].numpy()])
+    if decoder.unit:
+        rows = np.round(rows * [_SCALE_STEPS, decoder.unit, 1]).astype(f"int{decoder.layers[0].bits}")
+    plain = decoder.rule == "sum-product" and bool((scale == 1).all() and (damping == 1).all())
+    return np.ascontiguousarray(rows), plain
+
+
+def _cached_table(decoder: Any) -> tuple[Array, bool]:
+    """Made anew only when a value has changed."""
+    raw = tensors_in([decoder.layers])
+    if any(each.ndim for each in raw):
+        return _table(decoder)
+    values = [each.item() for each in raw]
+    known = _tables.get(decoder)
+    if known is None or known[0] != values:
+        _tables[decoder] = known = values, _table(decoder)
+    return known[1]
+
+
+def propagate(decoder: Any, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+    given = np.ascontiguousarray(llr.detach().numpy())
     frames = len(given)
-    results = np.empty_like(given), np.empty(frames, bool), np.empty(frames, np.int64)
-    data = (given, *results, np.zeros(1, np.int64))
-    settings = (
-        iterations,
-        early_stop,
-        learnables.min_sum,
-        graph.layered,
-        learnables.plain,
-        learnables.limit,
-        learnables.unit,
-    )
-    rest = settings, learnables.rows, *((None, 1) if learnables.unit else (1, None))
-    if (
-        lifting
-        and learnables.rows.shape[1] == 3
-        and (frames < lanes or lifting.size >= _FULL_VECTORS * lanes)
-    ):
+    graph = decoder.scheduled_graph()
+    table, plain = _cached_table(decoder)
+    lanes = BYTES // table.itemsize
+    posterior = np.empty_like(given)
+    success = np.empty(frames, bool)
+    used = np.empty(frames, np.int64)
+    data = given, posterior, success, used, np.zeros(1, np.int64)
+    min_sum = decoder.rule == "min-sum"
+    settings = iterations, decoder.stops_early(), min_sum, graph.layered, plain, decoder.limit, decoder.unit
+    rest = settings, table, *((None, 1) if decoder.unit else (1, None))
+    lifting = graph.lifting
+    if lifting and table.shape[1] == 3 and (frames < lanes or lifting.size >= _FULL_VECTORS * lanes):
         launch(bp_lifted.decode, frames, data, lifting.tables(lanes, graph.layered), *rest)
     else:
         launch(bp_lanes.decode, frames, data, graph.lists, *rest, grain=lanes)
-    posterior, success, used = map(torch.from_numpy, results)
-    return posterior, success, used
+    # Two quick looks spare most batches the whole search for evidence.
+    if (abs(posterior[:, -1]) < decoder.least_llr).any() or (not decoder.unit and (posterior == 0).any()):
+        success &= (posterior != 0).all(1) & (
+            (posterior.min(1) < 0) | (posterior.max(1) >= decoder.least_llr)
+        )
+    return torch.from_numpy(posterior), torch.from_numpy(success), torch.from_numpy(used)

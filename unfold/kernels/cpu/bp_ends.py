@@ -30,7 +30,8 @@ def _counted(given: Vector, limit: float, unit: float) -> Vector:
 @inner
 def enter(llr: Array, line: Array, form: Any) -> bool:
     """Fill `line` with the inputs: as ratios, in steps, or as they are. Says whether all are numbers."""
-    (ratios, limit, unit), sound = form, 0xFFFF
+    ratios, limit, unit = form
+    sound = 0xFFFF
     for bit in range(0, len(llr), LANES):
         given = load_some(llr, bit, len(llr) - bit)
         sound &= to_bits(given < 1.0) | to_bits(given > 0.0)
@@ -44,7 +45,8 @@ def leave(llr: Array, line: Array, out: Array, form: Any, with_input: bool) -> N
     """The posteriors, from the totals in `line`, or from those less the inputs."""
     ratios, limit, unit = form
     for bit in range(0, len(llr), LANES):
-        given, values = load_some(llr, bit, len(llr) - bit), load(line, bit)
+        given = load_some(llr, bit, len(llr) - bit)
+        values = load(line, bit)
         counted = _counted(given, limit, unit)
         values = log(clamp(values, 1e-37, 1e37)) if ratios else values * (1 / unit) if unit else values
         values = clamp(values - counted if with_input else values, -4 * limit, 4 * limit)

@@ -15,7 +15,8 @@ from unfold.kernels.cpu.runtime import Array, aligned, inner, kernel, opaque, sc
 from unfold.kernels.cpu.simd import load, prefetch, store
 
 _TILE = 256  # bits moved between frames and lanes at a time, so that the lanes' lines stay in cache
-_AHEAD, _LONG = 24, 1 << 14  # edges
+_AHEAD = 24  # edges
+_LONG = 1 << 14  # edges
 _NO_WRAP = 1 << 30
 
 
@@ -34,7 +35,8 @@ def _failing(
     """The lanes among `busy` with an unsatisfied check or an undecided bit."""
     failing = 0
     for check in range(len(starts) - 1):
-        parity, edge = 0, np.int64(starts[check])
+        parity = 0
+        edge = np.int64(starts[check])
         while edge < starts[check + 1]:
             parity ^= signs(totals, places[np.uint64(edge)], neutral, floats, steps)[0]
             edge = opaque(edge + 1)
@@ -53,41 +55,43 @@ def decode(
     """As the quasi-cyclic kernel, with the graph as `TannerGraph.lists`."""
     llr, out, success, used, queue = data
     iterations, early_stop, _, layered, ratios, limit, unit = settings
-    lanes, n, form = BYTES // like.itemsize, llr.shape[1], (ratios, np.float32(limit), np.float32(unit))
-    starts, places, bit_starts, none = (
-        lists[0],
-        lists[1] * np.uint32(lanes),
-        lists[2],
-        np.zeros(len(lists[1]), np.uint8),
-    )
-    route, inward, neutral = (
-        (places, none, places),
-        (lists[3] * np.uint32(lanes), none),
-        1.0 if ratios else 0.0,
-    )
-    totals, messages, line = (
-        aligned(n * lanes, like),
-        aligned(len(places) * lanes, like),
-        scratch_memory(_TILE),
-    )
+    lanes = BYTES // like.itemsize
+    n = llr.shape[1]
+    form = (ratios, np.float32(limit), np.float32(unit))
+    starts = lists[0]
+    places = lists[1] * np.uint32(lanes)
+    bit_starts = lists[2]
+    none = np.zeros(len(lists[1]), np.uint8)
+    route = (places, none, places)
+    inward = (lists[3] * np.uint32(lanes), none)
+    neutral = 1.0 if ratios else 0.0
+    totals = aligned(n * lanes, like)
+    messages = aligned(len(places) * lanes, like)
+    line = scratch_memory(_TILE)
     inputs, heard = aligned(0 if layered else n * lanes, like), aligned(0 if layered else n * lanes, like)
-    memory, kept = (totals, messages, aligned(3 * np.diff(starts).max() * lanes, like)), aligned(lanes, like)
+    memory = (totals, messages, aligned(3 * np.diff(starts).max() * lanes, like))
+    kept = aligned(lanes, like)
     frames, ages = np.zeros(lanes, np.int64), np.zeros(lanes, np.int64)
     totals[:], inputs[:] = 1, 1  # idle lanes must hold ordinary numbers
-    busy, layer, waiting, in_step = np.int64(0), 0, first < end, len(like) > 1
+    busy = np.int64(0)
+    layer = 0
+    waiting = first < end
+    in_step = len(like) > 1
     while busy or waiting:
         fresh = np.int64(0)
         if not (in_step and busy):  # layers with weights of their own need all lanes at the same iteration
             layer = 0
             for lane in range(lanes):
                 if waiting and not busy >> lane & 1:
-                    frames[lane], ages[lane] = take_ticket(queue), 0
+                    frames[lane] = take_ticket(queue)
+                    ages[lane] = 0
                     waiting = frames[lane] < len(llr)
                     fresh |= np.int64(waiting) << lane
         for tile in range(0, n if fresh else 0, _TILE):
             for lane in range(lanes):
                 if fresh >> lane & 1:
-                    frame, count = frames[lane], min(_TILE, n - tile)
+                    frame = frames[lane]
+                    count = min(_TILE, n - tile)
                     success[frame] = enter(llr[frame][tile : tile + count], line, form) and (
                         tile == 0 or success[frame]
                     )
@@ -95,11 +99,15 @@ def decode(
                         totals[np.uint64((tile + bit) * lanes + lane)] = line[np.uint64(bit)]
                     for bit in range(0 if layered else count):
                         inputs[np.uint64((tile + bit) * lanes + lane)] = line[np.uint64(bit)]
-        going, busy, finished, learnables = busy, busy | fresh, np.int64(0), like[layer]
+        going = busy
+        busy = busy | fresh
+        finished = np.int64(0)
+        learnables = like[layer]
         if not busy:
             break
         for lane in range(lanes):
-            ages[lane], kept[lane] = ages[lane] + 1, -(going >> lane & 1)
+            ages[lane] = ages[lane] + 1
+            kept[lane] = -(going >> lane & 1)
             finished |= busy & np.int64(ages[lane] == iterations) << lane
         judges = early_stop or finished != 0
         if floats is not None:
@@ -122,15 +130,18 @@ def decode(
                 whole_checks(route, place, memory, mask, int(limit * unit), learnables)
         layer += in_step
         passing = busy & ~_failing(totals, starts, places, busy, neutral, floats, steps) if judges else 0
-        finished, results = finished | (passing if early_stop else 0), totals if layered else heard
+        finished = finished | (passing if early_stop else 0)
+        results = totals if layered else heard
         for tile in range(0, n if finished else 0, _TILE):
             for lane in range(lanes):
                 if finished >> lane & 1:
-                    frame, count = frames[lane], min(_TILE, n - tile)
+                    frame = frames[lane]
+                    count = min(_TILE, n - tile)
                     for bit in range(count):
                         line[np.uint64(bit)] = results[np.uint64((tile + bit) * lanes + lane)]
                     leave(
                         llr[frame][tile : tile + count], line, out[frame][tile : tile + count], form, layered
                     )
-                    success[frame], used[frame] = success[frame] and passing >> lane & 1, ages[lane]
+                    success[frame] = success[frame] and passing >> lane & 1
+                    used[frame] = ages[lane]
         busy &= ~finished

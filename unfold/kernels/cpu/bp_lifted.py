@@ -41,7 +41,8 @@ def _satisfied(
             parity = undecided = 0
             for edge in range(starts[row], starts[row + 1]):
                 ones, neither = signs(totals, source_of(route, edge, at, size), neutral, floats, steps)
-                parity, undecided = parity ^ ones, undecided | neither
+                parity = parity ^ ones
+                undecided = undecided | neither
             if (parity | undecided) << (64 - min(lanes, size - at)):
                 return False
     return True
@@ -59,12 +60,19 @@ def decode(
     starts, column_starts, edges, turns, sizes = tables
     iterations, early_stop, _, layered, ratios, limit, unit = settings
     size, pitch, degree, gap_start, gap = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]
-    route, settled, inward = (edges[0], edges[1], edges[2]), (edges[3], edges[4]), (edges[5], edges[6])
-    columns, n, form = len(turns), llr.shape[1], (ratios, np.float32(limit), np.float32(unit))
-    lanes, neutral = BYTES // like.itemsize, 1.0 if ratios else 0.0
-    sure, short = LARGEST_TOTAL if ratios else 3 * limit * (unit or 1.0), gap_start // size
+    route = (edges[0], edges[1], edges[2])
+    settled = (edges[3], edges[4])
+    inward = (edges[5], edges[6])
+    columns = len(turns)
+    n = llr.shape[1]
+    form = (ratios, np.float32(limit), np.float32(unit))
+    lanes = BYTES // like.itemsize
+    neutral = 1.0 if ratios else 0.0
+    sure = LARGEST_TOTAL if ratios else 3 * limit * (unit or 1.0)
+    short = gap_start // size
     totals, messages = aligned(3 * columns * pitch, like), aligned(edges.shape[1] * pitch, like)
-    memory, line = (totals, messages, aligned(3 * degree * lanes, like)), scratch_memory(n + LANES)
+    memory = (totals, messages, aligned(3 * degree * lanes, like))
+    line = scratch_memory(n + LANES)
     while first < end:
         frame = take_ticket(queue)
         if frame >= len(llr):
@@ -72,8 +80,11 @@ def decode(
         sound = enter(llr[frame], line, form)
         messages[:] = neutral
         for column in range(columns):
-            fillers, turn, at = gap * (column == short), turns[column], column * pitch
-            start, count = column * size - gap * (column > short), size - fillers
+            fillers = gap * (column == short)
+            turn = turns[column]
+            at = column * pitch
+            start = column * size - gap * (column > short)
+            count = size - fillers
             copy(totals, at + size - turn, line, start, min(turn, count))
             copy(totals, at, line, start + turn, count - turn)
             _close(totals, at, turn, fillers, size, sure)
@@ -127,9 +138,12 @@ def decode(
             if early_stop or iteration == iterations:
                 passing = _satisfied(totals, starts, settled, size, neutral, floats, steps)
         for column in range(columns):
-            turn, at = turns[column], (column if layered else 2 * columns + column) * pitch
-            start, count = column * size - gap * (column > short), size - gap * (column == short)
+            turn = turns[column]
+            at = (column if layered else 2 * columns + column) * pitch
+            start = column * size - gap * (column > short)
+            count = size - gap * (column == short)
             copy(line, start, totals, at + size - turn, min(turn, count))
             copy(line, start + turn, totals, at, count - turn)
         leave(llr[frame], line, out[frame], form, layered)
-        success[frame], used[frame] = passing and sound, iteration
+        success[frame] = passing and sound
+        used[frame] = iteration

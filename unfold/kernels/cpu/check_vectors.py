@@ -34,7 +34,8 @@ from unfold.kernels.cpu.simd import (
     where,
 )
 
-SUM_PRODUCT_LIMIT, MIN_SUM_LIMIT = 20.0, 1e4
+SUM_PRODUCT_LIMIT = 20.0
+MIN_SUM_LIMIT = 1e4
 LARGEST_TOTAL = math.exp(3 * SUM_PRODUCT_LIMIT)
 _LEAST_ERROR = 1 / (1 + math.exp(SUM_PRODUCT_LIMIT))
 
@@ -55,24 +56,32 @@ def _odd(a: Vector, b: Vector) -> Vector:
 def ratio_checks(route: Any, place: Any, memory: Any, fresh: Vector, layered: bool) -> None:
     """Sum-product on likelihood ratios: exact, with no exp or log. A layered message is kept as its inverse."""
     (edge, last, at, size, pitch), (totals, messages, scratch) = place, memory
-    before, parity, slot = splat(0.0), splat(1.0), 0
+    before = splat(0.0)
+    parity = splat(1.0)
+    slot = 0
     while edge < last:
         belief = load(totals, source_of(route, edge, at, size))
         old = if_negative(fresh, 1.0, load(messages, edge * pitch + at))
         if layered:
-            belief, old = belief * old, splat(1.0)
+            belief = belief * old
+            old = splat(1.0)
             store(scratch, slot + 2 * LANES, belief)
-        sign, error = belief - old, minimum(belief, old) / (belief + old)
+        sign = belief - old
+        error = minimum(belief, old) / (belief + old)
         store(scratch, slot, flip(error, sign))
         store(scratch, slot + LANES, before)
-        before, parity = _odd(before, error), flip(parity, sign)
-        edge, slot = opaque(edge + 1), slot + 3 * LANES
+        before = _odd(before, error)
+        parity = flip(parity, sign)
+        edge = opaque(edge + 1)
+        slot = slot + 3 * LANES
     after = splat(0.0)
     while slot > 0:
-        edge, slot = edge - 1, opaque(slot - 3 * LANES)
+        edge = edge - 1
+        slot = opaque(slot - 3 * LANES)
         signed = load(scratch, slot)
         wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
-        right, sign = 1.0 - wrong, flip(signed, parity)
+        right = 1.0 - wrong
+        sign = flip(signed, parity)
         new = if_negative(sign, wrong, right) / if_negative(sign, right, wrong)
         if layered:
             incoming = load(scratch, slot + 2 * LANES)
@@ -86,13 +95,16 @@ def ratio_checks(route: Any, place: Any, memory: Any, fresh: Vector, layered: bo
 @inner
 def _sum_product_sizes(scratch: Array, end: int) -> None:
     """From each slot's incoming LLR (vector 0), the size of its outgoing one (vector 1)."""
-    before, after, slot = splat(0.0), splat(0.0), 0
+    before = splat(0.0)
+    after = splat(0.0)
+    slot = 0
     while slot < end:
         odds = exp(negate(absolute(load(scratch, slot))))
         error = odds / (1.0 + odds)
         store(scratch, slot + LANES, before)
         store(scratch, slot + 2 * LANES, error)
-        before, slot = _odd(before, error), opaque(slot + 3 * LANES)
+        before = _odd(before, error)
+        slot = opaque(slot + 3 * LANES)
     while slot > 0:
         slot = opaque(slot - 3 * LANES)
         wrong = maximum(_odd(load(scratch, slot + LANES), after), _LEAST_ERROR)
@@ -104,31 +116,31 @@ def _sum_product_sizes(scratch: Array, end: int) -> None:
 def llr_checks(
     route: Any, place: Any, memory: Any, fresh: Vector, layered: bool, min_sum: bool, learnables: Array
 ) -> None:
-    """Either rule on LLRs. `learnables` holds the scale, the offset and the damping, and then any scales of the edges."""
+    """Either rule on LLRs. `learnables` holds the scale, offset and damping, and then any scales of the edges."""
     (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
-    least, second, parity, slot, edge = (
-        splat(MIN_SUM_LIMIT),
-        splat(MIN_SUM_LIMIT),
-        splat(learnables[0]),
-        0,
-        first,
-    )
+    least = splat(MIN_SUM_LIMIT)
+    second = splat(MIN_SUM_LIMIT)
+    parity = splat(learnables[0])
+    slot = 0
+    edge = first
     while edge < last:
         incoming = load(totals, source_of(route, edge, at, size)) - if_negative(
             fresh, 0.0, load(messages, edge * pitch + at)
         )
         store(scratch, slot, incoming)
-        parity, second = flip(parity, incoming), minimum(second, maximum(least, absolute(incoming)))
-        least, edge, slot = minimum(least, absolute(incoming)), opaque(edge + 1), slot + 3 * LANES
+        parity = flip(parity, incoming)
+        second = minimum(second, maximum(least, absolute(incoming)))
+        least = minimum(least, absolute(incoming))
+        edge = opaque(edge + 1)
+        slot = slot + 3 * LANES
     if not min_sum:
         _sum_product_sizes(scratch, slot)
-    usual, rare, slot, edge = (
-        maximum(least - learnables[1], 0.0),
-        maximum(second - learnables[1], 0.0),
-        0,
-        first,
-    )
-    largest, damping = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT), learnables[2]
+    usual = maximum(least - learnables[1], 0.0)
+    rare = maximum(second - learnables[1], 0.0)
+    slot = 0
+    edge = first
+    largest = 3 * (MIN_SUM_LIMIT if min_sum else SUM_PRODUCT_LIMIT)
+    damping = learnables[2]
     while edge < last:
         incoming = load(scratch, slot)
         strength = where(absolute(incoming) > least, usual, rare) if min_sum else load(scratch, slot + LANES)
@@ -143,40 +155,36 @@ def llr_checks(
             store(totals, route[2][np.uint64(edge)] + at, updated)
             new = updated - incoming
         store(messages, edge * pitch + at, new)
-        edge, slot = opaque(edge + 1), slot + 3 * LANES
+        edge = opaque(edge + 1)
+        slot = slot + 3 * LANES
 
 
 @inner
 def whole_checks(route: Any, place: Any, memory: Any, kept: Any, limit: int, learnables: Array) -> None:
     """Layered min-sum in whole numbers."""
     (first, last, at, size, pitch), (totals, messages, scratch) = place, memory
-    lanes, least, parity = (
-        fixed_point.BYTES // totals.itemsize,
-        fixed_point.filled(kept, limit),
-        fixed_point.filled(kept, 0),
-    )
+    lanes = fixed_point.BYTES // totals.itemsize
+    least = fixed_point.filled(kept, limit)
+    parity = fixed_point.filled(kept, 0)
     second, edge = least, first
     while edge < last:
         old = fixed_point.both(fixed_point.get(messages, edge * pitch + at), kept)
         incoming = fixed_point.minus(fixed_point.get(totals, source_of(route, edge, at, size)), old)
         fixed_point.put(scratch, (edge - first) * lanes, incoming)
-        strength, parity = fixed_point.flip(incoming, incoming), fixed_point.xor(parity, incoming)
-        second, least = (
-            fixed_point.least(second, fixed_point.most(least, strength)),
-            fixed_point.least(least, strength),
-        )
+        strength = fixed_point.flip(incoming, incoming)
+        parity = fixed_point.xor(parity, incoming)
+        second = fixed_point.least(second, fixed_point.most(least, strength))
+        least = fixed_point.least(least, strength)
         edge = opaque(edge + 1)
     usual = fixed_point.flip(
         fixed_point.scaled(fixed_point.most(fixed_point.minus(least, learnables[1]), 0), learnables[0]),
         parity,
     )
-    rare, edge = (
-        fixed_point.flip(
-            fixed_point.scaled(fixed_point.most(fixed_point.minus(second, learnables[1]), 0), learnables[0]),
-            parity,
-        ),
-        first,
+    rare = fixed_point.flip(
+        fixed_point.scaled(fixed_point.most(fixed_point.minus(second, learnables[1]), 0), learnables[0]),
+        parity,
     )
+    edge = first
     while edge < last:
         incoming = fixed_point.get(scratch, (edge - first) * lanes)
         new = fixed_point.flip(
@@ -191,17 +199,21 @@ def whole_checks(route: Any, place: Any, memory: Any, kept: Any, limit: int, lea
 @inner
 def told(messages: Array, route: Any, first: int, last: int, at: int, size: int, ratios: bool) -> Vector:
     """All that the checks tell a vector of bits, on the flooding schedule."""
-    result, carried, edge = splat(1.0 if ratios else 0.0), splat(0.0), first
+    result = splat(1.0 if ratios else 0.0)
+    carried = splat(0.0)
+    edge = first
     if not ratios or last - first <= 4:
         while edge < last:
             message = load(messages, source_of(route, edge, at, size))
-            result, edge = result * message if ratios else result + message, opaque(edge + 1)
+            result = result * message if ratios else result + message
+            edge = opaque(edge + 1)
         return result
     while edge < last:  # five ratios can overflow float32, so carry the exponent apart
         result *= load(messages, source_of(route, edge, at, size))
         if (last - edge) & 3 == 1:
             whole = exponent(result)
-            result, carried = result * power_of_two(negate(whole)), carried + whole
+            result = result * power_of_two(negate(whole))
+            carried = carried + whole
         edge = opaque(edge + 1)
     return clamp(result * power_of_two(clamp(carried, -120.0, 120.0)), 1e-35, 1e35)
 
@@ -219,10 +231,8 @@ def signs(totals: Array, at: int, neutral: float, floats: Any, steps: Any) -> tu
         ones = to_bits(load(totals, at) < neutral)
         neither = ~(ones | to_bits(load(totals, at) > neutral))
     if steps is not None:
-        ones, neither = (
-            fixed_point.negative_lanes(fixed_point.get(totals, at)),
-            fixed_point.zero_lanes(fixed_point.get(totals, at)),
-        )
+        ones = fixed_point.negative_lanes(fixed_point.get(totals, at))
+        neither = fixed_point.zero_lanes(fixed_point.get(totals, at))
     return ones, neither
 
 

@@ -50,7 +50,8 @@ def fill_table(table: Array, levels: Any, gain_variance: float, noise: float) ->
     for a in levels[0]:
         for b in levels[1]:
             inverse = np.float32(1) / ((a * a + b * b) * gain_variance + noise)
-            table[place], table[place + 1] = inverse, np.log(inverse)
+            table[place] = inverse
+            table[place + 1] = np.log(inverse)
             table[place + 2], table[place + 3] = a * inverse, b * inverse
             table[place + 4] = (a * a + b * b) * inverse
             table[place + 5] = table[place + 4] * inverse
@@ -63,9 +64,12 @@ def score_vector(
 ) -> tuple[Vector, Vector, Vector]:
     """The real and imaginary part of û, and μᵘ."""
     (y0, y1), (z0, z1), (across, up) = sample, gain, levels
-    best, point = splat(_NONE), 0
+    best = splat(_NONE)
+    point = 0
     for i in range(len(across)):
-        rest0, rest1, prior = y0 - z0 * across[i], y1 - z1 * across[i], load(priors, i * LANES)
+        rest0 = y0 - z0 * across[i]
+        rest1 = y1 - z1 * across[i]
+        prior = load(priors, i * LANES)
         for j in range(len(up)):
             real, imaginary = rest0 + z1 * up[j], rest1 - z0 * up[j]
             distance = real * real + imaginary * imaginary
@@ -97,7 +101,8 @@ def _score(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -
     for row in range(first, end):
         fill_table(table, levels, gain_variance[row], noise[row])
         for column in range(0, size, LANES):
-            place, count = row * size + column, size - column
+            place = row * size + column
+            count = size - column
             axis_priors(llr, row * bits * size + column, size, count, bits, priors)
             y, z = load_complex(samples, place, count), load_complex(gain, place, count)
             real, imaginary, own = score_vector(y, z, levels, table, priors, metrics, distances)
@@ -134,17 +139,17 @@ def _demap(first: int, end: int, size: int, bits: int, data: Any, levels: Any) -
     rows = len(llr) // (bits * size)
     for row in range(first, end):
         for column in range(0, size, LANES):
-            start, count = row * bits * size + column, size - column
+            start = row * bits * size + column
+            count = size - column
             axis_priors(llr, start, size, count, bits, priors)
             y0, y1 = load_complex(samples, row * size + column, count)
             z0, z1 = load_complex(gain, row * size + column, count)
-            variance, floor = (
-                _spread(gain_variance, row, column, size, rows),
-                _spread(noise, row, column, size, rows),
-            )
+            variance = _spread(gain_variance, row, column, size, rows)
+            floor = _spread(noise, row, column, size, rows)
             for i in range(len(across)):
                 for j in range(len(up)):
-                    a, b = across[i], up[j]
+                    a = across[i]
+                    b = up[j]
                     real, imaginary = y0 - z0 * a + z1 * b, y1 - z1 * a - z0 * b
                     spread = variance * (a * a + b * b) + floor
                     prior = load(priors, i * LANES) + load(priors, AXIS + j * LANES) - log(spread)
@@ -172,7 +177,8 @@ def axes_of(levels: Tensor, bits: int) -> tuple[Array, Array]:
 
 def _run(function: Any, samples: Tensor, gain: Tensor, *rest: Tensor, outputs: tuple[Tensor, ...]) -> None:
     gain_variance, noise, llr, levels = rest
-    (rows, size), bits = samples.shape, llr.shape[1]
+    rows, size = samples.shape
+    bits = llr.shape[1]
     variances = [flat(values, (rows, values.shape[1])) for values in (gain_variance, noise)]
     data = (
         flat(samples),
@@ -227,7 +233,8 @@ def _symbols(first: int, end: int, size: int, bits: int, data: Any, levels: Any)
     priors = scratch_memory(2 * AXIS)
     for row in range(first, end):
         for column in range(0, size, LANES):
-            place, count = row * size + column, size - column
+            place = row * size + column
+            count = size - column
             axis_priors(llr, row * bits * size + column, size, count, bits, priors)
             real, imaginary = load_complex(linear, place, count)
             real, across = _axis_moments(real, precision[row], levels[0], priors, np.int64(0))

@@ -19,7 +19,9 @@ def _explore(bit: int, graph: Any, mark: int, seen: Array, distance: Array, queu
     sizes = np.zeros(_HORIZON, np.int64)
     for slot in range(bit_degree[bit]):
         check = bit_checks[bit, slot]
-        seen[check], distance[check], queue[0, slot] = mark, 0, check
+        seen[check] = mark
+        distance[check] = 0
+        queue[0, slot] = check
     sizes[0] = bit_degree[bit]
     visits = 0
     for level in range(_HORIZON):
@@ -62,7 +64,8 @@ def grow(graph: Any, wanted: Array, starts: Array, order: Array) -> int:
                 for other in check_bits[check, : check_degree[check]]:
                     for target in bit_checks[other, : bit_degree[other]]:
                         near[target] = mark
-            best, best_score = -1, -(1 << 40)
+            best = -1
+            best_score = -(1 << 40)
             for step in range(checks):
                 if step >= _CANDIDATES and best >= 0 and near[best] != mark:
                     break

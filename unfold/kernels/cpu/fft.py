@@ -39,7 +39,9 @@ def transform(work: Array, source: int, size: int, table: Any, inverse: bool) ->
 
     `work` has two places, 0 and 2·size. Each holds `size` real parts and then `size` imaginary parts.
     """
-    half, stride, stage = size // 2, 1, 0
+    half = size // 2
+    stride = 1
+    stage = 0
     real, imaginary = (size, 0) if inverse else (0, size)  # swapping the parts inverts the transform
     while stride < size:
         target = 2 * size - source
@@ -51,15 +53,19 @@ def transform(work: Array, source: int, size: int, table: Any, inverse: bool) ->
                 w0, w1 = load(table, stage * size + i), load(table, stage * size + half + i)
                 sum0, turned0 = _zip(stride, sum0, gap0 * w0 - gap1 * w1)
                 sum1, turned1 = _zip(stride, sum1, gap0 * w1 + gap1 * w0)
-                first, step = target + 2 * i, LANES
+                first = target + 2 * i
+                step = LANES
             else:
                 group = i & -stride
                 c, s = table[np.uint64(group)], table[np.uint64(half + group)]
                 turned0, turned1 = gap0 * c - gap1 * s, gap0 * s + gap1 * c
-                first, step = target + group + i, stride
+                first = target + group + i
+                step = stride
             store(work, first + real, sum0)
             store(work, first + imaginary, sum1)
             store(work, first + step + real, turned0)
             store(work, first + step + imaginary, turned1)
-        source, stride, stage = target, 2 * stride, stage + 1
+        source = target
+        stride = 2 * stride
+        stage = stage + 1
     return source

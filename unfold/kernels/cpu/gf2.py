@@ -16,7 +16,8 @@ def eliminate(rows: Array, columns: int) -> Array:
         for step in range(rank if reducing else columns):
             place = rank - 1 - step if reducing else rank
             column = pivots[place] if reducing else columns - 1 - step
-            word, bit = column >> 6, np.uint64(1) << np.uint64(column & 63)
+            word = column >> 6
+            bit = np.uint64(1) << np.uint64(column & 63)
             if not reducing:
                 found = rank
                 while found < len(rows) and not rows[found, word] & bit:

@@ -55,7 +55,8 @@ def _network(seen: Array, hidden: Array, weights: Array, layers: Array, taps: in
             for column in range(0, taps, LANES):
                 value = load(hidden, channel * pitch + _MARGIN + column)
                 store(seen, channel * pitch + _MARGIN + column, only(value * _sigmoid(value), taps - column))
-        kept, biases = 1.0 if 0 < layer < len(layers) - 1 else 0.0, start + inputs * width * outputs
+        kept = 1.0 if 0 < layer < len(layers) - 1 else 0.0
+        biases = start + inputs * width * outputs
         for first in range(0, outputs, 4):
             for column in range(_MARGIN, _MARGIN + taps, 2 * LANES):
                 a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
@@ -70,7 +71,8 @@ def _network(seen: Array, hidden: Array, weights: Array, layers: Array, taps: in
                         c0, c1, d0, d1 = c0 + x0 * c, c1 + x1 * c, d0 + x0 * d, d1 + x1 * d
                         at += outputs
                 for own, (low, high) in enumerate(((a0, a1), (b0, b1), (c0, c1), (d0, d1))):
-                    place, bias = (first + own) * pitch + column, weights[biases + first + own]
+                    place = (first + own) * pitch + column
+                    bias = weights[biases + first + own]
                     store(hidden, place, (low + bias + load(hidden, place)) if kept else low + bias)
                     store(
                         hidden,
@@ -80,12 +82,15 @@ def _network(seen: Array, hidden: Array, weights: Array, layers: Array, taps: in
         start = biases + outputs
 
 
-def _packed(convolutions: Any) -> tuple[Array, Array]:
-    weights, layers = [], []
-    for each in convolutions:
-        (outputs, inputs, width), spare = each.weight.shape, -len(each.weight) % 4
+def _packed(network: Any) -> tuple[Array, Array]:
+    weights = []
+    layers = []
+    for each in network.convolutions():
+        outputs, inputs, width = each.weight.shape
+        spare = -len(each.weight) % 4
         table = np.zeros((inputs * width + 1, outputs + spare), np.float32)
-        table[:-1, :outputs], table[-1, :outputs] = flat(each.weight).reshape(outputs, -1).T, flat(each.bias)
+        table[:-1, :outputs] = flat(each.weight).reshape(outputs, -1).T
+        table[-1, :outputs] = flat(each.bias)
         weights.append(table.ravel())
         layers.append((inputs, outputs + spare, width, each.dilation[0]))
     return np.concatenate(weights), np.array(layers)
@@ -93,7 +98,7 @@ def _packed(convolutions: Any) -> tuple[Array, Array]:
 
 @kernel
 def _rows(
-    first: int, end: int, taps: int, features: Array, out: Array, weights: Array, layers: Array
+    first: int, end: int, outputs: int, taps: int, features: Array, out: Array, weights: Array, layers: Array
 ) -> None:
     pitch = -(-taps // LANES) * LANES + 3 * _MARGIN
     seen, hidden = scratch_memory(layers[:, :2].max() * pitch), scratch_memory(layers[:, :2].max() * pitch)
@@ -103,14 +108,15 @@ def _rows(
                 value = load_some(features, (row * layers[0, 0] + channel) * taps + column, taps - column)
                 store(seen, channel * pitch + _MARGIN + column, value)
         _network(seen, hidden, weights, layers, taps, pitch)
-        for column in range(0, taps, LANES):
-            store_some(out, row * taps + column, taps - column, load(hidden, _MARGIN + column))
+        for channel in range(outputs):
+            for column in range(0, taps, LANES):
+                value = load(hidden, channel * pitch + _MARGIN + column)
+                store_some(out, (row * outputs + channel) * taps + column, taps - column, value)
 
 
-def first_output(features: Tensor, convolutions: Any) -> Tensor:
-    """Channel 0 of `residual_network`."""
-    out = empty(len(features), features.shape[2])
-    launch(_rows, len(out), out.shape[1], flat(features), flat(out), *_packed(convolutions), grain=4)
+def residual_network(network: Any, features: Tensor) -> Tensor:
+    out = empty(len(features), network.last.out_channels, features.shape[2])
+    launch(_rows, *out.shape, flat(features), flat(out), *_packed(network), grain=4)
     return out
 
 
@@ -124,13 +130,12 @@ def _denoise(first: int, end: int, members: int, taps: int, data: Any, weights: 
         work[3 * pitch :] = 0
         for row in range(group * members, (group + 1) * members):
             for column in range(0, taps, LANES):
-                (r0, r1), at = (
-                    load_complex(estimate, row * taps + column, taps - column),
-                    3 * pitch + _MARGIN + column,
-                )
+                r0, r1 = load_complex(estimate, row * taps + column, taps - column)
+                at = 3 * pitch + _MARGIN + column
                 store(work, at, load(work, at) + (r0 * r0 + r1 * r1) / variance[row])
         for row in range(group * members, (group + 1) * members):
-            noise, sums = variance[row], splat(0.0)
+            noise = variance[row]
+            sums = splat(0.0)
             for column in range(0, taps, LANES):
                 r0, r1 = load_complex(estimate, row * taps + column, taps - column)
                 own = log(1.0 + (r0 * r0 + r1 * r1) / noise)
@@ -139,12 +144,10 @@ def _denoise(first: int, end: int, members: int, taps: int, data: Any, weights: 
                 sums += own
             level, usual = splat(0.2 * min(max(np.log(noise * taps), -14.0), 7.0)), splat(total(sums) / taps)
             for at in range(_MARGIN, _MARGIN + taps, LANES):
-                r0, r1, a0, a1 = (
-                    load(work, at),
-                    load(work, pitch + at),
-                    load(work, at + 1),
-                    load(work, pitch + at + 1),
-                )
+                r0 = load(work, at)
+                r1 = load(work, pitch + at)
+                a0 = load(work, at + 1)
+                a1 = load(work, pitch + at + 1)
                 strength = (r0 * r0 + r1 * r1) / noise
                 others = log(1.0 + maximum(load(work, 3 * pitch + at) - strength, 0.0) / max(1, members - 1))
                 likeness = (r0 * a0 + r1 * a1) / ((2.0 + strength) * noise + a0 * a0 + a1 * a1)
@@ -162,10 +165,8 @@ def _denoise(first: int, end: int, members: int, taps: int, data: Any, weights: 
             for column in range(0, taps, LANES):
                 at = _MARGIN + column
                 keep = _sigmoid(2.0 * load(hidden, at) + load(work, 2 * pitch + at) - 1.0)
-                left, right = (
-                    _tanh(load(hidden, pitch + at)) * (1.0 - keep),
-                    _tanh(load(hidden, 2 * pitch + at)) * (1.0 - keep),
-                )
+                left = _tanh(load(hidden, pitch + at)) * (1.0 - keep)
+                right = _tanh(load(hidden, 2 * pitch + at)) * (1.0 - keep)
                 r0 = load(work, at) * keep + load(work, at - 1) * left + load(work, at + 1) * right
                 r1 = (
                     load(work, pitch + at) * keep
@@ -177,9 +178,9 @@ def _denoise(first: int, end: int, members: int, taps: int, data: Any, weights: 
                 store_some(spread, row * taps + column, taps - column, own)
 
 
-def universal_denoiser(estimate: Tensor, variance: Tensor, convolutions: Any) -> tuple[Tensor, Tensor]:
+def denoise(network: Any, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     groups, members, taps = estimate.shape
     mean, spread = empty(*estimate.shape, dtype=torch.complex64), empty(*estimate.shape)
     data = flat(estimate), flat(variance, (groups, members, 1)), flat(mean), flat(spread)
-    launch(_denoise, groups, members, taps, data, *_packed(convolutions), grain=1 + 1024 // (members * taps))
+    launch(_denoise, groups, members, taps, data, *_packed(network), grain=1 + 1024 // (members * taps))
     return mean, spread

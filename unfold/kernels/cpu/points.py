@@ -29,20 +29,22 @@ from unfold.kernels.cpu.simd import (
 @kernel
 def _moments(first: int, end: int, size: int, data: Any, places: Array, points: Array) -> None:
     llr, mean, variance = data
-    weights, bits = scratch_memory(points.shape[1] * LANES), places.size
+    weights = scratch_memory(points.shape[1] * LANES)
+    bits = places.size
     for row in range(first, end):
         for column in range(0, size, LANES):
-            count, total0, total1, spread = size - column, splat(0.0), splat(0.0), splat(0.0)
+            count = size - column
+            total0 = splat(0.0)
+            total1 = splat(0.0)
+            spread = splat(0.0)
             for axis in range(len(places)):
                 store(weights, 0, 1.0)
                 for bit in range(places.shape[1]):
                     value = load_some(llr, (row * bits + places[axis, bit]) * size + column, count)
                     odds = exp(negate(minimum(absolute(value), 40.0)))
                     likely = 1.0 / (1.0 + odds)
-                    zero, one = (
-                        where(value < 0.0, odds * likely, likely),
-                        where(value < 0.0, likely, odds * likely),
-                    )
+                    zero = where(value < 0.0, odds * likely, likely)
+                    one = where(value < 0.0, likely, odds * likely)
                     for label in range((1 << bit) - 1, -1, -1):
                         parent = load(weights, label * LANES)
                         parent = where(parent < 1e-18, 0.0, parent)  # denormal numbers are slow
@@ -94,7 +96,8 @@ def _absorb(best: Vector, mass: Vector, metric: Vector) -> tuple[Vector, Vector]
 @kernel
 def _llrs(first: int, end: int, size: int, data: Any, places: Array, points: Array) -> None:
     linear, precision, llr, out = data
-    labels, bits = points.shape[1], places.size
+    labels = points.shape[1]
+    bits = places.size
     metrics = scratch_memory(labels * LANES)
     for row in range(first, end):
         for column in range(0, size, LANES):
@@ -115,13 +118,15 @@ def _llrs(first: int, end: int, size: int, data: Any, places: Array, points: Arr
                     seen = 2.0 * (real * a + imaginary * b) - weight * (a * a + b * b)
                     store(metrics, label * LANES, load(metrics, label * LANES) + seen)
                 for bit in range(places.shape[1]):
-                    mask, start = labels >> (bit + 1), (row * bits + places[axis, bit]) * size + column
+                    mask = labels >> (bit + 1)
+                    start = (row * bits + places[axis, bit]) * size + column
                     posterior = _bit_llr(metrics, labels, mask)
                     store_some(out, start, count, posterior - load_some(llr, start, count))
 
 
 def point_llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor) -> Tensor:
-    (rows, _, size), out = llr.shape, empty(*llr.shape)
+    rows, _, size = llr.shape
+    out = empty(*llr.shape)
     data = flat(linear), flat(precision, (rows, size)), flat(llr), flat(out)
     launch(_llrs, rows, size, data, *_tables(places, points), grain=1 + (1 << 13) // size)
     return out

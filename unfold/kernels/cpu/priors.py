@@ -67,7 +67,8 @@ def _mixture(first: int, end: int, taps: int, components: int, data: Any, mixtur
     work = scratch_memory(2 * components * LANES)
     for row in range(first, end):
         for column in range(0, taps, LANES):
-            place, count = row * taps + column, taps - column
+            place = row * taps + column
+            count = taps - column
             real, imaginary = load_complex(estimate, place, count)
             power = real * real + imaginary * imaginary
             shrink, own = mixture_vector(power, variance[row], mixture, row, column, taps, components, work)
@@ -78,7 +79,8 @@ def _mixture(first: int, end: int, taps: int, components: int, data: Any, mixtur
 def mixture_posterior(
     estimate: Tensor, variance: Tensor, log_weights: Tensor, variances: Tensor
 ) -> tuple[Tensor, Tensor]:
-    (rows, taps), components = estimate.shape, variances.shape[1]
+    rows, taps = estimate.shape
+    components = variances.shape[1]
     mean, spread = empty(rows, taps, dtype=torch.complex64), empty(rows, taps)
     mixture = tuple(flat(values, (len(values), components, taps)) for values in (log_weights, variances))
     data = (flat(estimate), flat(variance, (rows, 1)), flat(mean), flat(spread))
@@ -92,7 +94,8 @@ def _chain(
 ) -> None:
     taps = evidence.shape[1]
     for row in range(first, end):
-        ahead, behind = start, 1.0
+        ahead = start
+        behind = 1.0
         for step in range(taps):  # both directions in one loop, so that their divisions overlap
             back = taps - 1 - step
             odds[row, step] *= ahead

@@ -18,8 +18,6 @@ from llvmlite import ir
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unfold.core.spinning import limit_spinning
-
 Array = NDArray[Any]
 
 # Reassociation stays off: the kernels rely on the order of their sums, and on seeing NaN.
@@ -125,14 +123,15 @@ def launch(function: Any, tasks: int, *arguments: Any, grain: int = 1) -> None:
     if tasks <= grain:
         function(0, tasks, *arguments)
         return
-    threads, pieces = torch.get_num_threads(), -(-tasks // grain)
+    threads = torch.get_num_threads()
+    pieces = -(-tasks // grain)
     parts = min(pieces, threads, numba.config.NUMBA_NUM_THREADS)
     # The pool survives neither a fork nor, on some systems, two callers at once.
     if parts <= 1 or os.getpid() != _pool_owner or not _pool_lock.acquire(blocking=False):
         function(0, tasks, *arguments)
         return
     failures: list[BaseException] = []
-    limit_spinning()
+    numba_threads = numba.get_num_threads()
 
     def run_part(part: int) -> None:
         try:
@@ -148,6 +147,7 @@ def launch(function: Any, tasks: int, *arguments: Any, grain: int = 1) -> None:
         numba.set_num_threads(parts)
         _fan_out(parts, _PartFunction(run_part))
     finally:
+        numba.set_num_threads(numba_threads)
         _pool_lock.release()
         if torch.get_num_threads() != threads:  # Numba's start resets the OpenMP runtime that both share
             torch.set_num_threads(threads)

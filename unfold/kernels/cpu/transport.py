@@ -10,7 +10,9 @@ from unfold.kernels.cpu.runtime import Array, empty, flat, kernel, launch
 @kernel
 def _combine(first: int, end: int, llr: Array, signs: Array, sources: Array, out: Array) -> None:
     for row in range(first, end):
-        given, own, whole = llr[row], signs[row % len(signs)], out[row]
+        given = llr[row]
+        own = signs[row % len(signs)]
+        whole = out[row]
         whole[:] = 0
         for bit in range(len(sources)):
             whole[np.uint64(sources[bit])] += given[bit] * own[bit]
@@ -32,13 +34,16 @@ def combine_bits(llr: Tensor, signs: Tensor, sources: Tensor, size: int) -> Tens
 @kernel
 def _spread(first: int, end: int, posterior: Array, signs: Array, sources: Array, out: Array) -> None:
     for row in range(first, end):
-        whole, own, sent = posterior[row], signs[row % len(signs)], out[row]
+        whole = posterior[row]
+        own = signs[row % len(signs)]
+        sent = out[row]
         for bit in range(len(sources)):
             sent[bit] = whole[np.uint64(sources[bit])] * own[bit]
 
 
 def sent_bits(posterior: Tensor, signs: Tensor, sources: Tensor) -> Tensor:
-    out, rows = empty(*posterior.shape[:2], len(sources)), posterior.shape[:2].numel()
+    out = empty(*posterior.shape[:2], len(sources))
+    rows = posterior.shape[:2].numel()
     launch(
         _spread,
         rows,

@@ -71,7 +71,8 @@ def _normalise(values: Array, start: int, states: int) -> None:
 @kernel
 def _bcjr(first: int, end: int, llr: Array, out: Array, labels: Array, settings: Any) -> None:
     steps, terminated, max_log = settings
-    states, width = len(labels) // 2, labels.shape[1]
+    states = len(labels) // 2
+    width = labels.shape[1]
     given, alphas = scratch_memory(steps * width * LANES), scratch_memory((steps + 1) * states * LANES)
     betas, metrics = scratch_memory(states * LANES), scratch_memory(2 * states * LANES)
     for group in range(first, end, LANES):

@@ -1,1 +1,1 @@
-"""Triton twins of the hot PyTorch functions. None is used before `kernels.trust` has checked it on the device."""
+"""Triton twins of the hot PyTorch functions. None is used before `kernels.verification` has checked it."""

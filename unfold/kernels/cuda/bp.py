@@ -39,36 +39,35 @@ def _update_checks(
     LAYERED: tl.constexpr,
 ) -> None:
     before = degree.to(tl.float32) * 0
-    after, parity, least, second, slots = (
-        before,
-        before + 1,
-        before + limit,
-        before + limit,
-        tl.max(degree, 0),
-    )
+    after = before
+    parity = before + 1
+    least = before + limit
+    second = before + limit
+    slots = tl.max(degree, 0)
     for slot in range(slots):
-        edge, live = slot * checks + check, slot < degree
+        edge = slot * checks + check
+        live = slot < degree
         value = tl.load(total + tl.load(bits + edge, live, 0), live, 1e30) - tl.load(
             messages + edge, live, 0.0
         )
         parity *= sign_of(value)
         if MIN_SUM:
-            second, least = (
-                tl.minimum(second, tl.maximum(least, tl.abs(value))),
-                tl.minimum(least, tl.abs(value)),
-            )
+            second = tl.minimum(second, tl.maximum(least, tl.abs(value)))
+            least = tl.minimum(least, tl.abs(value))
         else:
             tl.store(scratch + edge, before, live)
             before = odd(before, error_of(value))
     tl.debug_barrier()
     for step in range(slots):
-        edge, live = (slots - 1 - step) * checks + check, slots - 1 - step < degree
+        edge = (slots - 1 - step) * checks + check
+        live = slots - 1 - step < degree
         bit, old = tl.load(bits + edge, live, 0), tl.load(messages + edge, live, 0.0)
         value = tl.load(total + bit, live, 1e30) - old
         if MIN_SUM:
             size = tl.maximum(tl.where(tl.abs(value) > least, least, second) - offset, 0.0)
         else:
-            size, after = size_of(odd(tl.load(scratch + edge, live, 0.0), after)), odd(after, error_of(value))
+            size = size_of(odd(tl.load(scratch + edge, live, 0.0), after))
+            after = odd(after, error_of(value))
         new = size * parity * sign_of(value) * tl.load(scales + edge * per_edge, live, 1.0)
         new += (old - new) * (1 - damping)
         if LAYERED:
@@ -92,10 +91,8 @@ def _add_messages(
     for first in range(0, n, BLOCK):
         bit = first + tl.arange(0, BLOCK)
         start = tl.load(starts + bit, bit < n, 0)
-        degree, belief = (
-            tl.load(starts + bit + 1, bit < n, 0) - start,
-            _bounded(tl.load(llr + bit, bit < n, 0.0), 1.5 * limit),
-        )
+        degree = tl.load(starts + bit + 1, bit < n, 0) - start
+        belief = _bounded(tl.load(llr + bit, bit < n, 0.0), 1.5 * limit)
         for slot in range(tl.max(degree, 0)):
             belief += tl.load(messages + tl.load(places + start + slot, slot < degree, 0), slot < degree, 0.0)
         tl.store(total + bit, belief, bit < n)
@@ -114,7 +111,8 @@ def _faults(
     found = tl.zeros([BLOCK], tl.int32)
     for first in range(0, checks, BLOCK):
         check = first + tl.arange(0, BLOCK)
-        degree, parity = tl.load(degrees + check, check < checks, 0), tl.zeros([BLOCK], tl.int32)
+        degree = tl.load(degrees + check, check < checks, 0)
+        parity = tl.zeros([BLOCK], tl.int32)
         for slot in range(tl.max(degree, 0)):
             value = tl.load(
                 total + tl.load(bits + slot * checks + check, slot < degree, 0), slot < degree, 1.0
@@ -158,22 +156,19 @@ def _decode(
     BLOCK: tl.constexpr,
 ) -> None:
     frame = tl.program_id(0).to(tl.int64)
-    llr, total, messages, scratch = (
-        llr + frame * n,
-        total + frame * n,
-        messages + frame * edges,
-        scratch + frame * edges,
-    )
+    llr = llr + frame * n
+    total = total + frame * n
+    messages = messages + frame * edges
+    scratch = scratch + frame * edges
     _add_messages(llr, total, messages, starts, places, n, limit, BLOCK)
     tl.debug_barrier()
-    iteration, faults = iterations * 0, iterations * 0 + 1
+    iteration = iterations * 0
+    faults = iterations * 0 + 1
     while (iteration < iterations) & (faults > 0):
         layer = iteration % layers
-        own, offset, damping = (
-            scales + layer * (1 + per_edge * (edges - 1)),
-            tl.load(offsets + layer),
-            tl.load(dampings + layer),
-        )
+        own = scales + layer * (1 + per_edge * (edges - 1))
+        offset = tl.load(offsets + layer)
+        damping = tl.load(dampings + layer)
         for group in range(groups):
             end = tl.load(group_starts + group + 1)
             for first in range(tl.load(group_starts + group), end, BLOCK):
@@ -220,48 +215,27 @@ def _decode(
     tl.store(used + frame, iteration.to(tl.int64))
 
 
-def decode(
-    llr: Tensor,
-    graph: Any,
-    scale: Tensor,
-    offset: Tensor,
-    damping: Tensor,
-    min_sum: bool,
-    limit: float,
-    faint: float,
-    iterations: int,
-    early_stop: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """As the CPU's, with the learnables stacked by layer."""
-    (frames, n), edges, llr = llr.shape, graph.bits.numel(), dense(llr)
-    posterior, messages = torch.empty_like(llr), llr.new_zeros(frames, edges)
-    success, used = llr.new_empty(frames, dtype=torch.bool), llr.new_empty(frames, dtype=torch.int64)
+def propagate(decoder: Any, llr: Tensor, iterations: int) -> Any:
+    if decoder.unit:  # fixed point
+        return NotImplemented
+    frames, n = llr.shape
+    llr = dense(llr)
+    graph = decoder.scheduled_graph()
+    edges = graph.bits.numel()
+    min_sum = decoder.rule == "min-sum"
+    scale, offset, damping = map(torch.stack, zip(*(layer.values() for layer in decoder.layers), strict=True))
+    posterior = torch.empty_like(llr)
+    messages = llr.new_zeros(frames, edges)
+    success = llr.new_empty(frames, dtype=torch.bool)
+    used = llr.new_empty(frames, dtype=torch.int64)
     launch(
         _decode,
         frames,
         *(llr, posterior, messages, messages if min_sum else torch.empty_like(messages), success, used),
-        *(
-            graph.bits,
-            graph.degrees,
-            graph.bit_starts,
-            graph.bit_places,
-            graph.group_starts,
-            scale,
-            offset,
-            damping,
-        ),
-        *(
-            n,
-            graph.bits.shape[1],
-            edges,
-            len(graph.groups),
-            len(offset),
-            scale.ndim > 1,
-            iterations,
-            early_stop,
-            float(limit),
-            faint,
-        ),
+        *(graph.bits, graph.degrees, graph.bit_starts, graph.bit_places, graph.group_starts),
+        *(scale, offset, damping),
+        *(n, graph.bits.shape[1], edges, len(graph.groups), len(offset), scale.ndim > 1),
+        *(iterations, decoder.stops_early(), float(decoder.limit), decoder.least_llr),
         warps=_BLOCK // 32,
         MIN_SUM=min_sum,
         LAYERED=graph.layered,

@@ -56,7 +56,8 @@ def _sum_product(
     for slot in range(slots):
         value = tl.load(incoming + start + slot * checks, inside, 0.0)
         tl.store(out + start + slot * checks, before, inside)
-        before, parity = odd(before, error_of(value)), parity * sign_of(value)
+        before = odd(before, error_of(value))
+        parity = parity * sign_of(value)
     tl.debug_barrier()
     for step in range(slots):
         place = start + (slots - 1 - step) * checks
@@ -87,7 +88,8 @@ def _sum_product_back(
         product = total + 1
         for step in range(slots - 1):
             place = start + (own + 1 + step) % slots * checks
-            value, size = tl.load(incoming + place, inside, 0.0), tl.abs(tl.load(out + place, inside, 0.0))
+            value = tl.load(incoming + place, inside, 0.0)
+            size = tl.abs(tl.load(out + place, inside, 0.0))
             slope = tl.where(size < 19.9999, 1 + 0.5 * (tl.exp(size) + tl.exp(-size)), 0.0)
             factor = (1 - 2 * error_of(value)) * sign_of(value)
             total = total * factor + tl.load(gradient + place, inside, 0.0) * slope * product
@@ -111,28 +113,27 @@ def _min_sum(
 ) -> None:
     start, inside = _place(slots, checks, count, BLOCK)
     least = tl.full([BLOCK], 1e4, tl.float32)
-    second, parity, cut = least, least * 0 + 1, tl.load(offset)
+    second = least
+    parity = least * 0 + 1
+    cut = tl.load(offset)
     best = tl.full([BLOCK], -1, tl.int32)
     next_best = best
     for slot in range(slots):
         value = tl.load(incoming + start + slot * checks, inside, 0.0)
-        size, parity = tl.abs(value), tl.where(value == value, parity * sign_of(value), value)
+        size = tl.abs(value)
+        parity = tl.where(value == value, parity * sign_of(value), value)
         next_best = tl.where(size < least, best, tl.where(size < second, slot, next_best))
         best = tl.where(size < least, slot, best)
         second, least = tl.minimum(second, tl.maximum(least, size)), tl.minimum(least, size)
     to_best, to_next = least * 0, least * 0
     for slot in range(slots):
         place = start + slot * checks
-        size, sign = (
-            tl.where(best == slot, second, least) - cut,
-            parity * sign_of(tl.load(incoming + place, inside, 0.0)),
-        )
+        size = tl.where(best == slot, second, least) - cut
+        sign = parity * sign_of(tl.load(incoming + place, inside, 0.0))
         if BACK:
             own = tl.where(size >= 0, tl.load(gradient + place, inside, 0.0) * sign, 0.0)
-            to_best, to_next = (
-                to_best + tl.where(best == slot, 0.0, own),
-                to_next + tl.where(best == slot, own, 0.0),
-            )
+            to_best = to_best + tl.where(best == slot, 0.0, own)
+            to_next = to_next + tl.where(best == slot, own, 0.0)
         else:
             tl.store(out + place, tl.maximum(size, 0.0) * sign, inside)
     if BACK:
@@ -188,10 +189,8 @@ class _MinSum(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         incoming, offset = context.saved_tensors
-        result, slopes = (
-            torch.empty_like(incoming),
-            incoming.new_empty(triton.cdiv(incoming[:, 0].numel(), _BLOCK)),
-        )
+        result = torch.empty_like(incoming)
+        slopes = incoming.new_empty(triton.cdiv(incoming[:, 0].numel(), _BLOCK))
         _run(_min_sum, incoming, offset, dense(gradient), result, slopes, BACK=True)
         return result, slopes.sum()
 

@@ -47,10 +47,8 @@ def points_and_priors(
 ) -> Any:
     """`llr` points at each symbol's first bit."""
     label = tl.arange(0, 1 << BITS)[None, :]
-    a, b = (
-        tl.load(levels + (label >> BITS // 2)),
-        tl.load(levels + (label & (1 << BITS // 2) - 1)) * (BITS > 1),
-    )
+    a = tl.load(levels + (label >> BITS // 2))
+    b = tl.load(levels + (label & (1 << BITS // 2) - 1)) * (BITS > 1)
     prior = bit_prior(tl.load(llr, inside, 0.0), 0, BITS)
     for bit in range(1, BITS):
         prior += bit_prior(tl.load(llr + bit * size, inside, 0.0), bit, BITS)
@@ -80,7 +78,9 @@ def output_step(
     r0: tl.tensor, r1: tl.tensor, inverse: tl.tensor, metric: tl.tensor, a: tl.tensor, b: tl.tensor
 ) -> Any:
     """û and μᵘ."""
-    weight, e0, e1 = softmax(metric), (a * r0 + b * r1) * inverse, (a * r1 - b * r0) * inverse
+    weight = softmax(metric)
+    e0 = (a * r0 + b * r1) * inverse
+    e1 = (a * r1 - b * r0) * inverse
     u0, u1 = tl.sum(weight * e0, 1), tl.sum(weight * e1, 1)
     e0, e1 = e0 - u0[:, None], e1 - u1[:, None]
     return u0, u1, tl.sum(weight * ((a * a + b * b) * inverse - e0 * e0 - e1 * e1), 1)
@@ -121,12 +121,11 @@ def _over_points(
     a, b, prior = points_and_priors(levels, llr + at, size, inside, BITS)
     y0, y1 = load_pair(samples, index, inside)
     z0, z1 = load_pair(gain, index, inside)
-    spread, floor = (
-        tl.load(variance + index // variance_run, inside, 1.0),
-        tl.load(noise + index // noise_run, inside, 1.0),
-    )
+    spread = tl.load(variance + index // variance_run, inside, 1.0)
+    floor = tl.load(noise + index // noise_run, inside, 1.0)
     r0, r1, inverse, metric = residuals(y0, y1, z0, z1, spread[:, None], floor[:, None], a, b, prior)
-    slope, energy = tl.zeros([BLOCK, 1 << BITS], tl.float32), a * a + b * b
+    slope = tl.zeros([BLOCK, 1 << BITS], tl.float32)
+    energy = a * a + b * b
     to_r0, to_r1, to_d = slope, slope, slope
     if DEMAP:
         for bit in range(BITS):
@@ -145,7 +144,8 @@ def _over_points(
         u0, u1, precision = output_step(r0, r1, inverse, metric, a, b)
         if BACK:
             g0, g1 = load_pair(first, index, inside)
-            weight, g = softmax(metric), tl.load(second + index, inside, 0.0)[:, None]
+            weight = softmax(metric)
+            g = tl.load(second + index, inside, 0.0)[:, None]
             e0, e1 = (a * r0 + b * r1) * inverse, (a * r1 - b * r0) * inverse
             c0, c1 = e0 - u0[:, None], e1 - u1[:, None]
             slope = weight * (
@@ -153,15 +153,11 @@ def _over_points(
                 + g1[:, None] * c1
                 + g * (energy * inverse - c0 * c0 - c1 * c1 - precision[:, None])
             )
-            c0, c1 = (
-                (g0[:, None] - 2 * g * c0) * weight * inverse,
-                (g1[:, None] - 2 * g * c1) * weight * inverse,
-            )
-            to_r0, to_r1, to_d = (
-                a * c0 - b * c1,
-                a * c1 + b * c0,
-                -c0 * e0 - c1 * e1 - weight * g * energy * inverse * inverse,
-            )
+            c0 = (g0[:, None] - 2 * g * c0) * weight * inverse
+            c1 = (g1[:, None] - 2 * g * c1) * weight * inverse
+            to_r0 = a * c0 - b * c1
+            to_r1 = a * c1 + b * c0
+            to_d = -c0 * e0 - c1 * e1 - weight * g * energy * inverse * inverse
         else:
             store_pair(first, index, u0, u1, inside)
             tl.store(second + index, precision, inside)
@@ -238,10 +234,8 @@ class _OverPoints(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, demaps: bool, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         samples, _, variance, noise, llr, _ = inputs
-        context.demaps, context.runs = (
-            demaps,
-            [samples.shape[1] // each.shape[1] for each in (variance, noise)],
-        )
+        context.demaps = demaps
+        context.runs = [samples.shape[1] // each.shape[1] for each in (variance, noise)]
         context.save_for_backward(*inputs)
         results = torch.empty_like(llr if demaps else samples), llr.new_empty(0 if demaps else samples.shape)
         _run(_over_points, llr, (*inputs, *results, *[llr] * 5), *context.runs, DEMAP=demaps, BACK=False)

@@ -18,14 +18,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from unfold.core.learnables import Learnable
+from unfold.kernels.arguments import flatten, unflatten
 from unfold.kernels.cuda import runtime
 from unfold.kernels.cuda.tracing import Index, Lazy, Parts, Source
 
-_TILE, _LONGEST_ROW, _MOST_LINES = 128, 4096, 3000
-Form = tuple[
-    tuple[int, ...], tuple[int, ...], torch.dtype, Callable[[Any], Any] | None
-]  # shape, strides, type, a learnable's map
+_TILE = 128
+_LONGEST_ROW = 4096
+_MOST_LINES = 3000
+Form = tuple[tuple[int, ...], tuple[int, ...], torch.dtype]  # a tensor's shape, strides and type
 
 
 def _access(name: str, index: Index, strides: Sequence[int], paired: bool) -> tuple[list[str], str]:
@@ -40,17 +40,17 @@ def _access(name: str, index: Index, strides: Sequence[int], paired: bool) -> tu
     return [address, f"{address} + 1"][: 1 + paired], "".join(masks)
 
 
-def _loaded(source: Source, name: str, form: Form) -> Any:
-    shape, strides, dtype, value_of = form
+def _loaded(source: Source, name: str, form: Form) -> Lazy:
+    shape, strides, dtype = form
 
     def entry(index: Index) -> Parts:
+        source.inputs.add(name)
         addresses, mask = _access(name, index, strides, dtype.is_complex)
         return tuple(
             source.let(f"tl.load({each}{mask and f', {mask}, 1'}).to(tl.float32)") for each in addresses
         )
 
-    lazy = Lazy(source, shape, dtype.is_complex, entry)
-    return lazy if value_of is None else lambda: value_of(lazy)
+    return Lazy(source, shape, dtype.is_complex, entry)
 
 
 @functools.cache
@@ -67,24 +67,19 @@ def _compiled(text: str, name: str) -> Any:
 @dataclass(frozen=True)
 class Plan:
     kernel: Any
+    inputs: list[int]  # which of the arguments' tensors it reads
     outputs: list[tuple[tuple[int, ...], torch.dtype]]
-    single: bool
+    result: Any  # the structure that holds the outputs
     programs: int
     warps: int
 
     def __call__(self, *arguments: Any) -> Any:
-        inputs = [each.resolve_conj().resolve_neg() for each in tensors_of(arguments)]
-        outputs = tuple(inputs[0].new_empty(shape, dtype=dtype) for shape, dtype in self.outputs)
+        tensors: list[Tensor] = []
+        flatten(arguments, tensors)
+        inputs = [tensors[place].resolve_conj().resolve_neg() for place in self.inputs]
+        outputs = [inputs[0].new_empty(shape, dtype=dtype) for shape, dtype in self.outputs]
         runtime.launch(self.kernel, self.programs, *inputs, *outputs, warps=self.warps)
-        return outputs[0] if self.single else outputs
-
-
-def tensors_of(arguments: Sequence[Any]) -> list[Tensor]:
-    return [
-        each.raw if isinstance(each, Learnable) else each
-        for each in arguments
-        if isinstance(each, Tensor | Learnable)
-    ]
+        return unflatten(self.result, iter(outputs))
 
 
 def _stores(source: Source, results: Sequence[Lazy], planes: int) -> list[str]:
@@ -96,7 +91,8 @@ def _stores(source: Source, results: Sequence[Lazy], planes: int) -> list[str]:
         for axis, name in ((0, "row"), *[(-planes, "plane")] * bool(planes)):
             places[axis] = [name if len(places[axis]) > 1 else 0]
         head = result.head or result
-        width, spare = head.shape[-1], shape[-1] - head.shape[-1]
+        width = head.shape[-1]
+        spare = shape[-1] - width
         for outer in itertools.product(*places):
             index: Index = (*outer, source.column(width))
             stores = [(f"out{number}", index, head.at(index))]
@@ -113,24 +109,19 @@ def _stores(source: Source, results: Sequence[Lazy], planes: int) -> list[str]:
 
 
 @functools.lru_cache(1024)
-def _plan(function: Callable[..., Any], planes: int, forms: tuple[Any, ...]) -> Plan | None:
-    source, names = Source(), [f"x{place}" for place, form in enumerate(forms) if isinstance(form, tuple)]
-    found = function(
-        *(
-            _loaded(source, f"x{place}", form) if isinstance(form, tuple) else form
-            for place, form in enumerate(forms)
-        )
-    )
-    results = [found] if isinstance(found, Lazy) else found
-    stores, width = _stores(source, results, planes), max(source.widths, default=1)
+def _plan(function: Callable[..., Any], planes: int, structure: Any, forms: tuple[Form, ...]) -> Plan | None:
+    source = Source()
+    stand_ins = (_loaded(source, f"x{place}", form) for place, form in enumerate(forms))
+    results: list[Lazy] = []
+    result = flatten(function(*unflatten(structure, stand_ins)), results, Lazy)
+    stores = _stores(source, results, planes)
+    width = max(source.widths, default=1)
     if len(source.names) > _MOST_LINES or (
         width > _LONGEST_ROW if source.reduces else len(source.widths) > 1
     ):
         return None
-    tiles, count = (
-        1 if source.reduces else triton.cdiv(width, _TILE),
-        max(each.shape[-1 - planes] for each in results) if planes else 1,
-    )
+    tiles = 1 if source.reduces else triton.cdiv(width, _TILE)
+    count = max(each.shape[-1 - planes] for each in results) if planes else 1
     lines = [
         "program = tl.program_id(0).to(tl.int64)",
         f"row, plane = program // {tiles * count}, program // {tiles} % {count}",
@@ -139,29 +130,27 @@ def _plan(function: Callable[..., Any], planes: int, forms: tuple[Any, ...]) -> 
         span = f"tl.arange(0, {triton.next_power_of_2(own) if source.reduces else _TILE})"
         lines += [f"c{own} = program % {tiles} * {_TILE} + {span}", f"in{own} = c{own} < {own}"]
     lines += [*(f"{name} = {expression}" for expression, name in source.names.items()), *stores]
-    names += [f"out{number}" for number in range(len(results))]
+    inputs = [place for place in range(len(forms)) if f"x{place}" in source.inputs]
+    names = [*(f"x{place}" for place in inputs), *(f"out{number}" for number in range(len(results)))]
     text = f"def {function.__name__}({', '.join(names)}):\n" + "".join(f"    {line}\n" for line in lines)
     return Plan(
         _compiled(text, function.__name__),
+        inputs,
         [(each.shape, torch.complex64 if each.paired else torch.float32) for each in results],
-        isinstance(found, Lazy),
+        result,
         max(each.shape[0] for each in results) * count * tiles,
         min(16, max(1, triton.next_power_of_2(width) // 64)) if source.reduces else _TILE // 32,
     )
 
 
-def plan(function: Callable[..., Any], planes: int, arguments: Sequence[Any]) -> Plan | None:
+def plan(function: Callable[..., Any], planes: int, arguments: tuple[Any, ...]) -> Plan | None:
     """None if the rows are too long, or the sums too many, for one kernel."""
-
-    def form(value: Any) -> Any:
-        if not isinstance(value, Tensor | Learnable):
-            return value
-        tensor = tensors_of([value])[0].resolve_conj().resolve_neg()
-        return (
-            tuple(tensor.shape),
-            tensor.stride(),
-            tensor.dtype,
-            value.value_of if isinstance(value, Learnable) else None,
-        )
-
-    return _plan(function, planes, tuple(map(form, arguments)))
+    tensors: list[Tensor] = []
+    structure = flatten(arguments, tensors)
+    resolved = (each.resolve_conj().resolve_neg() for each in tensors)
+    return _plan(
+        function,
+        planes,
+        structure,
+        tuple((tuple(each.shape), each.stride(), each.dtype) for each in resolved),
+    )

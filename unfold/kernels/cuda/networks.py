@@ -1,10 +1,10 @@
 """Twin of the denoisers' residual network: one launch a layer, with its activation and its skip."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import triton
 import triton.language as tl
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfold.kernels.cuda.runtime import dense, kernel, launch
 
@@ -27,10 +27,13 @@ def _convolve(
     CHANNELS: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    program, tiles = tl.program_id(0).to(tl.int64), (taps + TILE - 1) // TILE
-    row, tap = program // tiles, program % tiles * TILE + tl.arange(0, TILE)[None, :]
+    program = tl.program_id(0).to(tl.int64)
+    tiles = (taps + TILE - 1) // TILE
+    row = program // tiles
+    tap = program % tiles * TILE + tl.arange(0, TILE)[None, :]
     channel = tl.arange(0, CHANNELS)[:, None]
-    inside, own = (channel < outputs) & (tap < taps), (row * outputs + channel) * taps + tap
+    inside = (channel < outputs) & (tap < taps)
+    own = (row * outputs + channel) * taps + tap
     total = tl.load(values + own, inside & (skips != 0), 0.0) + tl.load(
         biases + channel, channel < outputs, 0.0
     )
@@ -44,15 +47,14 @@ def _convolve(
     tl.store(result + own, total, inside)
 
 
-def residual_network(features: Tensor, layers: Sequence[nn.Conv1d]) -> Tensor:
-    values, (rows, _, taps) = dense(features), features.shape
+def residual_network(network: Any, features: Tensor) -> Tensor:
+    layers = network.convolutions()
+    values = dense(features)
+    rows, _, taps = features.shape
     channels = triton.next_power_of_2(max(layer.out_channels for layer in layers))
     for index, layer in enumerate(layers):
-        assert layer.bias is not None
-        (outputs, inputs, width), result = (
-            layer.weight.shape,
-            values.new_empty(rows, layer.out_channels, taps),
-        )
+        outputs, inputs, width = layer.weight.shape
+        result = values.new_empty(rows, layer.out_channels, taps)
         given = (
             values,
             dense(layer.weight),

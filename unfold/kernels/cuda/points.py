@@ -26,17 +26,13 @@ def _over_axes(
 ) -> None:
     """`values` and `spreads` are what the samples say if it demaps, and otherwise get the moments."""
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    at, inside, m0 = (
-        index // size * axes * BITS * size + index % size,
-        index < count,
-        tl.zeros([BLOCK], tl.float32),
-    )
+    at = index // size * axes * BITS * size + index % size
+    inside = index < count
+    m0 = tl.zeros([BLOCK], tl.float32)
     m1, spread = m0, m0
     for axis in range(axes):
-        label, metric = (
-            (axis << BITS) + tl.arange(0, 1 << BITS)[None, :],
-            tl.zeros([BLOCK, 1 << BITS], tl.float32),
-        )
+        label = (axis << BITS) + tl.arange(0, 1 << BITS)[None, :]
+        metric = tl.zeros([BLOCK, 1 << BITS], tl.float32)
         a, b = tl.load(points + 2 * label), tl.load(points + 2 * label + 1)
         for bit in range(BITS):
             metric += bit_prior(
@@ -49,7 +45,8 @@ def _over_axes(
                 - (a * a + b * b) * tl.load(spreads + index, inside, 0.0)[:, None]
             )
             for bit in range(BITS):
-                place, ones = at + tl.load(places + axis * BITS + bit) * size, is_one(bit, BITS)
+                place = at + tl.load(places + axis * BITS + bit) * size
+                ones = is_one(bit, BITS)
                 tl.store(
                     out + place,
                     log_sum(metric, ~ones) - log_sum(metric, ones) - tl.load(llr + place, inside, 0.0),
@@ -59,15 +56,19 @@ def _over_axes(
             weight = softmax(metric)
             own0, own1 = tl.sum(weight * a, 1), tl.sum(weight * b, 1)
             c0, c1 = a - own0[:, None], b - own1[:, None]
-            m0, m1, spread = m0 + own0, m1 + own1, spread + tl.sum(weight * (c0 * c0 + c1 * c1), 1)
+            m0 = m0 + own0
+            m1 = m1 + own1
+            spread = spread + tl.sum(weight * (c0 * c0 + c1 * c1), 1)
     if not DEMAP:
         store_pair(values, index, m0, m1, inside)
         tl.store(spreads + index, spread, inside)
 
 
 def _run(llr: Tensor, places: Tensor, points: Tensor, *others: Tensor, demaps: bool) -> None:
-    (rows, _, size), (axes, bits) = llr.shape, places.shape
-    tensors, block = (*map(dense, (llr, places, points)), *others), tile(bits)
+    rows, _, size = llr.shape
+    axes, bits = places.shape
+    tensors = (*map(dense, (llr, places, points)), *others)
+    block = tile(bits)
     launch(
         _over_axes,
         triton.cdiv(rows * size, block),

@@ -23,7 +23,9 @@ def mixture_step(
 ) -> Any:
     """The posterior mean as a multiple of the estimate, and the posterior variance, by running sums."""
     mass = tl.zeros_like(power)
-    best, shrink, scatter = mass - 3e38, mass, mass
+    best = mass - 3e38
+    shrink = mass
+    scatter = mass
     for part in range(components):
         prior = tl.load(variances + part * taps, inside, 1.0)
         inverse = 1 / (prior + variance)
@@ -33,8 +35,11 @@ def mixture_step(
             - power * inverse
         )
         top = tl.maximum(best, metric)
-        kept, weight, gap = mass * tl.exp(best - top), tl.exp(metric - top), prior * inverse - shrink
-        mass, best = kept + weight, top
+        kept = mass * tl.exp(best - top)
+        weight = tl.exp(metric - top)
+        gap = prior * inverse - shrink
+        mass = kept + weight
+        best = top
         shrink = (shrink * kept + prior * inverse * weight) / mass
         scatter = (scatter + gap * gap * weight / mass) * kept / mass
     return shrink, shrink * variance + power * scatter
@@ -62,7 +67,9 @@ def _mixture(
     BLOCK: tl.constexpr,
 ) -> None:
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    row, lag, inside = index // taps, index % taps, index < count
+    row = index // taps
+    lag = index % taps
+    inside = index < count
     r0, r1 = load_pair(estimate, index, inside)
     log_weights, variances = log_weights + row * weights_step + lag, variances + row * variances_step + lag
     shrink, own = mixture_step(
@@ -81,10 +88,8 @@ def _mixture(
 def mixture_posterior(
     estimate: Tensor, variance: Tensor, log_weights: Tensor, variances: Tensor
 ) -> tuple[Tensor, Tensor]:
-    (rows, taps), results = (
-        estimate.shape,
-        (estimate.new_empty(estimate.shape), variance.new_empty(estimate.shape)),
-    )
+    rows, taps = estimate.shape
+    results = (estimate.new_empty(estimate.shape), variance.new_empty(estimate.shape))
     given = (
         dense(estimate),
         dense(variance, rows, 1),
@@ -107,7 +112,8 @@ def _chain(
     BLOCK: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    inside, behind = row < rows, tl.full([BLOCK], 1.0, tl.float32)
+    inside = row < rows
+    behind = tl.full([BLOCK], 1.0, tl.float32)
     ahead = behind * tl.load(start)
     for lag in range(taps):
         tl.store(odds + row * taps + lag, ahead, inside)
@@ -117,11 +123,9 @@ def _chain(
     tl.debug_barrier()
     for step in range(1, taps):
         lag = taps - 1 - step
-        big, up, down = (
-            behind * tl.load(evidence + row * taps + lag + 1, inside, 1.0),
-            tl.load(rise + lag),
-            tl.load(fall + lag),
-        )
+        big = behind * tl.load(evidence + row * taps + lag + 1, inside, 1.0)
+        up = tl.load(rise + lag)
+        down = tl.load(fall + lag)
         behind = (down + big * (1 - down)) / (1 - up + big * up)
         tl.store(odds + row * taps + lag, tl.load(odds + row * taps + lag, inside, 1.0) * behind, inside)
 

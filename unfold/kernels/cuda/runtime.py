@@ -14,12 +14,12 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
-from unfold.kernels.dispatch import rehearsing, use_backend
+from unfold.core.torch_internals import FakeTensor
+from unfold.kernels.backend import use_backend
+from unfold.kernels.verification import dry_runs
 
 _TYPES = {torch.float32: "fp32", torch.int32: "i32", torch.int64: "i64", torch.bool: "u1", torch.int8: "i8"}
-_recorders: list[set["Launch"]] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -86,28 +86,27 @@ class Launch:
         signature = dict(zip(self.function.arg_names, self.types, strict=False)) | dict.fromkeys(
             constants, "constexpr"
         )
-        source, target = ASTSource(self.function, signature, constants), GPUTarget("cuda", architecture, 32)
+        source = ASTSource(self.function, signature, constants)
+        target = GPUTarget("cuda", architecture, 32)
         with tempfile.TemporaryDirectory() as folder:
             binary = Path(folder, "kernel.cubin")
             binary.write_bytes(triton.compile(source, target, {"num_warps": self.warps}).asm["cubin"])
             report = subprocess.check_output(
-                [triton.learnables.nvidia.cuobjdump.path, "-res-usage", binary], text=True
+                [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True
             )
         usage = {name: int(count) for name, count in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
         return usage["REG"], usage["STACK"] + usage["LOCAL"]
 
 
 @contextmanager
-def rehearsal() -> Iterator[set[Launch]]:
+def dry_run() -> Iterator[set[Launch]]:
     """Collects the launches inside the block, on any device, without running them. Results then mean nothing."""
-    _recorders.append(set())
-    token = rehearsing.set(True)
+    dry_runs.append(set())
     try:
         with use_backend("triton"):
-            yield _recorders[-1]
+            yield dry_runs[-1]
     finally:
-        rehearsing.reset(token)
-        _recorders.pop()
+        dry_runs.pop()
 
 
 def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:
@@ -121,12 +120,12 @@ def launch(function: Any, programs: int, *arguments: Any, warps: int = 4, **cons
         for each in arguments
     ]
     first: Any = values[0]
-    if rehearsing.get():
+    if dry_runs:
         types = (
             f"*{_TYPES[each.dtype]}" if isinstance(each, Tensor) else "i32" if type(each) is int else "fp32"
             for each in values
         )
-        _recorders[-1].add(Launch(function, tuple(types), tuple(constants.items()), warps))
+        dry_runs[-1].add(Launch(function, tuple(types), tuple(constants.items()), warps))
     elif isinstance(first, FakeTensor):
         _stand_in(function.__name__, first)
     else:

@@ -21,6 +21,7 @@ class Source:
 
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
+        self.inputs: set[str] = set()
         self.widths: set[int] = set()
         self.reduces = False
 
@@ -77,12 +78,10 @@ class Lazy:
     def __init__(
         self, source: Source, shape: Sequence[int], paired: bool, entry: Callable[[Index], Parts]
     ) -> None:
-        self.source, self.shape, self.paired, self.entry = (
-            source,
-            tuple(shape),
-            paired,
-            functools.cache(entry),
-        )
+        self.source = source
+        self.shape = tuple(shape)
+        self.paired = paired
+        self.entry = functools.cache(entry)
         self.ndim = len(self.shape)
 
     def at(self, index: Index) -> Parts:
@@ -174,6 +173,38 @@ class Lazy:
         return total[tuple(0 if each in dims and not keepdim else slice(None) for each in range(self.ndim))]
 
 
+class Pairs:
+    """A complex stand-in seen as real numbers, as by `view_as_real`, whether or not the pairs are flattened."""
+
+    def __init__(self, values: Lazy) -> None:
+        self.values = values
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        return Lazy.__torch_function__(function, _, arguments, options)
+
+    def flatten(self, _: int) -> "Pairs":
+        return self
+
+    def unflatten(self, *_: Any) -> "Pairs":
+        return self
+
+    def __add__(self, other: "Pairs") -> "Pairs":
+        return Pairs(self.values + other.values)
+
+    def __sub__(self, other: "Pairs") -> "Pairs":
+        return Pairs(self.values - other.values)
+
+    def __mul__(self, factor: Any) -> "Pairs":
+        return Pairs(self.values * factor)
+
+    def square(self) -> "Pairs":
+        return Pairs(combine(_partwise("{0} * {0}"), self.values))
+
+    def sum(self, dim: int, keepdim: bool = False) -> Lazy:
+        return (self.values.real + self.values.imag).sum(dim, keepdim)
+
+
 def _unrolled(join: Callable[[Lazy, Lazy], Lazy], x: Lazy, dim: int) -> Lazy:
     return functools.reduce(join, x.unbind(dim))[(*[slice(None)] * (dim % x.ndim), None)]
 
@@ -181,7 +212,8 @@ def _unrolled(join: Callable[[Lazy, Lazy], Lazy], x: Lazy, dim: int) -> Lazy:
 def _summed(x: Lazy, dim: int) -> Lazy:
     if dim < x.ndim - 1 or x.shape[-1] == 1:
         return _unrolled(operator.add, x, dim)
-    source, width = x.source, x.shape[-1]
+    source = x.source
+    width = x.shape[-1]
     source.reduces = True
 
     def entry(index: Index) -> Parts:
@@ -199,14 +231,16 @@ def _largest(x: Lazy, dim: int, keepdim: bool = False) -> Lazy:
 
 def _shifted(x: Lazy, index: Index, shift: int) -> Parts:
     """The entry `shift` further along the last dimension, and zero beyond its ends."""
-    let, last = x.source.let, x.shape[-1] - 1
+    let = x.source.let
+    last = x.shape[-1] - 1
     place = let(f"{index[-1]} + {shift}")
     inside = let(f"tl.minimum(tl.maximum({place}, 0), {last})")
     return tuple(let(f"tl.where({place} == {inside}, {each}, 0.0)") for each in x.at((*index[:-1], inside)))
 
 
 def _pad(x: Lazy, widths: tuple[int, int], mode: str = "constant", value: None = None) -> Lazy:
-    (before, after), shape = widths, x.shape
+    before, after = widths
+    shape = x.shape
     if mode != "constant" or value:
         raise NotImplementedError("padding with other values than zero")
     if not before and not after:
@@ -241,7 +275,8 @@ def _stack(values: Sequence[Lazy], dim: int) -> Lazy:
     )
 
 
-_larger, _smaller = _real("larger({}, {})"), _real("smaller({}, {})")
+_larger = _real("larger({}, {})")
+_smaller = _real("smaller({}, {})")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _real(f"tl.{name}({{}})") for name in ("exp", "log", "sqrt", "rsqrt", "sigmoid", "abs")},
     "cos": _real("cosine({})"),
@@ -268,4 +303,13 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "expand": lambda x, shape: Lazy(x.source, shape, x.paired, x.at),
     "to": lambda x, dtype: x,
     "detach": lambda x: x,
+    "resolve_conj": lambda x: x,
+    "is_complex": lambda x: x.paired,
+    "view_as_real": Pairs,
+    "view_as_complex": lambda pairs: pairs.values,
+    "ones_like": lambda x: combine(lambda _: ("tl.full([], 1, tl.float32)",), x, is_complex=False),
+    "zeros_like": lambda x: combine(lambda parts: ("tl.full([], 0, tl.float32)",) * len(parts), x),
+    "reciprocal": lambda x: 1 / x,
+    "log1p": lambda x: (1 + x).log(),
+    "unsqueeze": lambda x, dim: x[(*[slice(None)] * (dim % (x.ndim + 1)), None)],
 }

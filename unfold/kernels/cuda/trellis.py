@@ -41,20 +41,18 @@ def _bcjr(
     exact: tl.tensor,
     STATES: tl.constexpr,
 ) -> None:
-    frame, state = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)
-    llr, out, alphas = (
-        llr + frame * steps * width,
-        out + frame * steps * width,
-        alphas + frame * (steps + 2) * STATES,
-    )
+    frame = tl.program_id(0).to(tl.int64)
+    state = tl.arange(0, STATES)
+    llr = llr + frame * steps * width
+    out = out + frame * steps * width
+    alphas = alphas + frame * (steps + 2) * STATES
     tl.store(alphas + state, tl.where(state == 0, 0.0, -1e12))
     for step in range(steps):
         tl.debug_barrier()
-        source, given = alphas + step * STATES + 2 * state % STATES, llr + step * width
-        even, odd = (
-            tl.load(source) + _metric(given, labels, 2 * state, width),
-            tl.load(source + 1) + _metric(given, labels, 2 * state + 1, width),
-        )
+        source = alphas + step * STATES + 2 * state % STATES
+        given = llr + step * width
+        even = tl.load(source) + _metric(given, labels, 2 * state, width)
+        odd = tl.load(source + 1) + _metric(given, labels, 2 * state + 1, width)
         alpha = _combine(even, odd, exact)
         tl.store(alphas + (step + 1) * STATES + state, alpha - tl.max(alpha, 0))
     betas = alphas + (steps + 1) * STATES
@@ -67,21 +65,22 @@ def _bcjr(
             llr + step * width, labels, state + STATES, width
         )
         tl.debug_barrier()
-        beta, alpha = _combine(low, high, exact), tl.load(alphas + step * STATES + state)
+        beta = _combine(low, high, exact)
+        alpha = tl.load(alphas + step * STATES + state)
         tl.store(betas + state, beta - tl.max(beta, 0))
         for label in range(width):
-            first, second = (
-                tl.load(labels + state * width + label) != 0,
-                tl.load(labels + (state + STATES) * width + label) != 0,
-            )
+            first = tl.load(labels + state * width + label) != 0
+            second = tl.load(labels + (state + STATES) * width + label) != 0
             zero = _total(tl.where(first, -1e12, low + alpha), tl.where(second, -1e12, high + alpha), exact)
             one = _total(tl.where(first, low + alpha, -1e12), tl.where(second, high + alpha, -1e12), exact)
             tl.store(out + step * width + label, tl.minimum(tl.maximum(zero - one, -2e6), 2e6))
 
 
 def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor:
-    (frames, steps, width), states = llr.shape, len(labels) // 2
-    out, alphas = llr.new_empty(llr.shape), llr.new_empty(frames, steps + 2, states)
+    frames, steps, width = llr.shape
+    states = len(labels) // 2
+    out = llr.new_empty(llr.shape)
+    alphas = llr.new_empty(frames, steps + 2, states)
     sizes = steps, width, terminated, float(not max_log)
     launch(
         _bcjr,

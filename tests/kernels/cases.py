@@ -1,9 +1,9 @@
-"""A small case for each kernel, on which it is compared with its PyTorch twin.
+"""An awkward case for each hand-written Triton kernel, on which it and its Numba twin are compared with PyTorch.
 
 A case takes a device, a number of rows and a variant, and gives a function that runs the twin under any backend.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,8 @@ from unfold.equalizers.grid.detection import soft_cancellation
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer, Subcarriers
 from unfold.estimators.matrices import shifted_inverse
 from unfold.frames.layout import DATA, FrameLayout
-from unfold.kernels.trust import Run
+from unfold.kernels import dispatch, verification
+from unfold.kernels.arguments import tensors_in
 from unfold.modulation import constellation, sums
 from unfold.modulation.qam import QAM
 from unfold.priors.markov import chain_odds
@@ -31,6 +32,7 @@ from unfold.priors.network import ResidualDenoiser
 from unfold.priors.universal import UniversalDenoiser
 from unfold.standards.nr.ldpc import LiftedCode
 
+Run = Callable[[], list[Tensor]]
 _SIZE = 37  # which fills no tile
 
 
@@ -38,29 +40,14 @@ def _draws(device: torch.device) -> Draws:
     return Draws(stream("kernel cases"), device)
 
 
-def _listed(results: Any) -> list[Tensor]:
-    return [results] if isinstance(results, Tensor) else list(results)
+def _plain(function, *arguments):
+    return lambda: tensors_in([function(*arguments)])
 
 
-def _plain(function: Callable[..., Any], *arguments: Any) -> Run:
-    return lambda: _listed(function(*arguments))
-
-
-def _with_gradients(function: Callable[..., Any], inputs: Sequence[Tensor], *constants: Tensor) -> Run:
-    """The results, and where gradients are on, those of a weighted sum of them."""
-
-    def run() -> list[Tensor]:
-        leaves = [each.detach().requires_grad_(torch.is_grad_enabled()) for each in inputs]
-        results = _listed(function(*leaves, *constants))
-        if not torch.is_grad_enabled():
-            return results
-        reals = torch.cat(
-            [(torch.view_as_real(each) if each.is_complex() else each).flatten() for each in results]
-        )
-        weights = torch.arange(len(reals), device=reals.device).cos()
-        return [*results, *torch.autograd.grad(reals @ weights, leaves)]
-
-    return run
+def _with_gradients(function, inputs, *constants):
+    return lambda: verification.with_gradients(
+        function, [*(each.requires_grad_() for each in inputs), *constants]
+    )
 
 
 def _check_rule(min_sum: bool, device: torch.device, rows: int, _: Any) -> Run:
@@ -222,10 +209,28 @@ CASES: dict[str, Callable[[torch.device, int, Any], Run]] = {
     "residual_network": _network,
     "universal_denoiser": _denoiser,
 }
-# Those that `unfold doctor` tries. Any other is checked when it is first used.
-VARIANTS: dict[str, Sequence[Any]] = dict.fromkeys(CASES, (None,)) | {
+VARIANTS = dict.fromkeys(CASES, (None,)) | {
     "decode": [(rule, layered) for rule in ("sum-product", "min-sum") for layered in (False, True)],
     **dict.fromkeys(("demap", "gain_score", "symbol_posterior", "run_layers", "bcjr"), (4,)),
     **dict.fromkeys(("point_moments", "point_llrs", "soft_cancellation"), (2,)),
     **dict.fromkeys(("shifted_inverse", "residual_network"), (6,)),
 }
+
+
+def compare(name, backend):
+    """Whether a kernel served, after asserting that no value differs."""
+    served = []
+    for variant in VARIANTS[name]:
+        run = CASES[name](torch.device("cpu"), 3, variant)
+        with torch.set_grad_enabled(backend == "triton"):
+            with dispatch.use_backend(backend), dispatch.observed_by(lambda *call: served.append(call)):
+                found = run()
+            with dispatch.use_backend("torch"):
+                gap = verification.difference(found, run())
+        assert gap <= verification.TOLERANCE, (name, variant, gap)
+    return bool(served)
+
+
+if __name__ == "__main__":  # in a process of its own, since Triton chooses its interpreter on import
+    verification.is_sound = lambda *_: True
+    assert [name for name in CASES if not compare(name, "triton")] == ["universal_denoiser"]

@@ -1,0 +1,70 @@
+"""Every use of a private part of PyTorch. When a release of it breaks this package, look here first."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._subclasses import FakeTensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import _disable_current_modes as without_dispatch_modes
+
+__all__ = ["FakeTensor", "TorchDispatchMode", "without_dispatch_modes"]
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+    )
+
+
+def members(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """A module's own parameters, buffers and children. Its public iterators take longer than a short frame's decoding."""
+    return module._parameters, module._buffers, module._modules
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether it is inside `vmap`, `grad` or another function of `torch.func`."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def version_of(tensor: Tensor) -> int:
+    """A count that rises with each change in place."""
+    return tensor._version
+
+
+def standard_gamma(shape_parameter: Tensor, generator: torch.Generator | None) -> Tensor:
+    """`torch.distributions.Gamma` takes no generator."""
+    return torch._standard_gamma(shape_parameter, generator)
+
+
+def is_composite(operation: Any) -> bool:
+    """Whether PyTorch defines the operation by others."""
+    return operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
+def decompositions() -> dict[Any, Callable[..., Any]]:
+    """Operations, each written in simpler ones."""
+    from torch._decomp import decomposition_table
+
+    return decomposition_table
+
+
+def compiler_failure() -> type[Exception]:
+    from torch._dynamo.exc import BackendCompilerFailed
+
+    return BackendCompilerFailed
+
+
+def call_for_any_batch(compiled: Callable[..., Any], tensors: Sequence[Tensor], **options: Any) -> Any:
+    """Call a compiled function, so that it is compiled for an open size of the first dimension."""
+    from torch import _dynamo
+
+    for tensor in tensors:
+        if tensor.ndim and len(tensor) > 1:
+            _dynamo.maybe_mark_dynamic(tensor, 0)
+    with _dynamo.config.patch(recompile_limit=256):
+        return compiled(*tensors, **options)
