@@ -124,6 +124,6 @@ def test_bad_samples_are_named():
     samples[1, 0, 2, 3] = np.nan
     for kind in (np.asarray, torch.from_numpy):
         with pytest.raises(
-            unfold.UnfoldError, match=r"samples: 1 of its 5600 values are NaN .* \[1, 0, 2, 3\]"
+            unfold.UnfoldError, match=r"samples: must be finite, but frame 1 holds a NaN .* \[1, 0, 2, 3\]"
         ):
             receiver(kind(samples))
