@@ -21,6 +21,11 @@ class Code(nn.Module):
         """Information bits per transmitted bit."""
         return self.k / len(self.transmitted)
 
+    @property
+    def word_sizes(self) -> list[int]:
+        """The information bits of each codeword whose errors are counted apart."""
+        return [self.k]
+
     def encode(self, bits: Tensor) -> Tensor:
         """Codewords [..., n] for `bits` [..., k], in the same type. Punctured bits are among the n."""
         bits = as_tensor("bits", bits)

@@ -1,6 +1,7 @@
-"""Fitting a code to the room that a frame has for data."""
+"""The papers' frames: a code fitted to the room for data, random filler bits and a random interleaver."""
 
 import logging
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,10 @@ from unfold.coding.code import Code, Uncoded
 from unfold.coding.ldpc import LDPCCode
 from unfold.core import limits
 from unfold.core.errors import SettingError
-from unfold.frames.layout import DATA
+from unfold.frames.blocks import BlockFormat
+from unfold.frames.frame import DATA
+from unfold.frames.grid import ResourceGrid
+from unfold.modulation.constellation import Constellation
 
 logger = logging.getLogger(__name__)
 
@@ -76,17 +80,60 @@ def _pack_code(code: LDPCCode, blocks: int | None, block_symbols: int, room: int
     return code.repeated(words), blocks
 
 
-def bit_pattern(
+def filled_bits(
     block: NDArray, blocks: int, code: Code, interleave: bool, random: np.random.RandomState
 ) -> tuple[NDArray, NDArray]:
-    """A `FrameLayout`'s pattern and order, from one block's pattern [bits per symbol, symbols].
+    """A frame's `known_bits` [blocks, symbols, bits] and `order`, from one block's pattern [bits, symbols].
 
     Room that the code leaves gets known random bits.
     """
-    pattern = np.repeat(block.T[None], blocks, 0)
-    order = code.transmitted.cpu().numpy()
-    order = random.permutation(order) if interleave else order
-    free = np.flatnonzero(pattern == DATA)
-    spare = random.permutation(free)[: len(free) - len(order)]
-    pattern.flat[spare] = random.randint(2, size=len(spare), dtype=np.int64)
-    return pattern.transpose(0, 2, 1), order
+    known = np.repeat(block.T[None], blocks, 0)
+    sent = len(code.transmitted)
+    order = random.permutation(sent) if interleave else np.arange(sent)
+    free = np.flatnonzero(known == DATA)
+    spare = random.permutation(free)[: len(free) - sent]
+    known.flat[spare] = random.randint(2, size=len(spare), dtype=np.int64)
+    return known, order
+
+
+def full_band_grid(
+    constellation: Constellation, known: NDArray, is_pilot: NDArray, order: NDArray, max_delay: int
+) -> ResourceGrid:
+    """OFDM on all bins of the DFT, in its order. Where `is_pilot`, the `known` bits [symbols, bins, bits] label one."""
+    size = known.shape[1]
+    is_pilot = np.broadcast_to(is_pilot, known.shape[:2])
+    labels = known.clip(0) @ (1 << np.arange(constellation.bits)[::-1])
+    return ResourceGrid(
+        constellation.exact_points()[labels] * is_pilot,
+        ~is_pilot,
+        constellation,
+        bins=(np.arange(size) + size // 2) % size - size // 2,
+        max_delay=max_delay,
+        order=order,
+        subcarriers_first=False,
+        known_bits=known,
+        lead=0,
+        blind=True,
+    )
+
+
+def repeated_blocks(
+    constellation: Constellation,
+    pilots: NDArray,
+    places: NDArray,
+    blocks: int,
+    code: Code,
+    random: np.random.RandomState,
+    interleave: bool = True,
+    **options: Any,
+) -> BlockFormat:
+    """So many `blocks` with data at the `places`, and elsewhere the same `pilots`, behind a channel of whole taps."""
+    data = np.zeros((blocks, len(pilots)), bool)
+    data[:, places] = True
+    known = np.full((*data.shape, constellation.bits), DATA)
+    known[:, places], order = filled_bits(known[0, places].T, blocks, code, interleave, random)
+    frame = BlockFormat(
+        pilots * ~data, data, constellation, order=order, known_bits=known, lead=0, blind=True, **options
+    )
+    frame.normalised = True
+    return frame

@@ -4,21 +4,18 @@ import logging
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from unfold.coding.code import Code
 from unfold.core import limits
 from unfold.core.arrays import as_indices, as_numbers
-from unfold.core.checks import BlockLength, NonNegative, checked
+from unfold.core.checks import BlockLength, Count, Natural, NonNegative, checked
 from unfold.core.errors import SettingError
-from unfold.core.tensors import constant
-from unfold.frames.layout import DATA, FrameLayout
-from unfold.kernels.dispatch import fused
-from unfold.modulation.constellation import Constellation
+from unfold.frames.frame import Codes, Frame
+from unfold.frames.layout import FrameLayout, GridLayout  # noqa: F401
 
 logger = logging.getLogger(__name__)
+_LEAD = 4  # taps before a path of no delay, and after the latest, into which a path between two taps leaks
 
 
 def _has_subcarriers_first(shape: tuple[int, ...], bins: Any) -> bool:
@@ -56,37 +53,6 @@ def _planes(name: str, values: Any, subcarriers_first: bool) -> NDArray:
     return array if array.ndim == 3 else array[None]
 
 
-def _pattern(pilots: Any, data: Any, subcarriers_first: bool) -> tuple[NDArray, NDArray]:
-    pilots = _planes("pilots", pilots, subcarriers_first).astype(np.complex128)
-    data = _planes("data", data, subcarriers_first)
-    if data.shape[1:] != pilots.shape[1:] or len(data) not in (1, len(pilots)):
-        raise SettingError("data", f"has the shape {list(data.shape)}, but pilots has {list(pilots.shape)}")
-    if (others := int((~np.isin(data, (0, 1))).sum())) > 0:
-        raise SettingError(
-            "data", f"must be true or false, but {others} of its {data.size} values are neither"
-        )
-    if len(pilots) > limits.STREAMS:
-        raise SettingError(
-            "pilots", f"has {len(pilots)} streams in its first axis, but the limit is {limits.STREAMS}"
-        )
-    if pilots.size > limits.FRAME_SYMBOLS:
-        raise SettingError(
-            "pilots", f"has {pilots.size:,} elements, but the limit is {limits.FRAME_SYMBOLS:,}"
-        )
-    data = np.broadcast_to(data != 0, pilots.shape).copy()
-    if (both := data & (pilots != 0)).any():
-        raise SettingError(
-            "data",
-            f"{both.sum()} of its {data.sum()} elements are pilots too, the first at {np.argwhere(both)[0].tolist()}",
-        )
-    for name, marks in (("pilots", pilots != 0), ("data", data)):
-        if not (present := marks.any((1, 2))).all():
-            raise SettingError(
-                name, f"stream {present.argmin()} has 0 in its {marks[0].size} elements, but needs at least 1"
-            )
-    return pilots, data
-
-
 def _bins(bins: Any, count: int, fft_size: int | None) -> tuple[NDArray, int]:
     if fft_size is not None and fft_size < count:
         raise SettingError("fft_size", f"is {fft_size}, but the grid has {count} subcarriers")
@@ -99,7 +65,7 @@ def _bins(bins: Any, count: int, fft_size: int | None) -> tuple[NDArray, int]:
     return places, fft_size or span
 
 
-class ResourceGrid:
+class ResourceGrid(Frame):
     """The format of an OFDM frame. It is all that a receiver needs to know, beside the code.
 
     Args:
@@ -107,15 +73,23 @@ class ResourceGrid:
             Pilots of different streams may share elements. They are on the same scale as `points`.
         data: bool, of the same shape. Data fill the subcarriers of one symbol, then the next. An element that
             is neither pilot nor data is a null.
-        points: complex [2**m]. `points[i]` carries the bits of i, most significant first.
+        points: complex [2**m]. `points[i]` carries the bits of i, most significant first. Where the streams
+            differ, a list with the points of each.
         bins: each column's signed FFT bin. By default the columns are adjacent, in rising frequency.
         fft_size: the number of bins, used or not. By default those that `bins` span.
         max_delay: the latest path, in samples after the start of the FFT window's own path of no delay. The
             cyclic prefix will do. By default an eighth of `fft_size`.
-        order: the interleaver. A stream's sent bit j is bit `order[j]` of its codeword.
+        order: the interleaver. A stream's sent bit j is bit `order[j]` of its codewords, one after another. A shorter
+            one, such as a codeword's, is repeated. Where the streams differ, a list with one for each.
         subcarriers_first: true if `pilots` and `data` are [subcarriers, symbols, streams], as in MATLAB; `streams`
             may again be left out. None decides by `bins` and the limit on streams, and warns where it is in doubt.
             The attributes, and the samples that a receiver takes, always have the subcarriers last.
+        known_bits: training or filler bits within data symbols, [streams, symbols, subcarriers, m]: 0 or 1, and −1
+            elsewhere. `streams` may be left out.
+        layers: so many adjacent streams share their codewords, whose symbols go to them in turn, as in NR.
+        lead: the taps to estimate before the delay zero, and after `max_delay`, by a receiver that estimates taps.
+            None is 4.
+        blind: whether a stream may have no pilots.
 
     Examples:
         >>> import numpy as np
@@ -137,105 +111,47 @@ class ResourceGrid:
         max_delay: NonNegative | None = None,
         order: Any = None,
         subcarriers_first: bool | None = None,
+        known_bits: Any = None,
+        layers: Count = 1,
+        lead: Natural | None = None,
+        blind: bool = False,
     ) -> None:
         if subcarriers_first is None:
             subcarriers_first = _has_subcarriers_first(as_numbers("pilots", pilots).shape, bins)
-        self.pilots, self.data = _pattern(pilots, data, subcarriers_first)
-        self.streams, self.symbols, self.subcarriers = self.pilots.shape
-        self.points = as_numbers("points", points).astype(np.complex128).ravel()
-        self.bits_per_symbol = Constellation(points).bits
+        pilots = _planes("pilots", pilots, subcarriers_first)
+        data = _planes("data", data, subcarriers_first)
+        if data.shape[1:] != pilots.shape[1:] or len(data) not in (1, len(pilots)):
+            raise SettingError(
+                "data", f"has the shape {list(data.shape)}, but pilots has {list(pilots.shape)}"
+            )
+        if len(pilots) > limits.STREAMS:
+            raise SettingError(
+                "pilots", f"has {len(pilots)} streams in its first axis, but the limit is {limits.STREAMS}"
+            )
+        if subcarriers_first and known_bits is not None:
+            known_bits = np.moveaxis(np.atleast_1d(as_numbers("known_bits", known_bits)).T, 0, -1)
+        super().__init__(pilots, data, points, order, known_bits, blind, layers)
+        _, self.symbols, self.subcarriers = pilots.shape
         self.bins, self.fft_size = _bins(bins, self.subcarriers, fft_size)
-        self.max_delay = self.fft_size / 8 if max_delay is None else max_delay
-        if self.max_delay >= self.fft_size:
-            raise SettingError(
-                "max_delay", f"is {self.max_delay:g} samples, but the FFT has only {self.fft_size}"
-            )
-        if 0 < self.max_delay < 0.01:
-            logger.warning("max_delay is %g, but is counted in samples, not in seconds", self.max_delay)
-        counts = self.data.sum((1, 2))
-        if counts.min() != counts.max():
-            raise SettingError(
-                "data",
-                f"one stream has {counts.min()} elements and another {counts.max()}; they must be equal",
-            )
-        self.coded_bits = int(counts[0]) * self.bits_per_symbol
-        self.order = None if order is None else as_indices("order", order)
+        max_delay = self.fft_size / 8 if max_delay is None else max_delay
+        if max_delay >= self.fft_size:
+            raise SettingError("max_delay", f"is {max_delay:g} samples, but the FFT has only {self.fft_size}")
+        if 0 < max_delay < 0.01:
+            logger.warning("max_delay is %g, but is counted in samples, not in seconds", max_delay)
+        self._set_delays(max_delay, lead, _LEAD, self.fft_size)
 
     def __repr__(self) -> str:
         return (
             f"ResourceGrid({self.streams} stream{'s' * (self.streams > 1)}, {self.symbols} symbols, "
-            f"{self.subcarriers} subcarriers, {len(self.points)} points, {self.coded_bits} bits a stream)"
+            f"{self.subcarriers} subcarriers, {1 << self.bits_per_symbol} points, {self.coded_bits} bits a stream)"
         )
-
-    @property
-    def used(self) -> NDArray[np.bool_]:
-        """Where each stream sends anything, [streams, symbols, subcarriers]."""
-        return self.data | (self.pilots != 0)
 
     def sent_bits(self, code: Code) -> NDArray[np.int64]:
-        """Which bit of a codeword of `code` each of a stream's data bits carries, [coded_bits].
+        """Which bit of the first stream's codewords of `code` each of its data bits carries, [coded_bits]."""
+        return self.layout(code).order[: self._room[0]]
 
-        `order` may count the columns of a punctured code, or only the bits that are sent.
-        """
-        sent = code.transmitted.cpu().numpy()
-        if len(sent) != self.coded_bits:
-            room = f"{self.coded_bits // self.bits_per_symbol} data elements of {self.bits_per_symbol} bits"
-            raise SettingError(
-                "code", f"sends {len(sent)} bits, but a stream's {room} hold {self.coded_bits}"
-            )
-        if self.order is None:
-            return sent
-        if len(self.order) != len(sent):
-            raise SettingError(
-                "order", f"has {len(self.order)} entries, but a stream's data hold {len(sent)} bits"
-            )
-        ordered = np.sort(self.order)
-        if np.array_equal(ordered, sent):
-            return self.order
-        if ordered[0] != 0 or ordered[-1] != len(sent) - 1:
-            raise SettingError(
-                "order", f"runs from {ordered[0]} to {ordered[-1]}, but must run from 0 to {len(sent) - 1}"
-            )
-        return sent[self.order]
-
-    def layout(self, code: Code) -> "GridLayout":
-        """With one codeword of `code` on each stream."""
-        order = self.sent_bits(code) + code.n * np.arange(self.streams)[:, None]
-        return GridLayout(self, order.ravel(), self.streams * code.n)
-
-
-@fused(planes=1)
-def _with_pilots(mean: Tensor, variance: Tensor, data: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.where(data, mean, pilots), variance * data
-
-
-class GridLayout(FrameLayout):
-    """A grid with its bits in place. A block is a stream, and its symbols are all elements of the grid.
-
-    The streams' data places, one stream after another, carry the bits `order` of a frame's `n` coded bits.
-    """
-
-    constellation: Constellation  # type: ignore[assignment]
-
-    def __init__(self, grid: ResourceGrid, order: NDArray, n: int) -> None:
-        constellation, data = Constellation(grid.points), grid.data.reshape(grid.streams, 1, -1)
-        super().__init__(constellation, np.where(data, DATA, 0).repeat(constellation.bits, 1), order, n)  # type: ignore[arg-type]
-        self.grid, self.shape, self.pilots = grid, grid.pilots.shape, int((grid.pilots != 0).sum())
-        self.known_pairs, self.data = constant(grid.pilots), constant(grid.data)
-        self.used = constant(grid.used.any(0), torch.get_default_dtype())
-        self.reach = constant(
-            grid.used.any(2, keepdims=True) & grid.used.any(1, keepdims=True), self.used.dtype
-        )
-
-    def pilot_symbols(self) -> Tensor:
-        """[streams, symbols, subcarriers], zero where there is none."""
-        return torch.view_as_complex(self.known_pairs)
-
-    def modulate(self, codeword: Tensor) -> Tensor:
-        """Grids [frames, streams, symbols, subcarriers] for a frame's coded bits [frames, n]."""
-        return torch.where(self.data, super().modulate(codeword).view(-1, *self.shape), self.pilot_symbols())
-
-    def soft_symbols(self, llr: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of every element, in that shape, under the LLRs that `to_grid` gives."""
-        mean, variance = (each.view(-1, *self.shape) for each in self.constellation.moments(llr))
-        return _with_pilots(mean, variance, self.data, self.pilot_symbols())
+    def layout(self, code: Codes) -> FrameLayout:
+        """With the streams as rows, filled with codewords of `code`: one, None for uncoded, or a list of those."""
+        whole = self.whole_code(code)
+        order = self.bit_order(whole.transmitted.cpu().numpy())
+        return FrameLayout.of(self.copy(), order, whole.n, "grid")

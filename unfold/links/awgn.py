@@ -7,8 +7,8 @@ from torch import Tensor
 from unfold.coding.code import Code
 from unfold.core.checks import Seed, checked
 from unfold.core.records import Sent
-from unfold.frames.framing import bit_pattern
-from unfold.frames.layout import DATA, FrameLayout
+from unfold.frames.framing import repeated_blocks
+from unfold.frames.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 
@@ -36,11 +36,12 @@ class AWGNLink(Link):
         super().__init__()
         constellation = QAM(qam)
         symbols = -(-len(code.transmitted) // constellation.bits)
-        block = np.full((constellation.bits, symbols), DATA)
-        self.code = code
-        self.layout = FrameLayout(
-            constellation, *bit_pattern(block, 1, code, qam > 4, np.random.RandomState(layout_seed)), code.n
+        random = np.random.RandomState(layout_seed)
+        frame = repeated_blocks(
+            constellation, np.zeros(symbols), np.arange(symbols), 1, code, random, qam > 4, max_delay=0
         )
+        self.code = code
+        self.layout = FrameLayout.of(frame.copy(), frame.layout(code).order, code.n, "ofdm")
         self.spectral_efficiency = code.k / symbols
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:

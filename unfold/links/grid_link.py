@@ -9,12 +9,12 @@ from torch import Tensor
 from unfold.channels.grid_channel import Geometry, GridChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code
-from unfold.coding.codewords import Codewords
 from unfold.core import limits
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import power
-from unfold.frames.grid import GridLayout, ResourceGrid
+from unfold.frames.grid import ResourceGrid
+from unfold.frames.layout import FrameLayout
 from unfold.links.link import Decibels, Link
 
 logger = logging.getLogger(__name__)
@@ -46,16 +46,15 @@ class GridLink(Link):
     streams, symbols, subcarriers], with zeros in the rows and columns that a stream does not use.
     """
 
-    layout: GridLayout
     channel: GridChannel  # type: ignore[assignment]
 
     def __init__(
-        self, layout: GridLayout, code: Code, channel: GridChannel, radio: Radio, spacing_hz: float
+        self, layout: FrameLayout, code: Code, channel: GridChannel, radio: Radio, spacing_hz: float
     ) -> None:
         super().__init__()
         self.layout, self.code, self.channel, self.radio = layout, code, channel, radio
-        grid, self.antennas = layout.grid, channel.geometry.antennas
-        self.words = code.count if isinstance(code, Codewords) else 1
+        grid, self.antennas = layout.frame, channel.geometry.antennas
+        self.words = len(code.word_sizes)
         self.spectral_efficiency = code.k / grid.used.any(0).sum()
         self.charged = grid.data.sum() + (abs(grid.pilots) ** 2).sum() / layout.constellation.energy
         latest = channel.longest_delay * spacing_hz * grid.fft_size + radio.timing_error
@@ -71,7 +70,7 @@ class GridLink(Link):
 
     @property
     def frame_size(self) -> int:
-        return max(self.coded_bits, self.antennas * self.layout.grid.pilots.size)
+        return max(self.coded_bits, self.antennas * self.layout.frame.pilots.size)
 
     @property
     def blocks(self) -> int:
@@ -87,7 +86,7 @@ class GridLink(Link):
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
         channel, drift = self.draw_channel(len(sent.bits), generator), None
         samples = channel[:, :, 0] * sent.symbols[:, None, 0]
-        for stream in range(1, self.layout.blocks):
+        for stream in range(1, self.layout.streams):
             samples = torch.addcmul(samples, channel[:, :, stream], sent.symbols[:, None, stream])
         if self.radio.turns:
             oscillator = self.radio.oscillator(len(samples), samples.shape[2], generator)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +11,13 @@ from unfold.aliases import RenamedMembers
 from unfold.channels.channel import Channel, Random
 from unfold.coding.code import Code
 from unfold.core.arrays import takes_arrays
-from unfold.core.errors import SettingError
+from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.precision import full_precision
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import scale
+from unfold.frames.blocks import BlockFormat
+from unfold.frames.frame import Codes
+from unfold.frames.grid import ResourceGrid
 from unfold.frames.layout import FrameLayout
 
 Decibels = float | Tensor
@@ -35,6 +39,16 @@ class Link(RenamedMembers, Random):
     spectral_efficiency: float
     words = 1  # the parts of a frame whose errors are counted apart, as its users' transport blocks are
     seconds: float | None = None  # that a transmission lasts, where throughput is reported
+
+    @property
+    def frame(self) -> Any:
+        """The `ResourceGrid` or `BlockFormat` that it sends."""
+        return self.layout.frame
+
+    @property
+    def taps(self) -> int:
+        """How many a receiver should estimate: those of the channel, or else those of the frame."""
+        return getattr(getattr(self, "channel", None), "taps", None) or self.frame.taps
 
     @property
     def information_bits(self) -> int:
@@ -64,7 +78,7 @@ class Link(RenamedMembers, Random):
     @property
     def blocks(self) -> int:
         """Those of a frame that each have a channel estimate."""
-        return self.layout.blocks
+        return self.layout.rows
 
     def noise_for(self, snr_db: Tensor) -> Tensor:
         """The noise variance per complex sample at each level of `snr_db`, in its shape."""
@@ -94,7 +108,7 @@ class Link(RenamedMembers, Random):
 
     def draw_taps(self, frames: int, generator: torch.Generator | None) -> Tensor:
         """An independent response from `generator` for each block of so many `frames`, [frames, blocks, taps]."""
-        return self.channel.sample(frames * self.layout.blocks, generator).unflatten(0, (frames, -1))
+        return self.channel.sample(frames * self.layout.rows, generator).unflatten(0, (frames, -1))
 
     @takes_arrays
     def simulate(
@@ -136,3 +150,17 @@ class Link(RenamedMembers, Random):
             draws.complex_normal(*clean.shape), noise_variance.sqrt().view(-1, *[1] * (clean.ndim - 1))
         )
         return sent, Observation(clean + noise, noise_variance)
+
+
+class UnknownLink(Link):
+    """What a receiver knows of a real link: the `frame`, and the `code` as `frame.whole_code` takes it."""
+
+    def __init__(self, frame: ResourceGrid | BlockFormat, code: Codes) -> None:
+        super().__init__()
+        self.code = frame.whole_code(code)
+        self.layout = frame.layout(self.code)
+        self.words = len(self.code.word_sizes)
+        self.spectral_efficiency = self.code.k * frame.streams / frame.pilots.size
+
+    def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
+        raise UnfoldError("a frame alone has no channel to simulate; use unfold.link_for(frame, code)")

@@ -11,8 +11,8 @@ from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import BlockLength, CodeLength, Count, Natural, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
-from unfold.frames.framing import bit_pattern, evenly_spaced, fit_code
-from unfold.frames.layout import DATA, FrameLayout
+from unfold.frames.frame import DATA
+from unfold.frames.framing import evenly_spaced, filled_bits, fit_code, full_band_grid
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 
@@ -97,10 +97,12 @@ class OFDMLink(Link):
         room = bits * data_count - training_bits
         usual = max(1, round(code_length / room))
         self.code, blocks = fit_code(code, blocks, usual, subcarriers, room, spectral_efficiency, layout_seed)
-        self.layout = FrameLayout(
-            constellation, *bit_pattern(block, blocks, self.code, interleave, random), self.code.n
-        )
-        self.channel, self.spectral_efficiency = channel, self.code.k / (blocks * subcarriers)
+        known, order = filled_bits(block, blocks, self.code, interleave, random)
+        is_pilot = np.isin(np.arange(subcarriers), places)
+        frame = full_band_grid(constellation, known, is_pilot, order, channel.taps - 1)
+        self.layout = frame.layout(self.code).by_symbol()
+        self.channel = channel
+        self.spectral_efficiency = self.code.k / (blocks * subcarriers)
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
         taps = self.draw_taps(len(sent.bits), generator)

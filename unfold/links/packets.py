@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfold.channels.doppler import DopplerChannel
-from unfold.coding.code import Code
 from unfold.coding.convolutional import ConvolutionalCode
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import BlockLength, Count, Natural, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.limits import FRAME_SYMBOLS, check_size
 from unfold.core.records import Sent
-from unfold.core.tensors import constant, pick, power
-from unfold.frames.framing import bit_pattern, evenly_spaced
-from unfold.frames.layout import DATA, FrameLayout
+from unfold.core.tensors import power
+from unfold.frames.frame import DATA
+from unfold.frames.framing import evenly_spaced, filled_bits, full_band_grid
+from unfold.frames.packets import PacketCode, PacketLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 
@@ -41,78 +41,6 @@ def _even_pilots(constellation: QAM, count: int, random: np.random.RandomState) 
     labels = np.arange(constellation.order) >> np.arange(constellation.bits)[:, None] & 1
     gap = (power(constellation.map(torch.from_numpy(labels))) - 1).abs().numpy()
     return labels[:, random.choice(np.flatnonzero(gap < gap.min() + 1e-4), count)]
-
-
-class PacketCode(Code):
-    """Each OFDM symbol is a terminated convolutional codeword: `head` for a packet's first, `body` for the rest.
-
-    With an `outer` code, a frame is `packets` of its codewords, interleaved over as many packets.
-    """
-
-    def __init__(
-        self,
-        head: ConvolutionalCode,
-        body: ConvolutionalCode,
-        symbols: int,
-        outer: LDPCCode | None,
-        packets: int,
-        random: np.random.RandomState,
-    ) -> None:
-        super().__init__()
-        self.head, self.body, self.symbols, self.outer, self.packets = head, body, symbols, outer, packets
-        inner_k = head.k + (symbols - 1) * body.k
-        self.k, self.n = (
-            packets * (outer.k if outer else inner_k),
-            packets * (head.n + (symbols - 1) * body.n),
-        )
-        order = random.permutation(packets * inner_k)
-        self.order, self.inverse_order = constant(order), constant(order.argsort())
-        starts = np.cumsum([0, *([head.n] + [body.n] * (symbols - 1)) * packets])[:-1]
-        codes = ([head] + [body] * (symbols - 1)) * packets
-        self.transmitted = constant(
-            torch.cat([code.transmitted + int(at) for code, at in zip(codes, starts, strict=True)])
-        )
-
-    def split(self, values: Tensor, head_size: int, body_size: int) -> tuple[Tensor, Tensor]:
-        """A frame's values as those of all first OFDM symbols and those of all later ones, one a row."""
-        rows = values.reshape(len(values) * self.packets, -1)
-        return rows[:, :head_size], rows[:, head_size:].reshape(-1, body_size)
-
-    def merge(self, head: Tensor, body: Tensor) -> Tensor:
-        return torch.cat([head, body.reshape(len(head), -1)], 1).view(len(head) // self.packets, -1)
-
-    def encode_rows(self, bits: Tensor) -> Tensor:
-        if self.outer is not None:
-            bits = pick(
-                self.outer.encode_rows(bits.reshape(-1, self.outer.k)).view(len(bits), -1), self.order
-            )
-        head, body = self.split(bits, self.head.k, self.body.k)
-        return self.merge(self.head.encode_rows(head), self.body.encode_rows(body))
-
-
-class PacketLayout(nn.Module):
-    """The layouts of a packet's first OFDM symbol and of its later ones. A block is one with its prefix."""
-
-    def __init__(self, head: FrameLayout, body: FrameLayout, code: PacketCode, prefix: int) -> None:
-        super().__init__()
-        self.head, self.body, self.code, self.prefix = head, body, code, prefix
-        self.constellation, self.n, self.pilots = head.constellation, code.n, head.pilots
-        self.blocks, self.symbols, self.samples = (
-            code.packets * code.symbols,
-            head.symbols,
-            head.symbols + prefix,
-        )
-
-    def modulate(self, codeword: Tensor) -> Tensor:
-        head, body = self.code.split(codeword, self.head.n, self.body.n)
-        return self.code.merge(self.head.modulate(head)[:, 0], self.body.modulate(body)).view(
-            -1, self.blocks, self.symbols
-        )
-
-    def waveform(self, symbols: Tensor) -> Tensor:
-        """OFDM symbols [..., N] in the time domain, each behind its prefix."""
-        block = torch.fft.ifft(symbols, norm="ortho")
-        return torch.cat([block[..., self.symbols - self.prefix :], block], -1)
 
 
 def convolution_matrix(previous: Tensor, current: Tensor, taps: int) -> Tensor:
@@ -157,7 +85,7 @@ class PacketLink(Link):
 
     channel: DopplerChannel
     code: PacketCode
-    layout: PacketLayout  # type: ignore[assignment]
+    layout: PacketLayout
 
     @checked
     def __init__(
@@ -187,7 +115,7 @@ class PacketLink(Link):
             raise SettingError("pilots", f"must be fewer than the {subcarriers} subcarriers, got {pilots}")
         packets = outer_codewords if outer_code or code else 1
         check_size(packets * symbols * subcarriers, FRAME_SYMBOLS, "symbols in a frame")
-        codes, layouts = [], []
+        codes, known, orders = [], [], []
         for count in (pilots, 0):
             block = np.full((constellation.bits, subcarriers), DATA)
             block[:, evenly_spaced(count, subcarriers)] = _even_pilots(constellation, count, random)
@@ -199,9 +127,9 @@ class PacketLink(Link):
                     puncturing=puncturing,
                 )
             )
-            layouts.append(
-                FrameLayout(constellation, *bit_pattern(block, 1, codes[-1], True, random), codes[-1].n)
-            )
+            own_known, order = filled_bits(block, 1, codes[-1], True, random)
+            known.append(own_known)
+            orders.append(order)
         room = codes[0].k + (symbols - 1) * codes[1].k
         if code is None and outer_code:
             code = LDPCCode.regular(room, room // 2, layout_seed)
@@ -210,8 +138,14 @@ class PacketLink(Link):
                 "code_file", f"an outer code must have {room} bits, all sent, to fill a packet; got {code.n}"
             )
         self.channel, self.code = channel, PacketCode(codes[0], codes[1], symbols, code, packets, random)
-        self.layout = PacketLayout(layouts[0], layouts[1], self.code, prefix)
-        self.spectral_efficiency = self.code.k / (self.layout.blocks * self.layout.samples)
+        which = ([0] + [1] * (symbols - 1)) * packets
+        starts = np.cumsum([0, *(len(orders[own]) for own in which)])
+        order = np.concatenate([orders[own] + start for own, start in zip(which, starts, strict=False)])
+        is_pilot = np.zeros((len(which), subcarriers), bool)
+        is_pilot[::symbols, evenly_spaced(pilots, subcarriers)] = True
+        frame = full_band_grid(constellation, np.concatenate(known)[which], is_pilot, order, prefix)
+        self.layout = PacketLayout(frame, self.code)
+        self.spectral_efficiency = self.code.k / (self.layout.rows * self.layout.samples)
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
         current = self.layout.waveform(sent.symbols).view(-1, self.code.symbols, self.layout.samples)

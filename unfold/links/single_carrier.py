@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unfold.channels.channel import Channel
-from unfold.coding.code import Code
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import Antennas, BlockLength, Count, Natural, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
-from unfold.core.tensors import constant, pick
-from unfold.frames.framing import bit_pattern, fit_code
-from unfold.frames.layout import DATA, FrameLayout
+from unfold.frames.framing import fit_code, repeated_blocks
+from unfold.frames.layout import BlockLayout  # noqa: F401
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 
@@ -24,58 +22,6 @@ def chu_sequence(length: int) -> NDArray[np.complex128]:
     """Unit-modulus symbols whose periodic autocorrelation is zero at every shift but none."""
     index = np.arange(length)
     return np.exp(1j * np.pi * (index * (index + length % 2) % (2 * length or 1)) / max(length, 1))
-
-
-class BlockLayout(FrameLayout):
-    """A frame layout whose data symbols sit among known ones in a block.
-
-    `known` is a whole block; its entries at `data_places` are ignored.
-    """
-
-    def __init__(
-        self,
-        constellation: QAM,
-        pattern: NDArray,
-        order: NDArray,
-        n: int,
-        known: NDArray,
-        data_places: NDArray,
-    ) -> None:
-        super().__init__(constellation, pattern, order, n)
-        self.length = len(known)
-        known = known.astype(np.complex128)
-        known[data_places] = 0
-        self.pilots = int(np.count_nonzero(known))
-        self.known_pairs, self.data_places = constant(known), constant(data_places)
-
-    @property
-    def samples(self) -> int:
-        return self.length
-
-    def pilot_symbols(self) -> Tensor:
-        """A block with its data set to zero, [length]."""
-        return torch.view_as_complex(self.known_pairs)
-
-    def fill(self, data: Tensor) -> Tensor:
-        """Blocks [..., length] around data symbols [..., symbols]."""
-        blocks = self.pilot_symbols().expand(*data.shape[:-1], -1)
-        return blocks.scatter(-1, self.data_places.expand(data.shape), data)
-
-    def data_part(self, blocks: Tensor) -> Tensor:
-        return pick(blocks, self.data_places)
-
-    def modulate(self, codeword: Tensor) -> Tensor:
-        return self.fill(super().modulate(codeword))
-
-
-def block_layout(
-    qam: int, blocks: int, code: Code, known: NDArray, data_places: NDArray, random: np.random.RandomState
-) -> BlockLayout:
-    constellation = QAM(qam)  # type: ignore[arg-type]
-    block = np.full((constellation.bits, len(data_places)), DATA)
-    return BlockLayout(
-        constellation, *bit_pattern(block, blocks, code, True, random), code.n, known, data_places
-    )
 
 
 class BlockLink(Link):
@@ -146,8 +92,6 @@ class SingleCarrierLink(CircularLink):
         (torch.Size([3, 128]), torch.Size([3, 2, 1, 128]))
     """
 
-    layout: BlockLayout
-
     @checked
     def __init__(
         self,
@@ -183,11 +127,13 @@ class SingleCarrierLink(CircularLink):
         room = QAM(qam).bits * len(data_places)
         self.code, blocks = fit_code(code, blocks, 1, block_length, room, spectral_efficiency, layout_seed)
         self.channel = channel
-        self.layout = block_layout(
-            qam, blocks, self.code, known, data_places, np.random.RandomState(layout_seed)
+        random = np.random.RandomState(layout_seed)
+        frame = repeated_blocks(
+            QAM(qam), known, data_places, blocks, self.code, random, max_delay=channel.taps - 1
         )
+        self.layout = frame.layout(self.code)
         self.spectral_efficiency = self.code.k / (blocks * block_length)
 
     @property
     def snr_per_ebn0(self) -> float:
-        return self.code.k / (self.layout.blocks * (self.layout.pilots + self.layout.symbols))
+        return self.code.k / (self.layout.rows * (self.layout.pilots + self.layout.symbols))

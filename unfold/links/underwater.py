@@ -18,8 +18,8 @@ from unfold.core.checks import Antennas, BlockLength, Natural, Positive, Probabi
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent, mapped
 from unfold.core.tensors import energy, phasor
-from unfold.frames.framing import fit_code
-from unfold.links.single_carrier import BlockLayout, BlockLink, block_layout
+from unfold.frames.framing import fit_code, repeated_blocks
+from unfold.links.single_carrier import BlockLink
 from unfold.modulation.qam import QAM, Order
 
 
@@ -69,8 +69,6 @@ class UnderwaterLink(BlockLink):
         >>> observation.samples.shape, round(link.carrier_offset * link.symbol_rate, 3)  # in Hz
         (torch.Size([2, 1, 256]), 4.0)
     """
-
-    layout: BlockLayout
 
     @checked
     def __init__(
@@ -124,7 +122,10 @@ class UnderwaterLink(BlockLink):
             carrier_hz,
             roll_off,
         )
-        self.layout = block_layout(qam, blocks, self.code, known, data_places, random)
+        frame = repeated_blocks(
+            QAM(qam), known, data_places, blocks, self.code, random, max_delay=channel.taps - 1
+        )
+        self.layout = frame.layout(self.code)
         self.spectral_efficiency = self.code.k / (blocks * (block_length + channel.taps))
         if isinstance(channel, ReplayedChannel):
             self.antennas, self.carrier_hz = len(channel.knots), channel.carrier_hz
@@ -169,9 +170,9 @@ class UnderwaterLink(BlockLink):
 
     def _draw_paths(self, frames: int, generator: torch.Generator | None) -> tuple[Any, Tensor]:
         """The paths with a row for each block and antenna, and each frame's carrier offset."""
-        count, offset = frames * self.layout.blocks, self.anchor.new_full((frames,), self.carrier_offset)
+        count, offset = frames * self.layout.rows, self.anchor.new_full((frames,), self.carrier_offset)
         if isinstance(self.paths, Replay):
-            excerpts = self.paths.draw(frames, self.layout.blocks, generator)
+            excerpts = self.paths.draw(frames, self.layout.rows, generator)
             return excerpts.map(Tensor.flatten), excerpts.offset[:, 0, 0]
         if isinstance(self.channel, UnderwaterChannel):
             return self.channel.sample_gains(count * self.antennas, self.layout.length, generator), offset

@@ -1,5 +1,6 @@
 """Constellations, soft mapping and demapping, and pulses."""
 
+from unfold.modulation.constellation import Constellation
 from unfold.modulation.qam import QAM
 
-__all__ = ["QAM"]
+__all__ = ["QAM", "Constellation"]

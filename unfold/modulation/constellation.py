@@ -1,5 +1,7 @@
 """Any constellation, with its own labels."""
 
+import copy
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,9 +14,11 @@ from unfold.core.arrays import as_numbers, takes_arrays
 from unfold.core.errors import SettingError
 from unfold.core.tensors import constant, in_pieces
 from unfold.kernels.dispatch import twin
+from unfold.modulation import sums
 from unfold.modulation.sums import label_llrs, label_priors
 
 _MOST_BITS = 12
+_MOST_SQUARE_BITS = 8  # that the kernels for square QAM take
 
 
 def _by_axis(llr: Tensor, places: Tensor) -> Tensor:
@@ -22,8 +26,15 @@ def _by_axis(llr: Tensor, places: Tensor) -> Tensor:
     return llr.index_select(1, places.flatten()).view(-1, places.shape[1], llr.shape[-1])
 
 
-def _moments(llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    weight = label_priors(_by_axis(llr, places)).softmax(1).unflatten(0, (len(llr), -1))
+def _log_posterior(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor) -> Tensor:
+    """Of each axis's labels, [rows·axes, labels, N], up to a constant."""
+    seen = 2 * points @ linear.mT[:, None] - points.square().sum(-1, keepdim=True) * precision[:, None, None]
+    return seen.flatten(0, 1) + label_priors(_by_axis(llr, places))
+
+
+def _moments(metric: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Under the log-probabilities `metric` [rows·axes, labels, N]."""
+    weight = metric.softmax(1).unflatten(0, (-1, len(points)))
     means = weight.mT @ points  # [rows, axes, N, 2]
     gaps = [
         part[..., None] - mean[:, :, None]
@@ -39,13 +50,12 @@ def point_moments(llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor, 
     A symbol is the sum of one of `points` [axes, labels, 2] on each axis, whose bits are `places` [axes, bits].
     """
     size = llr.shape[-1] * points.numel()
-    mean, variance = in_pieces(partial(_moments, places=places, points=points), size, llr)
+    mean, variance = in_pieces(lambda own: _moments(label_priors(_by_axis(own, places)), points), size, llr)
     return torch.view_as_complex(mean), variance
 
 
 def _llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor) -> tuple[Tensor]:
-    seen = 2 * points @ linear.mT[:, None] - points.square().sum(-1, keepdim=True) * precision[:, None, None]
-    posterior = torch.stack(label_llrs(seen.flatten(0, 1) + label_priors(_by_axis(llr, places))), 1)
+    posterior = torch.stack(label_llrs(_log_posterior(linear, precision, llr, places, points)), 1)
     return (posterior.view(llr.shape).index_select(1, places.flatten().argsort()) - llr,)
 
 
@@ -54,6 +64,54 @@ def point_llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, p
     """Extrinsic LLRs of symbols seen as q = s + CN(0, 1/precision), where linear = precision·q; both [rows, N]."""
     pairs, size = torch.view_as_real(linear.resolve_conj()), llr.shape[-1] * points.numel()
     return in_pieces(partial(_llrs, places=places, points=points), size, pairs, precision, llr)[0]
+
+
+def point_posterior(
+    linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The means and variances of those symbols, given both what is seen and the LLRs."""
+    mean, variance = in_pieces(
+        lambda *rows: _moments(_log_posterior(*rows, places, points), points),  # type: ignore[call-arg]
+        llr.shape[-1] * points.numel(),
+        torch.view_as_real(linear.resolve_conj()),
+        precision,
+        llr,
+    )
+    return torch.view_as_complex(mean), variance
+
+
+def checked_points(points: Any) -> NDArray[np.complex128]:
+    if isinstance(points, Tensor) and points.requires_grad:
+        raise SettingError("points", "cannot be learned; pass them detached")
+    values = as_numbers("points", points).astype(np.complex128).squeeze()
+    if values.ndim != 1 or values.size not in [2 << bit for bit in range(_MOST_BITS)]:
+        raise SettingError(
+            "points", f"expected a list of 2, 4, 8, ... or {1 << _MOST_BITS} points, got {list(values.shape)}"
+        )
+    if (distinct := len(np.unique(values))) < len(values):
+        raise SettingError("points", f"has {len(values)} labels, but only {distinct} different points")
+    return values
+
+
+def _is_square(places: NDArray, axes: NDArray) -> bool:
+    """Whether both axes have the same evenly spaced levels, and the first half of the bits is the in-phase one's."""
+    levels = axes[0].real
+    ladder = np.linspace(-1, 1, len(levels)) * levels.max()
+    expected = np.stack([levels, 1j * levels])[: min(places.size, 2)]
+    return bool(
+        places.size <= _MOST_SQUARE_BITS
+        and (places.ravel() == np.arange(places.size)).all()
+        and axes.shape == expected.shape
+        and np.allclose(axes, expected, rtol=1e-6, atol=0)
+        and np.allclose(np.sort(levels), ladder, rtol=1e-6, atol=0)
+    )
+
+
+def _rows(values: Tensor | float, like: Tensor) -> Tensor:
+    """`values`, which broadcast against `like` [..., N], as [rows, 1 or N] in its type."""
+    tensor = values.to(like.dtype) if isinstance(values, Tensor) else like.new_full((), values)
+    width = tensor.shape[-1] if tensor.ndim else 1
+    return tensor.expand(*like.shape[:-1], width).reshape(-1, width)
 
 
 def _axes(points: NDArray, bits: int) -> tuple[NDArray, NDArray]:
@@ -70,53 +128,181 @@ def _axes(points: NDArray, bits: int) -> tuple[NDArray, NDArray]:
 
 
 class Constellation(nn.Module):
-    """`points[i]` carries the bits of i, most significant first. They may have any scale.
+    """Any 2^m points: their mapper, soft mapper and demapper. Square QAM gets faster kernels by itself.
 
-    Shapes: bits and LLRs are [..., bits per symbol, symbols], as for `QAM`.
+    Bits and LLRs are [..., bits per symbol, symbols]. The points are held once, in `axes`: a point is the sum of one
+    entry on each axis. Assign to `points` to change them.
 
-    >>> Constellation([1, 1j, -1j, -1]).map(torch.tensor([[1], [0]])).imag
-    tensor([-1.])
+    Args:
+        points: `points[i]` carries the bits of i, most significant first. They may have any scale.
+        scale: multiplies them when they are used, so that whole numbers lose nothing in float64.
+        dtype: the real type to hold them in. None is PyTorch's default.
+
+    Attributes:
+        bits: of a symbol.
+        energy: the points' mean.
+        unit: half the least distance between two points.
+        is_square: whether they are BPSK or square QAM with the in-phase bits first, and so have `levels`.
+
+    Examples:
+        >>> Constellation([1, 1j, -1j, -1]).map(torch.tensor([[1], [0]])).imag
+        tensor([-1.])
     """
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: Any, *, scale: float = 1.0, dtype: torch.dtype | None = None) -> None:
         super().__init__()
-        values = as_numbers("points", points).astype(np.complex128).squeeze()
-        self.bits = values.size.bit_length() - 1
-        if values.ndim != 1 or values.size != 1 << self.bits or not 1 <= self.bits <= _MOST_BITS:
-            raise SettingError(
-                "points",
-                f"expected a list of 2, 4, 8, ... or {1 << _MOST_BITS} points, got {list(values.shape)}",
-            )
-        if (distinct := len(np.unique(values))) < len(values):
-            raise SettingError("points", f"has {len(values)} labels, but only {distinct} different points")
-        self.energy = float((abs(values) ** 2).mean())
+        values = checked_points(points)
+        self.bits = len(values).bit_length() - 1
+        self._hold(values, scale, torch.empty(0, dtype=dtype))
+
+    def _hold(self, values: NDArray[np.complex128], scale: float, like: Tensor) -> None:
         places, axes = _axes(values, self.bits)
-        self.pairs, self.places, self.axes = constant(values), constant(places), constant(axes)
+        label_bits = np.arange(len(values))[:, None] >> np.arange(self.bits)[::-1] & 1
+        entries = label_bits[:, places] @ (1 << np.arange(places.shape[1])[::-1])
+        self.scale = scale
+        self.axes = constant(torch.from_numpy(axes).to(like.device), like.dtype)
+        self.places = constant(torch.from_numpy(places).to(like.device))
+        self.entries = constant(
+            torch.from_numpy(entries + axes.shape[1] * np.arange(len(axes))).to(like.device)
+        )
+        self.is_square = _is_square(places, axes)
+        self.energy = float((abs(values) ** 2).mean()) * scale**2
+        self.unit = float(torch.pdist(torch.view_as_real(torch.from_numpy(values))).min()) / 2 * scale
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        return values if self.scale == 1 else values * self.scale
+
+    @property
+    def pairs(self) -> Tensor:
+        """The points' real and imaginary parts, [2**bits, 2]."""
+        return self._scaled(self.axes.flatten(0, 1)[self.entries].sum(1))
 
     @property
     def points(self) -> Tensor:
+        """Complex [2**bits], in the order of their labels."""
         return torch.view_as_complex(self.pairs)
+
+    @points.setter
+    def points(self, points: Any) -> None:
+        values = checked_points(points)
+        if len(values) != 1 << self.bits:
+            raise SettingError("points", f"must stay {1 << self.bits} in number, got {len(values)}")
+        self._hold(values, 1.0, self.axes)
+
+    def exact_points(self) -> NDArray[np.complex128]:
+        """The points in NumPy, scaled in float64."""
+        return torch.view_as_complex(copy.deepcopy(self).to("cpu", torch.float64).pairs).numpy()
+
+    @property
+    def levels(self) -> Any:
+        """One axis's levels, in the order of their labels; None unless it `is_square`."""
+        return self.axes[0, :, 0] * self.scale if self.is_square else None
+
+    def by_stream(self, streams: int) -> Sequence["Constellation"]:
+        """That of each of so many `streams`."""
+        return [self] * streams
 
     @takes_arrays
     def map(self, bits: Tensor) -> Tensor:
-        """Symbols [..., symbols] for bits [..., bits per symbol, symbols]."""
-        label = torch.zeros_like(bits[..., 0, :], dtype=torch.int32)
-        for plane in bits.unbind(-2):
+        """Complex symbols [..., symbols] for `bits` [..., bits per symbol, symbols]."""
+        label = bits[..., 0, :].int()
+        for plane in bits.unbind(-2)[1:]:
             label = torch.add(plane.int(), label, alpha=2)
-        return self.points.index_select(0, label.flatten()).view(label.shape)
+        return torch.view_as_complex(self.pairs).index_select(0, label.flatten()).view(label.shape)
+
+    @takes_arrays
+    def nearest(self, values: Tensor) -> Tensor:
+        """The point nearest to each of the complex `values`, in their shape."""
+        pairs = torch.view_as_real(values)
+        if not self.is_square:
+            points = self.pairs.to(pairs.dtype)
+            return torch.view_as_complex(points[(2 * pairs @ points.T - points.square().sum(1)).argmax(-1)])
+        top = self.axes.shape[1] - 1
+        pairs = ((pairs * (0.5 / self.unit)).floor() * 2 + 1).clamp(-top, top) * self.unit
+        return torch.view_as_complex(pairs) if self.bits > 1 else pairs[..., 0].to(values.dtype)
 
     @takes_arrays
     def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
-        """The symbols' means and variances [..., symbols] under their bits' LLRs."""
-        mean, variance = point_moments(llr.flatten(0, -3), self.places, self.axes)
+        """The symbols' means and variances [..., symbols] under their bits' `llr`."""
+        mean, variance = point_moments(self._planes(llr), self.places, self._scaled(self.axes))
         shape = (*llr.shape[:-2], llr.shape[-1])
         return mean.view(shape), variance.view(shape)
 
     @takes_arrays
     def llrs(self, linear: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
-        """Extrinsic LLRs for the log-likelihood 2·Re(s*·linear) − precision·|s|²; both are [..., symbols]."""
-        rows = linear.flatten(0, -2), precision.flatten(0, -2), prior.flatten(0, -3)
-        return point_llrs(*rows, self.places, self.axes).view(prior.shape)
+        """Extrinsic LLRs, in the shape of the `prior` ones, for the log-likelihood 2·Re(s*·linear) − precision·|s|².
+
+        `linear` is [..., symbols], and `precision` broadcasts against it.
+        """
+        seen = (each.reshape(-1, linear.shape[-1]) for each in (linear, precision.expand(linear.shape)))
+        return point_llrs(*seen, self._planes(prior), self.places, self._scaled(self.axes)).view(prior.shape)
+
+    @takes_arrays
+    def posterior(self, linear: Tensor, precision: Tensor, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """The symbols' means and variances [..., symbols] under `linear` and `precision`, as in `llrs`, and `llr`."""
+        seen = _rows(linear, linear), _rows(precision, linear.real), self._planes(llr)
+        if self.is_square and seen[1].shape[1] == 1:
+            mean, variance = sums.symbol_posterior(*seen, self.levels)
+        else:
+            mean, variance = point_posterior(*seen, self.places, self._scaled(self.axes))
+        return mean.view(linear.shape), variance.view(linear.shape)
+
+    @takes_arrays
+    def demap(
+        self,
+        samples: Tensor,
+        noise_variance: Tensor | float,
+        gain: Tensor | None = None,
+        gain_variance: Tensor | float = 0.0,
+        prior: Tensor | None = None,
+    ) -> Tensor:
+        """Exact extrinsic LLRs of the bits of each sample.
+
+            sample = symbol·z + CN(0, noise_variance)        z ~ CN(gain, gain_variance)
+
+        Args:
+            samples: complex [..., symbols].
+            noise_variance: per complex sample. It broadcasts against `samples`, as the next two do.
+            gain: the complex mean of z. None is 1.
+            gain_variance: the variance of z; 0 for a gain that is known.
+            prior: the bits' LLRs, [..., bits per symbol, symbols]. None is zero.
+
+        Returns:
+            log P(0)/P(1) without each bit's own prior, [..., bits per symbol, symbols].
+        """
+        real = samples.real
+        shape = (*samples.shape[:-1], self.bits, samples.shape[-1])
+        given = (
+            _rows(samples, samples),
+            _rows(1.0 if gain is None else gain, samples),
+            _rows(gain_variance, real),
+            _rows(noise_variance, real),
+            self._planes((real.new_zeros(()) if prior is None else prior).expand(shape)),
+        )
+        if self.is_square:
+            return sums.demap(*given, self.levels.to(real)).view(shape)
+        return sums.over_points(sums.demap_step, *given, self.pairs.to(real))[0].view(shape)
+
+    def gain_score(
+        self, samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """GAMP's output step: the score and precision [rows, N] that each sample gives its gain.
+
+        Args:
+            samples: symbol·z + CN(0, noise), [rows, N].
+            gain: the mean of z, [rows, N].
+            gain_variance: its variance, [rows, 1].
+            noise: [rows, 1].
+            llr: of the symbols' bits, [rows, bits, N].
+        """
+        given = samples, gain, gain_variance, noise, llr
+        if self.is_square:
+            return sums.gain_score(*given, self.levels)
+        score, precision = sums.over_points(sums.gain_score_step, *given, self.pairs)
+        return torch.view_as_complex(score), precision
+
+    def _planes(self, llr: Tensor) -> Tensor:
+        return llr.reshape(-1, self.bits, llr.shape[-1])
 
     def extra_repr(self) -> str:
         return f"{1 << self.bits} points"

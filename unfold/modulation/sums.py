@@ -2,6 +2,7 @@
 
 Shapes: samples and gains [rows, N]; variances [rows, 1] or [rows, N]; LLRs [rows, bits per symbol, N].
 `levels` are one axis's amplitudes in the order of their labels. One bit per symbol means no quadrature axis.
+The steps for `demap` and `gain_score` also take the points [labels, 2] of any constellation in their place.
 """
 
 from collections.abc import Callable
@@ -35,6 +36,9 @@ def label_priors(llr: Tensor) -> Tensor:
 
 def _axes(llr: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The levels and log priors of both axes, shaped to broadcast to [rows, in-phase, quadrature, N]."""
+    if levels.ndim == 2:  # one axis holds all points
+        real, imaginary = levels[:, None, None].unbind(-1)
+        return real, imaginary, label_priors(llr)[:, :, None], label_priors(llr[:, :0])[:, None]
     split = (llr.shape[1] + 1) // 2
     quadrature = levels if llr.shape[1] > 1 else levels.new_zeros(1)
     return (
@@ -100,7 +104,7 @@ def gain_score_step(
     )
 
 
-def _over_points(
+def over_points(
     step: Callable[..., tuple[Tensor, ...]], samples: Tensor, gain: Tensor, *rest: Tensor
 ) -> tuple[Tensor, ...]:
     *tensors, llr, levels = rest
@@ -114,7 +118,7 @@ def demap(
     samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor, levels: Tensor
 ) -> Tensor:
     """Extrinsic LLRs for z ~ CN(gain, gain_variance) and prior LLRs `llr`. Those of known bits mean nothing."""
-    return _over_points(demap_step, samples, gain, gain_variance, noise, llr, levels)[0]
+    return over_points(demap_step, samples, gain, gain_variance, noise, llr, levels)[0]
 
 
 @twin("constellation", "constellation", gradients=True, variant=_bits)
@@ -126,7 +130,7 @@ def gain_score(
     With d = |s|²·gain_variance + noise and e = s*(y − s·gain)/d, it gives û = E[e] and
     μᵘ = E[|s|²/d − |e|²] + |û|² under the symbol's posterior. Both variances are [rows, 1].
     """
-    score, precision = _over_points(gain_score_step, samples, gain, gain_variance, noise, llr, levels)
+    score, precision = over_points(gain_score_step, samples, gain, gain_variance, noise, llr, levels)
     return torch.view_as_complex(score), precision
 
 

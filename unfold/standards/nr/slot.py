@@ -12,7 +12,8 @@ from unfold.core import limits
 from unfold.core.checks import Count, Integer, Natural, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.core.unused import warn_unused
-from unfold.frames.grid import GridLayout, ResourceGrid
+from unfold.frames.grid import ResourceGrid
+from unfold.frames.layout import FrameLayout
 from unfold.standards.nr import dmrs, sizes
 from unfold.standards.nr.ldpc import Version
 from unfold.standards.nr.transport import TransportCode
@@ -199,7 +200,9 @@ class Slot:
         fft_size = max(128, 1 << int(12 * self.carrier_prbs / 0.85).bit_length())
         bins = np.arange(12 * prbs) + 12 * first_prb - 6 * self.carrier_prbs
         points, delay = constellation(self.bits_per_symbol), _REACH * fft_size * 144 / 2048
-        self.grid = ResourceGrid(pilots, data, points, bins=bins, fft_size=fft_size, max_delay=delay)
+        self.grid = ResourceGrid(
+            pilots, data, points, bins=bins, fft_size=fft_size, max_delay=delay, layers=layers
+        )
 
     def _check(self, first_prb: int, reference_prb: int, start: int, end: int) -> None:
         streams, last, slots = self.users * self.layers, first_prb + self.prbs, 10 * self.slots_per_ms
@@ -267,12 +270,10 @@ class Slot:
         """The longer prefix, that of each half millisecond's first symbol, over the useful part."""
         return (144 + 16 * self.slots_per_ms) / 2048
 
-    def layout(self) -> GridLayout:
+    def layout(self) -> FrameLayout:
         """Of one transmission. A user's symbols go to their layers in turn."""
-        places = np.arange(self.users * self.code.coded_bits).reshape(
-            self.users, -1, self.layers, self.bits_per_symbol
-        )
-        return GridLayout(self.grid, places.transpose(0, 2, 1, 3).ravel(), places.size)
+        n = self.users * self.code.coded_bits
+        return FrameLayout.of(self.grid.copy(), self.grid.bit_order(np.arange(n)), n, "grid")
 
     def modulate(self, blocks: Tensor) -> Tensor:
         """The first transmission of `blocks` [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
