@@ -5,7 +5,7 @@ from helpers import SMALL, all_words, build, complex_normal, generator, marginal
 from own_frames import Frames, apsk, square_qam
 
 from unfold import Observation, use_backend
-from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
+from unfold.detectors.lmmse import soft_cancellation
 from unfold.estimators.basis import Basis
 from unfold.estimators.oscillators import phase_sums
 from unfold.estimators.solver import (
@@ -16,6 +16,7 @@ from unfold.estimators.solver import (
     solve,
 )
 from unfold.modulation.constellation import Constellation
+from unfold.noise.white import whitened
 
 backends = pytest.mark.parametrize("backend", ["torch", "numba"])
 
@@ -50,13 +51,20 @@ def test_soft_cancellation_equals_the_gaussian_likelihood(streams, backend):
     y, h, mean = (
         complex_normal(*shape).cfloat() for shape in ((1, 3, 18), (1, 3, streams, 18), (1, streams, 18))
     )
-    trust, weight, variance = 0.5 + torch.rand(1, 3), 0.5 + torch.rand(1, 18), torch.rand(1, streams, 18)
+    antenna_precision, weight, variance = (
+        0.5 + torch.rand(1, 3),
+        0.5 + torch.rand(1, 18),
+        torch.rand(1, streams, 18),
+    )
     with use_backend(backend):
-        linear, precision = soft_cancellation(y, h, trust, weight, mean, variance)
+        white = whitened(
+            y[:, :, None], h[:, :, :, None], antenna_precision, weight[:, None], torch.arange(18)
+        )
+        linear, precision = soft_cancellation(*white, mean, variance)
     for own in range(streams):
         others, matrix = torch.arange(streams) != own, h[0, :, :, 17]
         covariance = (matrix * variance[0, :, 17] * others) @ matrix.mH + (
-            1 / (trust[0] * weight[0, 17])
+            1 / (antenna_precision[0] * weight[0, 17])
         ).diag()
         filtered = torch.linalg.solve(covariance, matrix[:, own]).conj()
         expected = (
@@ -68,14 +76,14 @@ def test_soft_cancellation_equals_the_gaussian_likelihood(streams, backend):
         )
 
 
-def test_exact_detection_equals_brute_force():
-    points, words = torch.from_numpy(square_qam(2)), all_words(6)
-    y, h, prior = complex_normal(1, 2, 1), complex_normal(1, 2, 3, 1), torch.randn(1, 3, 2, 1).double()
-    x = points[words.view(-1, 3, 2) @ torch.tensor([2, 1])]
-    metric = -2 * (y[0, :, 0] - x @ h[0, :, :, 0].T).abs().square().sum(1) - words.double() @ prior.flatten()
-    given = torch.ones(1, 2).double(), torch.full((1, 1), 2.0).double(), prior, points
-    llr = exact_llrs(y, h, *given, torch.ones(3, 1, dtype=torch.bool), torch.zeros(3, 1).cdouble())
-    torch.testing.assert_close(llr.flatten(), marginal_llrs(words, metric) - prior.flatten())
+@backends
+def test_whitening_takes_the_elements_that_it_is_given(backend):
+    y, h = complex_normal(2, 3, 4, 21).cfloat(), complex_normal(2, 3, 2, 4, 21).cfloat()
+    antennas, symbols, kept = torch.rand(2, 3), torch.rand(2, 4, 1), torch.rand(4, 21) < 0.9
+    with use_backend(backend):
+        found = whitened(y, h, antennas, symbols, kept.flatten().nonzero()[:, 0])
+    root = (antennas[..., None, None] * symbols[:, None]).sqrt()
+    torch.testing.assert_close(found, ((y * root)[..., kept], (h * root[:, :, None])[..., kept]))
 
 
 @backends
@@ -111,17 +119,17 @@ def test_conjugate_gradients_reach_the_lmmse_estimate(rows):
         complex_normal(1, 1, rows, 24),
         torch.rand(1, rows, 24).double(),
     )
-    atoms = torch.exp(-2j * torch.pi * torch.outer(basis.columns, basis.lags).double() / basis.size)
+    atoms = torch.exp(-2j * torch.pi * torch.outer(basis.bins, basis.lags).double() / basis.size)
     matrix = (
-        torch.einsum("stk,tb,kd->tksbd", x[0], basis.shapes[:rows].cdouble(), atoms).flatten(0, 1).flatten(1)
+        torch.einsum("stk,tb,kd->tksbd", x[0], basis.time[:rows].cdouble(), atoms).flatten(0, 1).flatten(1)
     )
     variances, noise = (
-        0.1 * torch.rand(1, 2, len(basis.shares), basis.delays).double(),
+        0.1 * torch.rand(1, 2, len(basis.time_powers), basis.delays).double(),
         torch.tensor([0.5]).double(),
     )
     evidence = gather_evidence(
         basis,
-        basis.shapes[:rows],
+        basis.time[:rows],
         y.abs().square() * weight[:, None],
         x,
         weight,
@@ -129,8 +137,8 @@ def test_conjugate_gradients_reach_the_lmmse_estimate(rows):
     )
     first = matrix[:, :: basis.delays]
     torch.testing.assert_close(evidence.diagonal[0], first.mH * weight.flatten() @ first)
-    posterior = local_posterior(evidence, variances, noise, basis.crowding)
-    fit = solve(evidence, posterior, evidence.fit_of(torch.zeros_like(evidence.matched)), 0 * noise, 150)
+    posterior = local_posterior(evidence, variances, noise, basis.oversampling)
+    fit = solve(evidence, posterior, evidence.fit_of(torch.zeros_like(evidence.matched)), 0 * noise, 0.0, 150)
     values = fit.values
     weighted = matrix.mH * weight.flatten()
     expected = torch.linalg.solve(
@@ -138,7 +146,7 @@ def test_conjugate_gradients_reach_the_lmmse_estimate(rows):
     )
     torch.testing.assert_close(values.flatten(), expected, atol=1e-4, rtol=1e-3)
     misfit = (weight.flatten() * (y.flatten() - matrix @ values.flatten()).abs() ** 2).sum()
-    torch.testing.assert_close(evidence.misfit(fit)[0, 0], misfit)
+    torch.testing.assert_close(evidence.squared_error(fit)[0, 0], misfit)
 
 
 @pytest.mark.parametrize(
@@ -170,11 +178,8 @@ def test_lmmse_has_the_error_that_it_predicts_and_beats_least_squares(correlatio
         (each(observation).channel - sent.taps).abs().square().mean()
         for each in (receiver, build(*words, "receiver=ls_lmmse")[1])
     )
-    state = receiver.equalizer.start(observation, None)
-    assert (
-        float(error) == pytest.approx(float((1 / state.weight - 1).mean()) * 0.1 / 2, rel=0.1)
-        and error < 0.5 * rough
-    )
+    predicted = receiver.equalizer.estimator(observation.samples, sent.symbols, sent.symbols.real, 0.1)[1]
+    assert float(error) == pytest.approx(float(predicted.mean()), rel=0.1) and error < 0.5 * rough
 
 
 def test_soft_data_improve_on_scarce_pilots():

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.tensors import constant, phasor, power
+from unfold.estimators.rounds import Coefficients
 from unfold.frames.grid import ResourceGrid
 from unfold.kernels.dispatch import fused, twin
 
@@ -19,11 +20,11 @@ _STEPS = 6  # of a search, within the half width of its main lobe
 
 @twin("grid")
 @fused()
-def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -> Tensor:
+def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, antenna_precision: Tensor) -> Tensor:
     """[frames, streams, N], from a channel [frames, antennas, streams, N], the symbols' `mean` [frames, streams, N],
-    the `residual` [frames, antennas, N] and each antenna's `trust` [frames, antennas]."""
+    the `residual` [frames, antennas, N] and the `antenna_precision` [frames, antennas]."""
     parts = channel * mean[:, None]
-    return (parts.conj() * (parts + residual[:, :, None]) * trust[..., None, None]).sum(1)
+    return (parts.conj() * (parts + residual[:, :, None]) * antenna_precision[..., None, None]).sum(1)
 
 
 def refined_peak(fit: Tensor, grid: Tensor) -> Tensor:
@@ -35,8 +36,8 @@ def refined_peak(fit: Tensor, grid: Tensor) -> Tensor:
 
 
 @fused(planes=1)
-def _shrunk_turns(total: Tensor) -> Tensor:
-    """From each symbol's sum, [frames, streams, symbols]."""
+def shrunk_phasors(total: Tensor) -> Tensor:
+    """From each symbol's sum, [frames, streams, symbols]: the phases, shrunk as far as chance explains them."""
     precision = 2 * total.real.clamp_min(0)
     phase = total.imag / total.real.clamp_min(total.imag.abs() + 1e-6)
     excess = (precision * phase.square() - 1.5 * (precision > 0)).sum(2, keepdim=True).clamp_min(0)
@@ -53,7 +54,7 @@ class SteadyOscillator(nn.Module):
         half = max(2, math.ceil(_STEPS * max_offset * grid.symbols))
         self.offsets = constant(torch.linspace(-max_offset, max_offset, 2 * half + 1))
         self.times = constant(torch.arange(grid.symbols) - (grid.symbols - 1) / 2)
-        self.reluctance = constant(torch.linspace(-1, 1, 2 * half + 1).square())
+        self.penalty = constant(torch.linspace(-1, 1, 2 * half + 1).square())
 
     def search(self, echoes: Tensor, rows: Tensor) -> Tensor:
         """From the pilots' matched filters [frames, antennas, streams, rows, delays] in the symbols `rows`.
@@ -71,12 +72,24 @@ class SteadyOscillator(nn.Module):
         covariance = flat @ flat.mH
         most = covariance.diagonal(0, 2, 3).real.add(1e-20).sqrt().sum(-1, keepdim=True).square()
         fit = ((waves @ covariance) * waves.conj()).real.sum(-1) / most
-        fit = fit - (1.01 - fit.amax(-1, keepdim=True)) * self.reluctance
+        fit = fit - (1.01 - fit.amax(-1, keepdim=True)) * self.penalty
         return phasor(2 * math.pi * refined_peak(fit, self.offsets) * self.times)[..., None]
+
+    def turn(
+        self, estimate: Coefficients, gains: Tensor, residual: Tensor, mean: Tensor, weight: Tensor
+    ) -> Tensor:
+        """The factor on the rotation of an `estimate` that the `residual` of its `gains` asks for.
+
+        Each element, with the soft symbols `mean`, counts with its `weight` [frames, symbols, subcarriers].
+        """
+        profile = estimate.profile
+        sums = phase_sums(gains.flatten(3), mean.flatten(2), residual.flatten(2), profile.antenna_precision)
+        weight = weight / profile.noise[:, None, None]
+        return self.correction(sums.view(mean.shape) * weight[:, None], estimate.rotation)
 
     def correction(self, sums: Tensor, rotation: Tensor) -> Tensor:
         """The factor on `rotation`, from `sums` [frames, streams, symbols, subcarriers]."""
-        return _shrunk_turns(sums.sum(-1))[..., None]
+        return shrunk_phasors(sums.sum(-1))[..., None]
 
 
 class DriftingOscillator(SteadyOscillator):
@@ -85,7 +98,8 @@ class DriftingOscillator(SteadyOscillator):
 
     def __init__(self, grid: ResourceGrid, times: Tensor, phase_step: float, clock_error: float) -> None:
         super().__init__(grid, 0.0)
-        self.phase_step, self.clock_error = phase_step, clock_error
+        self.phase_step = phase_step
+        self.clock_error = clock_error
         self.angles = constant(2 * math.pi / grid.fft_size * torch.outer(times, torch.from_numpy(grid.bins)))
         half = max(10, math.ceil(5 * clock_error * float(self.angles.abs().max()) * 2))
         self.errors = constant(torch.linspace(-5 * clock_error, 5 * clock_error, 2 * half + 1))
@@ -99,7 +113,8 @@ class DriftingOscillator(SteadyOscillator):
 
     def _phase(self, sums: Tensor) -> Tensor:
         """Each symbol's phasor: the steady turn of a periodogram, and the rest smoothed as Wiener would."""
-        rows, count = torch.arange(sums.shape[-1], device=sums.device), 32 << sums.shape[-1].bit_length()
+        rows = torch.arange(sums.shape[-1], device=sums.device)
+        count = 32 << sums.shape[-1].bit_length()
         turn = power(torch.fft.fft(sums, count)).argmax(-1, keepdim=True) * rows % count
         steady = phasor(2 * math.pi / count * turn.to(self.angles.dtype))
         rate = self.phase_step * (2 * sums.abs().mean(-1)).sqrt()

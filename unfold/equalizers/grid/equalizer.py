@@ -1,152 +1,221 @@
-"""What the grid equalizers share: checking and scaling the samples, and detection."""
+"""The equalizer of a resource grid, made of parts: samples → estimator → whitening → detector → LLRs."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unfold.core import limits
-from unfold.core.arrays import as_tensor, check_finite_frames, check_noise_variance
-from unfold.core.errors import SettingError
-from unfold.core.records import Observation
-from unfold.core.tensors import on_host
-from unfold.equalizers.equalizer import Equalizer, EqualizerState
-from unfold.equalizers.grid.detection import exact_llrs, soft_cancellation
-from unfold.frames.grid import GridLayout
-from unfold.kernels.dispatch import twin
+from unfold.core.errors import SettingError, suggest
+from unfold.core.parts import call_part, is_plain
+from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.tensors import power
+from unfold.detectors.detector import detector_named
+from unfold.detectors.lmmse import LMMSEDetector, lmmse_likelihood
+from unfold.equalizers.equalizer import Equalizer
+from unfold.equalizers.grid.samples import at_unit_power, checked_samples
+from unfold.estimators.elements import residual_of
+from unfold.estimators.estimator import Belief, ChannelEstimate, Estimator
+from unfold.estimators.least_squares import LeastSquaresEstimator
+from unfold.estimators.sparse_bayesian import SparseBayesianEstimator
+from unfold.estimators.stateless import StatelessEstimator
+from unfold.frames.layout import FrameLayout
+from unfold.kernels.dispatch import fused
+from unfold.noise.white import whitened
 
-Detector = Literal["lmmse", "exact"]
-_MOST_COMBINATIONS = 1 << 16
-_LEAST_NOISE = 1e-6  # beside the samples' power: float32 cannot tell streams apart more finely
+Detector = Any
+ESTIMATORS = {"sparse_bayesian": SparseBayesianEstimator, "least_squares": LeastSquaresEstimator}
 
 
 @dataclass(frozen=True)
-class GridState(EqualizerState):
-    """The samples have unit power on the elements in use, and `taps` is the channel on that scale."""
+class GridState(Record):
+    """The samples have unit power on the elements in use, and the estimate is on that scale."""
 
+    observation: Observation
     level: Tensor  # the root mean square of the samples as they came, [frames]
-
-
-@twin("elements")
-def normalised(samples: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """The samples at unit power, with zeros at the nulls and in the precision of `used`; and their level."""
-    pairs = torch.view_as_real(samples.resolve_conj()) * used[..., None]
-    peak = pairs.detach().abs().amax((1, 2, 3, 4), keepdim=True)
-    pairs = pairs / peak.clamp_min(torch.finfo(peak.dtype).tiny)  # so that no square overflows or vanishes
-    level = (
-        (pairs.square().sum((1, 2, 3, 4), keepdim=True) / (used.sum() * samples.shape[1]))
-        .clamp_min(1e-12)
-        .sqrt()
+    estimate: ChannelEstimate
+    separation: Tensor | None = None  # as in `Belief`, from the last detection
+    reported: Tensor | None = (
+        None  # the gains to report in place of the estimate's, on the samples' own scale
     )
-    return torch.view_as_complex((pairs / level).to(used.dtype).contiguous()), (level * peak).flatten()
+
+    @property
+    def taps(self) -> Tensor:
+        return self.estimate.gains
+
+
+@fused()
+def separation(h: Tensor, precision: Tensor) -> Tensor:
+    """Each stream's `precision` after soft cancellation, over that which it would have alone."""
+    return (precision / (power(h).sum(1) + 1e-12)).clamp_max(1)
 
 
 class GridEqualizer(Equalizer):
-    """Detects the streams by soft cancellation and `lmmse`, or by the `exact` sum over all their points."""
+    """Estimates the channel from the pilots, and detects. Each later turbo iteration detects again, or refines the
+    estimate from the soft data and detects, several times over.
 
-    layout: GridLayout
-    needs_noise = False  # whether it must be told the noise variance
+    Args:
+        layout: from `ResourceGrid.layout`.
+        estimator: any module with an estimator's `forward`, or `sparse_bayesian` or `least_squares`.
+        detector: any module with a detector's `forward`, or a name in `conf/detectors.yaml`.
+        layers: how often an estimator of your own is called in each turbo iteration but the first.
+        refit: whether a decoded frame's channel and noise are estimated once more, from its bits. Otherwise
+            every frame reports the channel that its pilots gave. It changes no bit.
 
-    def __init__(self, layout: GridLayout, detector: Detector = "lmmse") -> None:
+    Attributes:
+        estimator: as a module. Assigning a module or a name takes effect.
+        detector: likewise.
+    """
+
+    estimator: nn.Module
+    detector: nn.Module
+    fixed = ("layers",)
+
+    def __init__(
+        self,
+        layout: FrameLayout,
+        estimator: nn.Module | str = nn.Identity(),  # noqa: B008
+        detector: nn.Module | str = "lmmse",
+        *,
+        layers: int = 0,
+        refit: bool = True,
+    ) -> None:
         super().__init__(layout)
-        combinations = 1 << layout.constellation.bits * layout.blocks
-        if detector == "exact" and combinations > _MOST_COMBINATIONS:
-            raise SettingError(
-                "detector",
-                f"exact would sum {combinations:,} terms an element, over {_MOST_COMBINATIONS:,}; use lmmse",
+        grid = layout.frame
+        self.data_layout = layout.at_data()
+        self.has_pilots_among_data = bool((grid.data.any(0) & ~grid.data).any())
+        self.layers = layers
+        self.refit = refit
+        self.estimator = estimator  # type: ignore[assignment]
+        self.detector = detector  # type: ignore[assignment]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("estimator", "detector"):
+            value = self._part(name, value)
+        super().__setattr__(name, value)
+        if name == "estimator":
+            keeps_state = isinstance(value, Estimator) and type(value).forward.__module__.startswith(
+                "unfold."
             )
-        self.detector = detector
+            adapter = None if keeps_state else StatelessEstimator(self.layout, value, self.layers)
+            self.adapter = adapter and adapter.to(self.layout.used)
+            self.genie = self.estimation.genie
+            self.reads_belief = self.estimation.layers > 0
+
+    def _part(self, kind: str, part: Any) -> nn.Module:
+        if isinstance(part, nn.Module):
+            return part
+        if not isinstance(part, str):
+            raise SettingError(kind, f"expected an nn.Module or a name, got {type(part).__name__}")
+        if kind == "detector":
+            return detector_named(part, self.layout).to(self.layout.used)
+        if part not in ESTIMATORS:
+            raise SettingError(kind, f"unknown name {part!r}; {suggest(part, ESTIMATORS)}")
+        return ESTIMATORS[part](self.layout).to(self.layout.used)
+
+    @property
+    def estimation(self) -> Estimator:
+        """The estimator, with the methods that the loop calls."""
+        return self.adapter or self.estimator  # type: ignore[return-value]
+
+    @property
+    def needs_noise(self) -> bool:
+        """Whether it must be told the noise variance."""
+        return self.estimation.needs_noise
+
+    @property
+    def refits(self) -> bool:
+        return self.refit and self.estimation.layers > 0
+
+    def advice(self) -> str:
+        return self.estimation.advice()
 
     def checked(self, observation: Any) -> Observation:
         """The `observation` in the form that `start` takes. It may be the samples alone.
 
         They are complex [frames, antennas, symbols, subcarriers], in NumPy or PyTorch and in either precision.
         """
-        samples, noise = (
-            (observation.samples, observation.noise_variance)
-            if isinstance(observation, Observation)
-            else (observation, None)
-        )
-        used = self.layout.used
-        samples = as_tensor("samples", samples)
-        if samples.ndim != 4 or samples.shape[2:] != used.shape or samples.numel() == 0:
-            wanted = f"[frames, antennas, {used.shape[0]}, {used.shape[1]}]"
-            raise SettingError("samples", f"expected {wanted}, got {list(samples.shape)}")
-        if samples.shape[1] > limits.ANTENNAS:
-            raise SettingError(
-                "samples", f"has {samples.shape[1]} antennas, but the limit is {limits.ANTENNAS}"
-            )
-        if samples.dtype not in (torch.complex64, torch.complex128) or used.dtype not in (
-            torch.float32,
-            torch.float64,
-        ):
-            raise SettingError(
-                "samples",
-                f"expected complex64 or complex128, got {samples.dtype} for a receiver in {used.dtype}",
-            )
-        if on_host(samples):
-            check_finite_frames("samples", samples)
-        if noise is None and self.needs_noise:
-            raise SettingError(
-                "samples", "this baseline must be told the noise: pass Observation(samples, noise_variance)"
-            )
-        noise = used.new_ones(()) if not self.needs_noise else torch.as_tensor(noise, device=used.device)
-        if noise.shape not in ((), (1,), samples.shape[:1], samples.shape[:2]):
-            raise SettingError(
-                "noise_variance",
-                f"expected {list(samples.shape[:1])} or {list(samples.shape[:2])}, got {list(noise.shape)}",
-            )
-        noise = noise.expand(len(samples)) if noise.ndim < 2 else noise
-        if self.needs_noise and on_host(noise):
-            check_noise_variance(noise)
-        return Observation(samples.to(used.device), noise)
+        return checked_samples(observation, self.layout.used, self.needs_noise)
 
-    def scaled(self, observation: Observation) -> tuple[Observation, Tensor]:
-        """The `observation` at unit power, with a noise variance for each antenna; and its RMS level, [frames]."""
-        samples, level = normalised(observation.samples, self.layout.used)
-        noise = (
-            observation.noise_variance.reshape(len(samples), -1) / level.square().clamp_min(1e-36)[:, None]
-        )
-        return Observation(
-            samples, noise.to(self.layout.used.dtype).clamp(_LEAST_NOISE, 1e6).expand(samples.shape[:2])
-        ), level
+    def _state(self, observation: Observation, level: Tensor, estimate: ChannelEstimate) -> GridState:
+        state = GridState(observation, level, estimate)
+        return state if self.refits else state.replace(reported=self.estimates(state)["taps"])
+
+    def start(self, observation: Observation, truth: Sent | None) -> GridState:  # type: ignore[override]
+        observation, level = at_unit_power(observation, self.layout.used)
+        return self._state(observation, level, self.estimation.start(observation, level, truth))
+
+    def second_start(self, state: GridState) -> GridState | None:  # type: ignore[override]
+        estimate = self.estimation.second_start(state.observation.samples, state.estimate)
+        return None if estimate is None else self._state(state.observation, state.level, estimate)
+
+    def _detector_input(self, state: GridState, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """y and h on the elements with data, which are the last axis here."""
+        samples, estimate, data = state.observation.samples, state.estimate, self.data_layout
+        if self.has_pilots_among_data:
+            pilots = self.layout.pilot_symbols().expand(samples.shape[0], -1, -1, -1)
+            samples = residual_of(samples, gains, pilots)
+        y, h = whitened(samples, gains, estimate.antenna_precision, estimate.precision, data.places)
+        return y, h * data.data if self.has_pilots_among_data else h
+
+    def _detect(self, state: GridState, gains: Tensor, prior: Tensor) -> tuple[Tensor, GridState]:
+        y, h = self._detector_input(state, gains)
+        constellation = self.layout.constellation
+        separates = self.layout.streams > 1 and self.adapter is None and self.estimation.layers > 0
+        if is_plain(self.detector, LMMSEDetector):  # whose precision then serves twice
+            linear, precision = lmmse_likelihood(constellation, y, h, prior)
+            llr = constellation.llrs(linear, precision, prior)
+        else:
+            llr = _llrs_of(self.detector, y, h, prior)
+            precision = lmmse_likelihood(constellation, y, h, prior)[1] if separates else None
+        return llr, state.replace(separation=separation(h, precision)) if separates else state
+
+    def forward(self, state: GridState, feedback: Feedback, turn: int) -> tuple[Tensor, GridState]:  # type: ignore[override]
+        layout, estimation = self.data_layout, self.estimation
+        prior = layout.to_grid(feedback.extrinsic)
+        if turn == 0 or estimation.layers == 0:
+            llr, state = self._detect(state, state.taps, prior)
+            return layout.from_grid(llr), state
+        belief = layout.to_grid(feedback.belief)
+        for layer in range(estimation.layers):
+            known = Belief(belief if layer == 0 else prior + llr, state.separation)
+            estimate, gains = estimation.refine(state.observation.samples, state.estimate, known, turn, layer)
+            llr, state = self._detect(state.replace(estimate=estimate), gains, prior)
+        return layout.from_grid(llr), state
+
+    def equalized(self, state: GridState, feedback: Feedback) -> Tensor:
+        """Each stream after soft cancellation and LMMSE, from the last `state` and its `feedback`."""
+        y, h = self._detector_input(state, state.taps)
+        prior = self.data_layout.to_grid(feedback.extrinsic)
+        linear, precision = lmmse_likelihood(self.layout.constellation, y, h, prior)
+        symbols = linear.new_zeros(*linear.shape[:2], self.layout.symbols)
+        return symbols.index_copy(2, self.data_layout.places, linear / precision.clamp_min(1e-12))
 
     def estimates(self, state: GridState) -> dict[str, Tensor]:
-        assert state.taps is not None
-        return {"taps": state.taps * state.level.to(self.layout.used.dtype).view(-1, 1, 1, 1, 1)}
+        level, noise = state.level, state.estimate.noise
+        taps = state.reported
+        if taps is None:
+            taps = state.taps * level.to(self.layout.used.dtype).view(-1, 1, 1, 1, 1)
+        return {"taps": taps} if noise is None else {"taps": taps, "noise_variance": noise * level.square()}
 
-    def detect(
-        self, samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, prior: Tensor
-    ) -> Tensor:
-        """Extrinsic LLRs of all streams, in the shape of `prior`.
-
-        Args:
-            samples: complex [frames, antennas, symbols, subcarriers].
-            channel: each element's gain, [frames, antennas, streams, symbols, subcarriers].
-            trust: each antenna's factor on the noise's precision, [frames, antennas].
-            weight: each element's, [frames, symbols, subcarriers or 1]. The precision is the product of the two.
-            prior: the bits' LLRs, [frames, streams, bits per symbol, elements].
-        """
-        return self._detect(samples, channel, trust, weight, prior)[0]
-
-    def _detect(
-        self, samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, prior: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Also gives each symbol's precision after soft cancellation, [frames, streams, elements]."""
-        layout = self.layout
-        given = (
-            samples.flatten(2),
-            channel.flatten(3),
-            trust,
-            weight.expand(-1, *layout.used.shape).flatten(1),
+    def final_estimates(self, state: GridState, codeword: Tensor) -> dict[str, Tensor]:
+        if not self.refits:
+            return {}
+        estimate = self.estimation.refit(
+            state.observation.samples, state.estimate, self.layout.modulate(codeword)
         )
-        if layout.blocks > 1:
-            mean, variance = (each.flatten(2) for each in layout.soft_symbols(prior))
-        else:  # there is no other stream to cancel
-            mean, variance = given[0][:, :1], given[3][:, None]
-        linear, precision = soft_cancellation(*given, mean, variance)
-        if self.detector == "exact" and layout.blocks > 1:
-            known = layout.data.flatten(1), layout.pilot_symbols().flatten(1)
-            return exact_llrs(*given, prior, layout.constellation.points, *known), precision
-        return layout.constellation.llrs(linear, precision, prior), precision
+        return self.estimates(state.replace(estimate=estimate))
+
+    def undecoded_estimates(self, state: GridState) -> dict[str, Tensor]:
+        if not self.refits:
+            return {}
+        return self.estimates(state.replace(estimate=self.estimation.without_decoding(state.estimate)))
+
+
+def _llrs_of(detector: nn.Module, y: Tensor, h: Tensor, prior: Tensor) -> Tensor:
+    """Call a `detector`, whose signature has the elements second."""
+    prior = prior.movedim(-1, 1)
+    llr = call_part("detector", detector, y.movedim(-1, 1), h.movedim(-1, 1), prior)
+    if not isinstance(llr, Tensor) or llr.shape != prior.shape or llr.is_complex():
+        found = f"{llr.dtype} {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
+        raise SettingError("detector", f"must return real LLRs {list(prior.shape)}, got {found}")
+    return llr.movedim(1, -1)

@@ -1,4 +1,7 @@
-"""Twins of `unfold.estimators.elements`. A task is one OFDM symbol, with 16 subcarriers in the lanes."""
+"""Twins of `unfold.estimators.elements`, and of scaling and whitening.
+
+A task is one OFDM symbol, with 16 subcarriers in the lanes.
+"""
 
 from typing import Any
 
@@ -56,14 +59,25 @@ def _residual(first: int, end: int, shape: Any, data: Any) -> None:
 @kernel
 def _matched(first: int, end: int, shape: Any, data: Any, gain: float, narrow: bool) -> None:
     antennas, streams, symbols, size = shape
-    samples, channel, mean, variance, rotation, used, shares, corrected, turned, weight, absorbed, energy = (
-        data
-    )
-    unsure = scratch_memory(antennas * LANES)
+    (
+        samples,
+        channel,
+        mean,
+        variance,
+        rotation,
+        used,
+        precision,
+        corrected,
+        turned,
+        weight,
+        onsager,
+        energy,
+    ) = data
+    interference = scratch_memory(antennas * LANES)
     for task in range(first, end):
         frame, symbol = divmod(task, symbols)
         for column in range(0, size, LANES):
-            count, doubt = size - column, splat(1.0)
+            count, total_noise = size - column, splat(1.0)
             for antenna in range(antennas):
                 own, row = splat(0.0), frame * antennas + antenna
                 for stream in range(streams):
@@ -73,10 +87,10 @@ def _matched(first: int, end: int, shape: Any, data: Any, gain: float, narrow: b
                     own += (h0 * h0 + h1 * h1) * load_some(
                         variance, ((frame * streams + stream) * symbols + symbol) * size + column, count
                     )
-                store(unsure, antenna * LANES, own)
-                doubt += own * shares[row]
-            trust = load_some(used, symbol * size + column, count) / doubt
-            store_some(weight, task * size + column, count, trust)
+                store(interference, antenna * LANES, own)
+                total_noise += own * precision[row]
+            own_weight = load_some(used, symbol * size + column, count) / total_noise
+            store_some(weight, task * size + column, count, own_weight)
             for stream in range(streams):
                 line = (frame * streams + stream) * symbols + symbol
                 (x0, x1), (t0, t1) = (
@@ -86,11 +100,11 @@ def _matched(first: int, end: int, shape: Any, data: Any, gain: float, narrow: b
                 x0, x1, taken = (
                     x0 * t0 - x1 * t1,
                     x0 * t1 + x1 * t0,
-                    load_some(variance, line * size + column, count) * trust * gain,
+                    load_some(variance, line * size + column, count) * own_weight * gain,
                 )
                 store_complex(turned, line * size + column, count, x0, x1)
-                store_some(absorbed, line * size + column, count, taken)
-                x0, x1, t0, t1 = x0 * trust, x1 * trust, t0 * taken, t1 * taken
+                store_some(onsager, line * size + column, count, taken)
+                x0, x1, t0, t1 = x0 * own_weight, x1 * own_weight, t0 * taken, t1 * taken
                 for antenna in range(antennas):
                     row = frame * antennas + antenna
                     place, at = (
@@ -110,23 +124,27 @@ def _matched(first: int, end: int, shape: Any, data: Any, gain: float, narrow: b
                             energy,
                             at,
                             count,
-                            (y0 * y0 + y1 * y1 + load(unsure, antenna * LANES) * (1 - 2 * gain)) * trust,
+                            (y0 * y0 + y1 * y1 + load(interference, antenna * LANES) * (1 - 2 * gain))
+                            * own_weight,
                         )
 
 
 @kernel
 def _cavity(first: int, end: int, shape: Any, data: Any, gain: float, narrow: bool) -> None:
     antennas, streams, symbols, size = shape
-    channel, residual, mean, turn, weight, absorbed, error, turned, cavity = data
+    channel, residual, mean, turn, weight, onsager, error, turned, cavity = data
     for task in range(first, end):
         frame, symbol = divmod(task, symbols)
         for column in range(0, size, LANES):
             count, leverage = size - column, splat(0.0)
-            trust, lines = load_some(weight, task * size + column, count), frame * streams * symbols + symbol
+            own_weight, lines = (
+                load_some(weight, task * size + column, count),
+                frame * streams * symbols + symbol,
+            )
             for stream in range(streams):
                 x0, x1 = load_complex(mean, (lines + stream * symbols) * size + column, count)
                 leverage += (x0 * x0 + x1 * x1) * error[lines + stream * symbols]
-            boost = gain / (1.0 - minimum(leverage * trust, 0.5))
+            boost = gain / (1.0 - minimum(leverage * own_weight, 0.5))
             for antenna in range(frame * antennas, (frame + 1) * antennas):
                 r0, r1 = load_complex(residual, (antenna * symbols + symbol) * size + column, count)
                 for stream in range(streams):
@@ -159,8 +177,8 @@ def _cavity(first: int, end: int, shape: Any, data: Any, gain: float, narrow: bo
                     )
                     step = boost * error[line]
                     kept, own = (
-                        1.0 + minimum(step * load_some(absorbed, line * size + column, count), 0.5),
-                        step * trust,
+                        1.0 + minimum(step * load_some(onsager, line * size + column, count), 0.5),
+                        step * own_weight,
                     )
                     store_complex(
                         cavity,
@@ -203,11 +221,11 @@ def matched_filters(
     variance: Tensor,
     rotation: Tensor,
     used: Tensor,
-    shares: Tensor,
+    precision: Tensor,
     gain: Tensor,
 ) -> tuple[Tensor, ...]:
     results = _like(channel, mean, variance[:, 0], variance, samples.real)
-    data = tuple(map(flat, (samples, channel, mean, variance, rotation, used, shares, *results)))
+    data = tuple(map(flat, (samples, channel, mean, variance, rotation, used, precision, *results)))
     _run(_matched, channel, data, float(gain), rotation.shape[-1] == 1)
     return tuple(results)
 
@@ -218,12 +236,12 @@ def turned_and_cavity(
     mean: Tensor,
     turn: Tensor,
     weight: Tensor,
-    absorbed: Tensor,
+    onsager: Tensor,
     error: Tensor,
     gain: Tensor,
 ) -> tuple[Tensor, ...]:
     results = _like(channel, channel)
-    data = tuple(map(flat, (channel, residual, mean, turn, weight, absorbed, error, *results)))
+    data = tuple(map(flat, (channel, residual, mean, turn, weight, onsager, error, *results)))
     _run(_cavity, channel, data, float(gain), turn.shape[-1] == 1)
     return tuple(results)
 
@@ -262,3 +280,36 @@ def normalised(samples: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         _normalise, frames, given, flat(used).repeat(2), count, flat(out).reshape(frames, -1), flat(levels)
     )
     return out, levels
+
+
+@kernel
+def _whiten(first: int, end: int, antennas: int, streams: int, size: int, runs: Array, data: Any) -> None:
+    """A task is one antenna. A row of `runs` holds where neighbouring places start, in and out, and their number."""
+    samples, gains, antenna_root, root, y, h = data
+    count = runs[-1, 1] + runs[-1, 2]
+    for row in range(first, end):
+        for run in range(len(runs)):
+            for step in range(0, runs[run, 2], LANES):
+                source, target, left = runs[run, 0] + step, runs[run, 1] + step, runs[run, 2] - step
+                factor = load_some(root, row // antennas * size + source, left) * antenna_root[row]
+                y0, y1 = load_complex(samples, row * size + source, left)
+                store_complex(y, row * count + target, left, y0 * factor, y1 * factor)
+                for line in range(row * streams, (row + 1) * streams):
+                    h0, h1 = load_complex(gains, line * size + source, left)
+                    store_complex(h, line * count + target, left, h0 * factor, h1 * factor)
+
+
+def whitened(
+    samples: Tensor, gains: Tensor, antenna_precision: Tensor, precision: Tensor, places: Tensor
+) -> tuple[Tensor, Tensor]:
+    frames, antennas, streams, symbols, subcarriers = gains.shape
+    index = places.numpy()
+    starts = np.flatnonzero(np.diff(index, prepend=-2) != 1)
+    runs = np.stack([index[starts], starts, np.diff(starts, append=len(index))], 1)
+    y = empty(frames, antennas, len(index), dtype=torch.complex64)
+    h = empty(frames, antennas, streams, len(index), dtype=torch.complex64)
+    roots = flat(antenna_precision.sqrt()), flat(precision.sqrt(), (frames, symbols, subcarriers))
+    data = flat(samples), flat(gains), *roots, flat(y), flat(h)
+    size = symbols * subcarriers
+    launch(_whiten, frames * antennas, antennas, streams, size, runs, data, grain=1 + (1 << 15) // size)
+    return y, h

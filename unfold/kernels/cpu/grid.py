@@ -140,7 +140,7 @@ def _integrate_out(work: Array, own: int, streams: int, priors: Array) -> None:
 
 @kernel
 def _cancel(first: int, end: int, antennas: int, streams: int, size: int, data: Any) -> None:
-    samples, channel, trust, weight, mean, variance, linear, precision = data
+    samples, channel, mean, variance, linear, precision = data
     width, pieces = streams + 1, -(-size // LANES)
     columns, priors = scratch_memory(2 * antennas * width * LANES), scratch_memory(4 * streams * LANES)
     whole, work = scratch_memory(2 * streams * width * LANES), scratch_memory(2 * streams * width * LANES)
@@ -154,7 +154,6 @@ def _cancel(first: int, end: int, antennas: int, streams: int, size: int, data: 
                 _put(columns, antenna * width + j, h0, h1)
             y0, y1 = load_complex(samples, row * size + column, count)
             _put(columns, antenna * width + streams, y0, y1)
-        scale = load_some(weight, frame * size + column, count)
         for i in range(streams):
             for j in range(i, width):
                 real = imaginary = splat(0.0)
@@ -163,11 +162,11 @@ def _cancel(first: int, end: int, antennas: int, streams: int, size: int, data: 
                         _get(columns, antenna * width + i),
                         _get(columns, antenna * width + j),
                     )
-                    real += (a0 * b0 + a1 * b1) * trust[frame * antennas + antenna]
-                    imaginary += (a0 * b1 - a1 * b0) * trust[frame * antennas + antenna]
+                    real += a0 * b0 + a1 * b1
+                    imaginary += a0 * b1 - a1 * b0
                 if j < streams:
-                    _put(whole, j * width + i, real * scale, negate(imaginary * scale))
-                _put(whole, i * width + j, real * scale, imaginary * scale)
+                    _put(whole, j * width + i, real, negate(imaginary))
+                _put(whole, i * width + j, real, imaginary)
             place = (frame * streams + i) * size + column
             if streams > 1:
                 x0, x1 = load_complex(mean, place, count)
@@ -183,18 +182,18 @@ def _cancel(first: int, end: int, antennas: int, streams: int, size: int, data: 
 
 
 def soft_cancellation(
-    samples: Tensor, channel: Tensor, trust: Tensor, weight: Tensor, mean: Tensor, variance: Tensor
+    samples: Tensor, channel: Tensor, mean: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor]:
     frames, antennas, streams, size = channel.shape
     outputs = empty(frames, streams, size, dtype=torch.complex64), empty(frames, streams, size)
-    data = tuple(map(flat, (samples, channel, trust, weight, mean, variance, *outputs)))
+    data = tuple(map(flat, (samples, channel, mean, variance, *outputs)))
     launch(_cancel, frames * -(-size // LANES), antennas, streams, size, data, grain=256)
     return outputs
 
 
 @kernel
 def _phase_sums(first: int, end: int, antennas: int, streams: int, size: int, data: Any) -> None:
-    channel, mean, residual, trust, out = data
+    channel, mean, residual, antenna_precision, out = data
     for row in range(first, end):
         frame, stream = divmod(row, streams)
         for column in range(0, size, LANES):
@@ -204,15 +203,15 @@ def _phase_sums(first: int, end: int, antennas: int, streams: int, size: int, da
             for antenna in range(frame * antennas, (frame + 1) * antennas):
                 h0, h1 = load_complex(channel, (antenna * streams + stream) * size + column, count)
                 r0, r1 = load_complex(residual, antenna * size + column, count)
-                p0, p1, weight = h0 * x0 - h1 * x1, h0 * x1 + h1 * x0, splat(trust[antenna])
+                p0, p1, weight = h0 * x0 - h1 * x1, h0 * x1 + h1 * x0, splat(antenna_precision[antenna])
                 real = real + (p0 * (p0 + r0) + p1 * (p1 + r1)) * weight
                 imaginary = imaginary + (p0 * r1 - p1 * r0) * weight
             store_complex(out, row * size + column, count, real, imaginary)
 
 
-def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, trust: Tensor) -> Tensor:
+def phase_sums(channel: Tensor, mean: Tensor, residual: Tensor, antenna_precision: Tensor) -> Tensor:
     (frames, antennas, streams, size), out = channel.shape, empty(*mean.shape, dtype=torch.complex64)
-    data = flat(channel), flat(mean), flat(residual), flat(trust), flat(out)
+    data = flat(channel), flat(mean), flat(residual), flat(antenna_precision), flat(out)
     launch(
         _phase_sums, frames * streams, antennas, streams, size, data, grain=1 + (1 << 16) // (antennas * size)
     )

@@ -219,34 +219,16 @@ def _solve(
                 )
 
 
-def solve(
-    evidence: dict[str, Any],
-    covariance: Tensor,
-    ridge: Tensor,
-    start: dict[str, Tensor],
-    least: Tensor,
-    enough: Tensor,
-    steps: int,
+def ridge_solution(
+    evidence: Any, posterior: Any, start: Any, floor: Tensor, enough: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """The values, and G times them."""
-    shape, circle = tuple(start["values"].shape), evidence["gram"].shape[-1]
-    rows = (
-        np.eye(shape[2], dtype=np.float32)
-        if evidence["rows"] is None
-        else evidence["rows"].contiguous().numpy()
-    )
+    shape = tuple(start.values.shape)
+    circle = evidence.gram.shape[-1]
+    rows = np.eye(shape[2], dtype=np.float32) if evidence.rows is None else evidence.rows.contiguous().numpy()
     results = empty(*shape, dtype=torch.complex64), empty(*shape, dtype=torch.complex64)
-    tensors = (
-        evidence["gram"],
-        covariance,
-        ridge,
-        evidence["matched"],
-        start["values"],
-        start["image"],
-        least,
-        enough,
-    )
-    data, queue = tuple(map(flat, (*tensors, *results))), np.zeros(1, np.int64)
+    system = evidence.gram, posterior.covariance, posterior.ridge, evidence.matched
+    data = tuple(map(flat, (*system, start.values, start.image, floor, enough, *results)))
+    queue = np.zeros(1, np.int64)
     launch(
         _solve, shape[0], (*shape, circle), data, (rows, rows.T.copy()), fft.twiddles(circle), steps, queue
     )
