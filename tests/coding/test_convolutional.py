@@ -68,6 +68,7 @@ def test_gradcheck_at_zero_llrs():
     llr = torch.randn(2, 12, dtype=torch.float64)
     llr[:, 2::3] = 0
     assert torch.autograd.gradcheck(decoder, llr.requires_grad_())
+    assert torch.autograd.gradgradcheck(decoder, llr, fast_mode=True)
 
 
 def test_bad_polynomials_are_named():

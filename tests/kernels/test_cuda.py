@@ -28,7 +28,7 @@ def python(*arguments, **environment):
 
 @needs_triton
 def test_the_kernels_match_pytorch_on_awkward_cases_in_the_interpreter():
-    python(Path(__file__).with_name("cases.py"), TRITON_INTERPRET="1")
+    python(Path(__file__).parents[1] / "kernel_cases.py", TRITON_INTERPRET="1")
 
 
 @needs_triton
@@ -63,7 +63,8 @@ observation = link.simulate(1, 6.0, generator=torch.Generator().manual_seed(0))[
 observation.samples[0, 0] = 0
 def run(backend):
     seen = []
-    with unfold.use_backend(backend), torch.no_grad(), receiver.equalizer.register_forward_hook(lambda _, given, out: seen.extend([out[0], out[1].taps])):
+    hook = receiver.equalizer.register_forward_hook(lambda _, given, out: seen.extend([out[0], out[1].taps]))
+    with unfold.use_backend(backend), torch.no_grad(), hook:
         return [receiver(observation).noise_variance, *seen]
 found, wanted = run("triton"), run("torch")
 faults = [verdict.fault for verdict in verification.verdicts.values()]

@@ -7,8 +7,8 @@ import numba
 import numpy as np
 import pytest
 import torch
-from cases import CASES, compare
 from helpers import SMALL, build, generator
+from kernel_cases import CASES, compare
 
 import unfold
 from unfold import BPDecoder, LDPCCode, use_backend

@@ -19,7 +19,7 @@ _LIMIT = 1e6
 def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor:
     """Posterior LLRs of each step's labels from their prior ones, [frames, steps, labels]."""
     states = len(labels) // 2
-    combine = torch.maximum if max_log else torch.logaddexp
+    total = torch.amax if max_log else torch.logsumexp  # `logaddexp` has no finite second derivative here
     ones = labels.bool()
     zero = llr.clamp_max(0)[:, :, None]  # a label costs |L| where it disagrees with its LLR
     metrics = torch.where(ones, zero - llr[:, :, None], zero).sum(-1)  # [frames, steps, branches]
@@ -28,14 +28,13 @@ def bcjr(llr: Tensor, labels: Tensor, terminated: bool, max_log: bool) -> Tensor
     betas = [at_zero if terminated else torch.zeros_like(at_zero)]
     steps = metrics.unbind(1)
     for ahead, behind in zip(steps[:-1], steps[:0:-1], strict=True):
-        alpha = combine(*(ahead.view(-1, 2, states) + alphas[-1][:, None]).view(-1, states, 2).unbind(2))
-        beta = combine(*(behind.view(-1, states, 2) + betas[-1][..., None]).view(-1, 2, states).unbind(1))
+        alpha = total((ahead.view(-1, 2, states) + alphas[-1][:, None]).view(-1, states, 2), 2)
+        beta = total((behind.view(-1, states, 2) + betas[-1][..., None]).view(-1, 2, states), 1)
         alphas.append(alpha - alpha.detach().amax(1, keepdim=True))
         betas.append(beta - beta.detach().amax(1, keepdim=True))
     paths = (
         metrics + torch.stack(alphas, 1).repeat(1, 1, 2) + torch.stack(betas[::-1], 1).repeat_interleave(2, 2)
     )
-    total = torch.amax if max_log else torch.logsumexp
     columns = [
         total(paths.masked_fill(one, _IMPOSSIBLE), -1) - total(paths.masked_fill(~one, _IMPOSSIBLE), -1)
         for one in ones.T

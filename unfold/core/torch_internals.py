@@ -22,8 +22,27 @@ def has_hooks(module: nn.Module) -> bool:
 
 
 def members(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """A module's own parameters, buffers and children. Its public iterators take longer than a short frame's decoding."""
+    """A module's own parameters, buffers and children, by name."""
     return module._parameters, module._buffers, module._modules
+
+
+def parameters_of(root: nn.Module, hooked: list[nn.Module] | None = None) -> list[Tensor]:
+    """`root.parameters()`, which takes longer than a short frame's decoding. Modules with hooks go to `hooked`."""
+    found: list[Any] = []
+    modules: list[Any] = [root]
+    for module in modules:
+        if module is None:
+            continue
+        own = module.__dict__
+        if own["_modules"]:
+            modules += own["_modules"].values()
+        if own["_parameters"]:
+            found += own["_parameters"].values()
+        if hooked is not None and (
+            own["_forward_hooks"] or own["_forward_pre_hooks"] or own["_backward_hooks"]
+        ):
+            hooked.append(module)
+    return [each for each in found if each is not None]
 
 
 def is_transformed(tensor: Tensor) -> bool:

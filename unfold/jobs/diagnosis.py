@@ -27,8 +27,8 @@ from unfold.standards.nr.ldpc import LiftedCode
 _PACKAGES = ("torch", "torchaudio", "triton", "numba", "numpy", "scipy", "lightning", "hydra-core")
 # Small receivers that, with `_parts`, use every kernel between them.
 _RECEIVERS = (
-    "link=ofdm_uwb link.subcarriers=64 link.taps=8 link.pilots=20 link.code_length=176 link.precursor=1 "
-    "link.bandwidth_mhz=8 receiver=gamp receiver.layers=2 receiver.equalizer_iterations=2 receiver.turbo_iterations=1",
+    "link=ofdm_sparse link.subcarriers=64 link.taps=8 link.pilots=20 link.code_length=176 link.sparsity=0.5 "
+    "receiver.markov=true receiver=gamp receiver.layers=2 receiver.equalizer_iterations=2 receiver.turbo_iterations=1",
     "link=sc_uwb link.block_length=64 link.taps=4 link.pilots=16 link.precursor=1 link.bandwidth_mhz=4 "
     "receiver=ep receiver.layers=1 receiver.turbo_iterations=1 receiver.prior=2GM-EM",
     "experiment=nr_two_users link.prbs=1 link.antennas=2 link.symbols=[0,4] link.dmrs_symbols=[2] link.mcs=5 "

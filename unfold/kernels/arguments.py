@@ -6,44 +6,28 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from unfold.core.torch_internals import has_hooks, members
+from unfold.core.torch_internals import members, parameters_of
 
 _CONSTANTS = (bool, int, float, str, type(None))
 
 
-def tensors_in(values: Iterable[Any]) -> list[Tensor]:
-    """Of a module, these are its parameters."""
+def tensors_in(values: Iterable[Any], hooked: list[nn.Module] | None = None) -> list[Tensor]:
+    """Of a module, these are its parameters. The modules on the way that have hooks are appended to `hooked`."""
     found = []
     for value in values:
         if isinstance(value, Tensor):
             found.append(value)
         elif isinstance(value, nn.Module):
-            for module in _with_descendants(value):
-                found += [each for each in members(module)[0].values() if each is not None]
+            found += parameters_of(value, hooked)
+        elif isinstance(value, _CONSTANTS):
+            continue
         elif isinstance(value, tuple | list):
-            found += tensors_in(value)
+            found += tensors_in(value, hooked)
         elif isinstance(value, dict):
-            found += tensors_in(value.values())
+            found += tensors_in(value.values(), hooked)
         elif dataclasses.is_dataclass(value):
-            found += tensors_in(vars(value).values())
+            found += tensors_in(vars(value).values(), hooked)
     return found
-
-
-def _with_descendants(module: nn.Module) -> list[nn.Module]:
-    found = [module]
-    for each in found:
-        found += [child for child in members(each)[2].values() if child is not None]
-    return found
-
-
-def any_hooks(values: Iterable[Any], running: Any = None) -> bool:
-    """Whether a kernel would skip a hook. Those of the module that is `running` fire outside the call."""
-    return any(
-        has_hooks(module) and module is not running
-        for value in values
-        if isinstance(value, nn.Module)
-        for module in _with_descendants(value)
-    )
 
 
 class Node(NamedTuple):

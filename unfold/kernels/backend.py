@@ -31,8 +31,11 @@ def use_backend(backend: Backend) -> Iterator[None]:
     """
     if backend not in _NAMES:
         raise SettingError("backend", f"unknown backend {backend!r}; {suggest(backend, _NAMES)}")
-    with changed("backend", context.backend if backend == "auto" else backend):
+    if backend == "auto":
         yield
+    else:
+        with changed("backend", backend):
+            yield
 
 
 @contextmanager

@@ -13,17 +13,27 @@ from torch import Tensor, nn
 
 from unfold.core.context import context
 from unfold.core.errors import SettingError
-from unfold.core.tensors import is_traced, on_host
+from unfold.core.tensors import is_traced
 from unfold.core.torch_internals import FakeTensor, is_transformed
 from unfold.kernels import verification
-from unfold.kernels.arguments import any_hooks, tensors_in
+from unfold.kernels.arguments import tensors_in
 from unfold.kernels.backend import Backend as Backend
 from unfold.kernels.backend import use_backend as use_backend
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_SINGLE = (torch.float32, torch.complex64)
+_SERVED = {
+    torch.float32,
+    torch.complex64,
+    torch.bool,
+    torch.uint8,
+    torch.int8,
+    torch.int16,
+    torch.int32,
+    torch.int64,
+}
+_PLAIN = (Tensor, nn.Parameter)
 _observers: list[Callable[..., None]] = []
 
 
@@ -51,28 +61,27 @@ def _module(package: str, name: str) -> Any:
     return importlib.import_module(f"unfold.kernels.{package}.{name}")
 
 
-def _needs_gradient(tensor: Tensor) -> bool:
-    return tensor.requires_grad and torch.is_grad_enabled()
+def _need_gradients(tensors: list[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
 
 
-def _obstacle(tensor: Tensor, gradients: bool = False) -> str | None:
-    if _needs_gradient(tensor) and not gradients:
-        return "gives no gradients"
-    if tensor.dtype not in _SINGLE and (tensor.is_floating_point() or tensor.is_complex()):
-        return "computes only in float32"
-    return None
+def _numba_obstacle(tensors: list[Tensor]) -> str | None:
+    for tensor in tensors:
+        if not tensor.is_cpu or type(tensor) not in _PLAIN or is_transformed(tensor):
+            return "runs only on the CPU"
+        if tensor.dtype not in _SERVED:
+            return "computes only in float32"
+    return "gives no gradients" if _need_gradients(tensors) else None
 
 
 def _numba_serves(tensors: list[Tensor]) -> bool:
     backend = context.backend
     if backend in ("torch", "triton") or not tensors:
         return False
-    for tensor in tensors:
-        if obstacle := _obstacle(tensor) if on_host(tensor) else "runs only on the CPU":
-            if backend == "numba":
-                raise SettingError("backend", f"numba {obstacle}; use backend=auto or backend=torch")
-            return False
-    return True
+    obstacle = _numba_obstacle(tensors)
+    if obstacle and backend == "numba":
+        raise SettingError("backend", f"numba {obstacle}; use backend=auto or backend=torch")
+    return obstacle is None
 
 
 def _triton_serves(tensors: list[Tensor], gradients: bool = False) -> bool:
@@ -89,13 +98,17 @@ def _triton_serves(tensors: list[Tensor], gradients: bool = False) -> bool:
     return (
         (device.type == "cuda" or backend == "triton")
         and has_triton()
-        and all(
-            type(each) in (Tensor, nn.Parameter, FakeTensor) and each.device == device for each in tensors
-        )
-        and not any(
-            _obstacle(each, gradients) or not each.numel() or is_transformed(each) for each in tensors
-        )
+        and all(type(each) in (*_PLAIN, FakeTensor) and each.device == device for each in tensors)
+        and all(each.dtype in _SERVED and each.numel() and not is_transformed(each) for each in tensors)
+        and (gradients or not _need_gradients(tensors))
     )
+
+
+def _deciding_tensors(arguments: tuple[Any, ...]) -> list[Tensor]:
+    """There are none if a kernel would skip a hook. Those of a method's own module fire outside the call."""
+    hooked: list[nn.Module] = []
+    tensors = tensors_in(arguments, hooked)
+    return [] if hooked and any(each is not arguments[0] for each in hooked) else tensors
 
 
 def twin(
@@ -128,11 +141,10 @@ def twin(
         def kernel_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[..., Any] | None:
             if applies is not None and not applies(*args, **kwargs):
                 return None
-            given = (*args, *kwargs.values())
-            tensors = tensors_in(given)
+            tensors = _deciding_tensors((*args, *kwargs.values()))
             if cpu and _numba_serves(tensors):
-                return None if any_hooks(given, given[0]) else getattr(_module("cpu", cpu), name)
-            if not (cuda and _triton_serves(tensors, gradients)) or any_hooks(given, given[0]):
+                return getattr(_module("cpu", cpu), name)
+            if not (cuda and _triton_serves(tensors, gradients)):
                 return None
             try:
                 kernel = getattr(_module("cuda", cuda), name)
@@ -140,7 +152,7 @@ def twin(
                 return verification.reject(name, None, tensors[0].device, verification.failure(error))
             if composed:
                 return kernel
-            binary = variant(*args, **kwargs), any(map(_needs_gradient, tensors))
+            binary = variant(*args, **kwargs), _need_gradients(tensors)
             pair = functools.partial(kernel, **kwargs), functools.partial(function, **kwargs)
             return kernel if verification.is_sound(name, binary, tensors[0], *pair, lambda: args) else None
 
@@ -172,8 +184,8 @@ def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
         name = function.__name__
 
         def kernel_for(args: tuple[Any, ...]) -> Callable[..., Any] | None:
-            tensors = tensors_in(args)
-            if not _triton_serves(tensors) or any_hooks(args, args[0]):
+            tensors = _deciding_tensors(args)
+            if not _triton_serves(tensors):
                 return None
             try:
                 plan = _module("cuda", "fused").plan(function, planes, args)
@@ -198,18 +210,5 @@ def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 # To go, once nothing calls them.
-def use_kernel(*tensors: Tensor, backend: Backend = "auto") -> bool:
-    with use_backend(backend):
-        return not is_traced() and _numba_serves(list(tensors))
-
-
 def use_triton(*tensors: Tensor) -> bool:
     return not is_traced() and _triton_serves(list(tensors))
-
-
-def load_kernel(module: str, name: str, package: str = "cpu") -> Callable[..., Any]:
-    return getattr(_module(package, module), name)
-
-
-def cuda_kernel(module: str, name: str, *tensors: Tensor, variant: Hashable = None) -> Any:
-    return load_kernel(module, name, "cuda") if use_triton(*tensors) else None

@@ -42,9 +42,6 @@ class ResidualDenoiser(Denoiser):
         """False if a user has put another kind of layer in, which no kernel knows."""
         return all(type(each) is nn.Conv1d and each.bias is not None for each in self.convolutions())
 
-    def has_kernel(self, *_: Tensor) -> bool:
-        return False
-
     @twin("networks", "networks", applies=has_own_layers, variant=lambda self, _: self.first.out_channels)
     def residual_network(self, features: Tensor) -> Tensor:
         """[rows, 6, taps] to [rows, outputs, taps]."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels.arguments import tensors_in
+from unfold.core.torch_internals import parameters_of
 from unfold.kernels.cpu import bp_lanes, bp_lifted
 from unfold.kernels.cpu.fixed_point import BYTES
 from unfold.kernels.cpu.runtime import Array, launch
@@ -35,8 +35,8 @@ def _table(decoder: Any) -> tuple[Array, bool]:
 
 def _cached_table(decoder: Any) -> tuple[Array, bool]:
     """Made anew only when a value has changed."""
-    raw = tensors_in([decoder.layers])
-    if any(each.ndim for each in raw):
+    raw = parameters_of(decoder.layers)
+    if raw[0].ndim:
         return _table(decoder)
     values = [each.item() for each in raw]
     known = _tables.get(decoder)
@@ -64,7 +64,9 @@ def propagate(decoder: Any, llr: Tensor, iterations: int) -> tuple[Tensor, Tenso
     else:
         launch(bp_lanes.decode, frames, data, graph.lists, *rest, grain=lanes)
     # Two quick looks spare most batches the whole search for evidence.
-    if (abs(posterior[:, -1]) < decoder.least_llr).any() or (not decoder.unit and (posterior == 0).any()):
+    if np.count_nonzero(abs(posterior[:, -1]) < decoder.least_llr) or (
+        not decoder.unit and np.count_nonzero(posterior == 0)
+    ):
         success &= (posterior != 0).all(1) & (
             (posterior.min(1) < 0) | (posterior.max(1) >= decoder.least_llr)
         )

@@ -1,1 +1,0 @@
-from unfold.kernels.verification import TOLERANCE, difference  # noqa: F401
