@@ -5,6 +5,7 @@ from mimo import brute_force, draw, information, irregular, qam
 
 from unfold.core.errors import SettingError
 from unfold.detectors import EPDetector, ExactDetector, KBestDetector, LMMSEDetector, PICDetector, elements
+from unfold.modulation.streams import StreamConstellations
 
 DETECTORS = [LMMSEDetector, PICDetector, ExactDetector, EPDetector, KBestDetector]
 SHAPES = [(3, 1), (3, 2), (2, 3), (1, 2)]  # antennas and streams
@@ -45,6 +46,21 @@ def test_pic_starts_as_lmmse_and_then_makes_fewer_errors():
     close(PICDetector(qam(4), 1)(*given), lmmse)
     errors = [((given[2] + each < 0) != bits).sum() for each in (PICDetector(qam(4))(*given), lmmse)]
     assert errors[0] < 0.95 * errors[1]
+
+
+@pytest.mark.parametrize("kind", DETECTORS)
+@pytest.mark.parametrize("unused", [0.0, 1e30])
+def test_streams_may_differ_in_their_constellation(kind, unused):
+    """On orthogonal streams, each is detected as it would be alone. `unused` is the prior of the bit that one lacks."""
+    each = [qam(2), irregular(3)]
+    _, (y, h, prior) = draw(StreamConstellations(each), 3, 2, 0, prior_mean=2)
+    h = torch.linalg.qr(h).Q * torch.rand(2, 40, 1, 2)
+    prior[:, :, 0, 0] = unused
+    llr = kind(StreamConstellations(each)).double()(y, h, prior)
+    for stream, own in enumerate(each):
+        alone = y, h[..., stream, None], prior[:, :, stream, None, -own.bits :]
+        expected = brute_force(own, *alone, max_log=kind is KBestDetector)
+        close(llr[:, :, stream, None, -own.bits :], expected)
 
 
 def test_ep_starts_as_lmmse():

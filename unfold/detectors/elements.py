@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from unfold.core.context import in_this_context
 from unfold.core.tensors import in_pieces, is_traced
 from unfold.modulation.sums import label_priors
 
@@ -23,11 +24,9 @@ def over_elements(
     again = torch.is_grad_enabled() and not is_traced() and y.shape[0] * y.shape[1] * size > _MOST_VALUES
 
     def piece(*rows: Tensor) -> tuple[Tensor]:
-        return (
-            checkpoint(detect, *rows, use_reentrant=False, preserve_rng_state=False)
-            if again
-            else detect(*rows),
-        )
+        if not again:
+            return (detect(*rows),)
+        return (checkpoint(in_this_context(detect), *rows, use_reentrant=False, preserve_rng_state=False),)
 
     llrs = []
     for part in zip(*(each.split(max(1, _MOST_VALUES // size), 1) for each in (y, h, prior)), strict=True):
