@@ -31,8 +31,8 @@ def gaussian_division(
     return scale(add_scaled(mean, linear, -divisor), growth), variance * growth
 
 
-def _combined(residual: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Maximum-ratio combining: m = ΣH*·residual/σ² and G = Σ|H|²/σ² over the antennas."""
+def maximum_ratio(residual: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The antennas as one: m = ΣH*·residual/σ² and G = Σ|H|²/σ² over the antennas."""
     return (gain.conj() * residual * (1 / noise)).sum(1, keepdim=True), (power(gain) / noise).sum(
         1, keepdim=True
     )
@@ -49,7 +49,7 @@ def lmmse_step(
 
     Shapes: `y` and `gain` [rows, antennas, N]; `noise` [rows, antennas, N or 1]; the rest [rows, 1, N or 1].
     """
-    matched, strength = _combined(torch.addcmul(y, gain, mean, value=-1), gain, noise)
+    matched, strength = maximum_ratio(torch.addcmul(y, gain, mean, value=-1), gain, noise)
     weight = 1 / (1 + strength * variance)
     mean_weight = weight.mean(-1, keepdim=True)
     precision = (weight * strength).mean(-1, keepdim=True) / mean_weight
@@ -63,7 +63,7 @@ def lmmse_residual_ratio(y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, v
     if y.shape[1] == 1:  # the same, without the differences that rounding spoils at a high SNR
         weight = 1 / torch.addcmul(noise, power(gain), variance)
         return energy(residual * weight) / weight.sum(-1, keepdim=True)
-    matched, strength = _combined(residual, gain, noise)
+    matched, strength = maximum_ratio(residual, gain, noise)
     posterior_variance = variance / (1 + strength * variance)
     residual = torch.addcmul(residual, gain, matched * posterior_variance, value=-1)
     expected = ((1 - power(gain) * posterior_variance / noise) / noise).sum(-1, keepdim=True)

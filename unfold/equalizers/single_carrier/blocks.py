@@ -1,25 +1,22 @@
-"""What the single-carrier equalizers share. X and Y are unitary DFTs of a block; H = Φh, so Y = X·H + noise."""
+"""What the single-carrier equalizers share. X and Y are unitary DFTs of a block; H = Φh, so Y = X·H + noise.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+A row is one block of one frame. Values of an antenna are [rows, antennas, ...], and those of the symbols
+[rows, 1, ...].
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from unfold.amp.mackay import FIRST_NOISE, LEAST_NOISE
+from unfold.core.errors import SettingError
 from unfold.core.records import Feedback, Observation, Record, Sent
-from unfold.core.stack import LayerStack, Unrolling
-from unfold.core.tensors import scale
-from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, has_diverged, true_taps
-from unfold.equalizers.known_symbols import KnownSymbols, misfit, refit
-from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples, over_antennas, to_antennas
-from unfold.kernels.dispatch import fused
-from unfold.links.single_carrier import BlockLayout
-from unfold.modulation.sums import symbol_posterior
-from unfold.priors.mixture import GaussianMixturePrior
-from unfold.priors.prior import TapPrior
-
-_FINAL_ROUNDS, _FINAL_LAYERS = 3, 2
+from unfold.core.tensors import energy
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, true_taps
+from unfold.equalizers.samples import UnknownNoise, level_of, samples_alone
+from unfold.frames.layout import FrameLayout
 
 
 def spectrum_of(block: Tensor) -> Tensor:
@@ -30,179 +27,191 @@ def block_of(spectrum: Tensor) -> Tensor:
     return torch.fft.ifft(spectrum, norm="ortho")
 
 
-def soft_block(
-    layout: BlockLayout, llr: Tensor, linear: Tensor | None = None, precision: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Posterior means of whole blocks [rows, length], and the data symbols' variances [rows, symbols].
+def as_rows(values: Tensor) -> Tensor:
+    """[frames, blocks, N] or [frames, antennas, blocks, N] as [rows, antennas, N]."""
+    return (values.transpose(1, 2) if values.ndim == 4 else values[:, :, None]).flatten(0, 1)
 
-    `linear` and `precision` describe what was seen of the data symbols; without them only `llr` counts.
+
+def like_samples(rows: Tensor, samples: Tensor) -> Tensor:
+    """The reverse of `as_rows`, to the leading dimensions of `samples`."""
+    by_frame = rows.unflatten(0, (-1, samples.shape[-2]))
+    return by_frame.transpose(1, 2) if samples.ndim == 4 else by_frame[:, :, 0]
+
+
+def pooled(values: Tensor, count: int) -> Tensor:
+    """In each row, the sum over the run of `count` rows that it belongs to."""
+    if count == 1:
+        return values
+    runs = values.unflatten(0, (-1, count))
+    return runs.sum(1, keepdim=True).expand(runs.shape).flatten(0, 1)
+
+
+def soft_blocks(layout: FrameLayout, llr: Tensor, seen: Any = None) -> tuple[Tensor, Tensor]:
+    """The mean and variance of every symbol, [rows, 1, M], under the bits' `llr` [rows, bits, symbols].
+
+    They are posterior to the `linear` and `precision` of the detector's message `seen`, if there is one.
     """
-    if linear is None or precision is None:
-        precision = llr.new_zeros(len(llr), 1)
-        linear = torch.complex(precision, precision).expand(-1, layout.symbols)
-    mean, variance = symbol_posterior(linear, precision, llr, layout.constellation.levels)
-    return layout.fill(mean), variance
+    if seen is None:
+        moments = layout.constellation.moments(llr)
+    else:
+        moments = layout.constellation.posterior(
+            layout.data_part(seen.linear[:, 0]), seen.precision[:, 0], llr
+        )
+    mean, variance = layout.among_known(*moments)
+    return mean[:, None], variance[:, None]
 
 
-def block_variance(layout: BlockLayout, variances: Tensor) -> Tensor:
-    """The mean variance over a whole block, known symbols included, [rows, 1]."""
-    return _mean_over(variances, layout.length)
+def known_per_block(layout: FrameLayout) -> tuple[Tensor, Tensor]:
+    """How many pilots and how many data symbols there are in each block that has data."""
+    pilots = (layout.pilot_symbols() != 0).sum(-1).expand(layout.rows)
+    data = layout.data.sum(-1).expand(layout.rows)
+    return pilots[data > 0], data[data > 0]
 
 
-@fused()
-def _mean_over(values: Tensor, count: int) -> Tensor:
-    return values.sum(-1, keepdim=True) / count
+def unexplained_power(
+    y: Tensor, x: Tensor, variances: Tensor, taps: Tensor, fitted: int, sharing: int
+) -> Tensor:
+    """The power of Y − X·H beyond what the symbols' `variances` account for, [rows, antennas, 1].
 
-
-@fused()
-def _measured_noise(noise: Tensor, surprise: Tensor, least: Tensor) -> Tensor:
-    """A surprise that is not a number gives the most."""
-    new = noise * surprise
-    return torch.maximum(least, torch.where(new < 1, new, 1.0))
-
-
-def block_doubt(layout: BlockLayout, variances: Tensor) -> Tensor:
-    """The variance of every symbol of a block, [rows, length]."""
-    return variances.new_zeros(len(variances), layout.length).index_copy(1, layout.data_places, variances)
-
-
-def decoded_blocks(layout: BlockLayout, observation: Observation, codeword: Tensor) -> KnownSymbols:
-    samples, symbols = (
-        spectrum_of(antenna_rows(each)) for each in (observation.samples, layout.modulate(codeword))
+    It is at least the error of so many `fitted` taps. Each run of `sharing` rows has one channel and one noise.
+    """
+    size = y.shape[-1]
+    residual = energy(torch.addcmul(y, x, torch.fft.fft(taps, size), value=-1)) / size
+    residual, vx = (pooled(each, sharing) / sharing for each in (residual, variances.mean(-1, keepdim=True)))
+    return torch.maximum(
+        residual - vx * energy(taps), residual * fitted / pooled(energy(x), sharing).clamp_min(1)
     )
-    return KnownSymbols(samples, block_noise(observation), to_antennas(symbols, samples))
 
 
 @dataclass(frozen=True)
 class Blocks(Record):
-    """What one pass knows. `llr` has a row for each block, and the rest one for each block and antenna."""
+    """What a layer is given."""
 
-    spectrum: Tensor  # Y, [rows, M]
-    noise: Tensor  # [rows, 1]
+    spectrum: Tensor  # Y, [rows, antennas, M]
+    noise: Tensor  # σ², [rows, antennas, 1]
     llr: Tensor  # the data bits' priors, [rows, bits per symbol, symbols]
-
-    @property
-    def antennas(self) -> int:
-        return self.spectrum.shape[0] // self.llr.shape[0]
+    sharing: int = 1  # each run of so many rows has one channel
 
 
 @dataclass(frozen=True)
-class BlockMessages(Record):
-    """The variables that every single-carrier layer has."""
+class Detected(Record):
+    """A detector's extrinsic message about the symbols, q̂ with the variance ν^q, in natural form."""
 
-    taps: Tensor  # ĥ, [rows, L]
-    tap_variance: Tensor  # Σνʰ, which is the variance of each H, [rows, 1]
-    linear: Tensor  # q̂/ν^q of the data symbols, [rows, symbols]
-    precision: Tensor  # 1/ν^q, [rows, 1]
-    belief: Tensor | None  # the prior's
-    surprise: Tensor | None = field(
-        default=None, kw_only=True
-    )  # the residual's power over the model's, [rows, 1]
+    linear: Tensor  # q̂/ν^q, [rows, 1, M]
+    precision: Tensor  # 1/ν^q, [rows, 1, 1 or M]
 
 
 @dataclass(frozen=True)
 class BlockState(EqualizerState):
-    messages: BlockMessages | None  # with rows as [frames, blocks]
-    noise: Tensor | None = field(default=None, kw_only=True)  # as last measured, [frames, blocks, 1]
+    """`taps` are on the scale of the user's samples and symbols. The rest is [frames, blocks, antennas or 1, ...]."""
+
+    level: Tensor | None  # by which the samples are divided; None is 1
+    noise: Tensor  # as last measured, on that scale
+    messages: Any = None  # whatever an equalizer keeps for its next pass
+    detected: Detected | None = None  # of the data symbols, [frames, blocks, symbols or 1]
 
 
-def denoise_taps(
-    prior: TapPrior, estimate: Tensor, variance: Tensor, belief: Tensor | None, antennas: int = 1
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The taps, the sum of their variances, and the prior's next belief. Antennas share a mixture's states."""
-    if antennas > 1 and isinstance(prior, GaussianMixturePrior):
-        taps, variances = prior.shared(estimate, variance, belief, antennas)
-    else:
-        taps, variances = prior(estimate, variance, belief)
-    return taps, variances.sum(-1, keepdim=True), prior.update(estimate, variance, belief)
+def _told_noise(observation: Observation, level: Tensor | None, otherwise: float) -> Tensor:
+    """The noise variance of the samples over their `level`."""
+    noise = observation.noise_variance[:, None, None, None]
+    if isinstance(observation, UnknownNoise):
+        return otherwise * noise
+    return noise if level is None else (noise / level / level).clamp(1e-12, 1e6)
 
 
-def _afresh(messages: Any, cold: Any, diverged: Tensor, given: Blocks) -> Any:
-    """`cold` for the blocks in which any antenna's estimate has diverged."""
-    if given.antennas == 1:
-        return messages.unless(diverged, cold)
-    new, old = (each.map(lambda rows: rows.unflatten(0, (len(given.llr), -1))) for each in (messages, cold))
-    return new.unless(over_antennas(diverged, given.llr) > 0, old).map(lambda rows: rows.flatten(0, 1))
+class SingleCarrierEqualizer(Equalizer):
+    """Brings the samples to the form that the algorithms are written for, and their results back.
 
+    That form has taps that start at delay zero, and symbols and taps of about unit power. Each block has a channel
+    of its own, unless one of them has data and no pilots: then a frame's blocks share one. Given the samples alone,
+    an equalizer measures the noise.
 
-class BlockEqualizer(Equalizer):
-    """Runs a stack of layers on single-carrier blocks. Without a prior it is a genie that is told the taps.
-
-    With `measure_noise`, each layer multiplies the noise variance by its `surprise` (MacKay's update), so that
-    what the model leaves out counts as noise. It never falls below the observation's.
+    Args:
+        layout: of single-carrier blocks.
+        normalize: whether each antenna is scaled to unit power, as it must be unless its channel has unit mean energy.
     """
 
-    layout: BlockLayout
     combines = True
+    blind = False  # whether it measures the noise even where it is told
 
-    def __init__(
-        self,
-        layout: BlockLayout,
-        prior: TapPrior | None,
-        make_layer: Callable[[], nn.Module],
-        layers: int,
-        warm_start: bool,
-        unrolling: Unrolling,
-        measure_noise: bool = False,
-        primed: bool = False,
-    ) -> None:
-        super().__init__(layout)
-        self.prior, self.genie, self.warm_start = prior, prior is None, warm_start
-        self.stack = LayerStack(make_layer, layers, unrolling, warm_start, primed)
-        self.measure_noise = measure_noise
+    def __init__(self, layout: FrameLayout, normalize: bool) -> None:
+        if layout.kind != "blocks" or layout.precoder is not None:
+            raise SettingError("layout", "must be of single-carrier blocks, without a precoder")
+        super().__init__(layout.normalised())
+        self.amplitude = layout.frame.amplitude  # of the user's symbols, over those of `self.layout`
+        self.normalize = normalize
+        self.sharing = 1 if known_per_block(layout)[0].all() else layout.rows
 
-    def cold_start(self, given: Blocks, common: BlockMessages) -> BlockMessages:
-        """The messages before the first layer: the `common` ones, and the layer's own for the `given` blocks."""
-        raise NotImplementedError
+    def checked(self, observation: Any) -> Observation:
+        told = isinstance(observation, Observation) and not isinstance(observation, UnknownNoise)
+        if self.genie or (told and not self.blind):
+            return super().checked(observation)
+        return UnknownNoise(**vars(super().checked(samples_alone(observation, self.layout))))
+
+    def block_samples(self, state: EqualizerState) -> Tensor:
+        samples, lead = state.observation.samples, self.layout.frame.lead
+        return samples.roll(lead, -1) if lead else samples
+
+    def _level(self, samples: Tensor) -> Tensor:
+        """The root mean square of each antenna's `samples` [frames, blocks, antennas, M] over the frame."""
+        return level_of(samples.transpose(1, 2)).transpose(1, 2).expand(*samples.shape[:3], 1)
 
     def start(self, observation: Observation, truth: Sent | None) -> BlockState:
-        return BlockState(observation, true_taps(truth) if self.genie else None, None)
+        samples = self.by_frame(as_rows(observation.samples))
+        level = self._level(samples) if self.normalize else None
+        noise = _told_noise(observation, level, FIRST_NOISE).expand(*samples.shape[:3], 1)
+        return BlockState(observation, true_taps(truth) if self.genie else None, level, noise)
 
-    def _cold_messages(self, given: Blocks, state: BlockState) -> BlockMessages:
-        rows, zero = len(given.noise), torch.zeros_like(given.noise)
-        if self.prior is None:
-            assert state.taps is not None
-            taps, variance, belief = antenna_rows(state.taps), zero, None
-        else:
-            profile = self.prior.power_profile()
-            taps, variance = given.spectrum.new_zeros(rows, len(profile)), zero + profile.sum()
-            belief = self.prior.start(rows)
-        linear = given.spectrum.new_zeros(len(given.llr), self.layout.symbols)
-        return self.cold_start(given, BlockMessages(taps, variance, linear, zero[: len(linear)], belief))
+    def _samples(self, state: BlockState) -> Tensor:
+        rows = as_rows(self.block_samples(state))
+        return rows if state.level is None else rows / state.level.flatten(0, 1)
 
-    def layer_input(self, given: Blocks, messages: BlockMessages, state: BlockState) -> Blocks:
-        """What the next layer gets: `given`, which a subclass may change by the latest `messages` and `state`."""
-        return given
+    def _blocks(self, state: BlockState, llr: Tensor) -> Blocks:
+        return Blocks(spectrum_of(self._samples(state)), state.noise.flatten(0, 1), llr, self.sharing)
 
-    def final_taps(self, state: BlockState, codeword: Tensor) -> Tensor | None:
-        if self.prior is None or state.taps is None:
-            return None
-        given, taps = decoded_blocks(self.layout, state.observation, codeword), antenna_rows(state.taps)
-        belief, least = self.prior.start(len(taps)), given.noise
-        for _ in range(_FINAL_ROUNDS):
-            given = given.replace(noise=torch.maximum(least, 0.8 * misfit(given, taps)))
-            last = refit(given, taps, self.prior, belief, _FINAL_LAYERS)
-            taps, belief = last.taps, self.prior.update(last.estimate, last.estimate_variance, belief)
-        return like_samples(taps, state.observation.samples)
-
-    def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
-        prior, belief = self.grids(feedback)
-        samples = state.observation.samples
-        given = Blocks(spectrum_of(antenna_rows(samples)), block_noise(state.observation), belief)
-        cold = self._cold_messages(given, state)
-        messages: Any = state.messages.map(lambda tensor: tensor.flatten(0, 1)) if state.messages else cold
-        least, noise = given.noise, given.noise if state.noise is None else state.noise.flatten(0, 1)
-        for index in range(self.stack.depth):
-            seen = self.layer_input(given.replace(noise=noise), messages, state)
-            messages = self.stack.layer(turn, index)(seen, messages, self.prior, self.layout)
-            if self.measure_noise:
-                noise = _measured_noise(noise, messages.surprise, least)
-        messages = messages.replace(surprise=None)
-        if not self.genie:  # a block that diverged says nothing in this pass, and starts afresh in the next
-            messages = _afresh(messages, cold, has_diverged(messages.taps, given.spectrum), given)
-        variance = 1 / messages.precision.clamp_min(1e-6)
-        llr = self.layout.constellation.demap(scale(messages.linear, variance), variance, prior=prior)
-        kept = messages.map(lambda rows: rows.unflatten(0, (len(samples), -1))) if self.warm_start else None
-        return self.layout.from_grid(llr), state.replace(
-            taps=like_samples(messages.taps, samples), messages=kept, noise=noise.view(len(samples), -1, 1)
+    def _least_noise(self, state: BlockState) -> Tensor:
+        """The noise variance that the equalizer is told, or else a floor, [rows, antennas, 1]."""
+        return (
+            _told_noise(state.observation, state.level, LEAST_NOISE).expand(state.noise.shape).flatten(0, 1)
         )
+
+    def _tap_unit(self, state: BlockState) -> Tensor | float:
+        return (1 if state.level is None else state.level.flatten(0, 1)) / self.amplitude
+
+    def _tap_rows(self, state: BlockState) -> Tensor:
+        assert state.taps is not None
+        return as_rows(state.taps) / self._tap_unit(state)
+
+    def _users_taps(self, state: BlockState, taps: Tensor) -> Tensor:
+        return like_samples(taps * self._tap_unit(state), state.observation.samples)
+
+    def _decoded_blocks(self, codeword: Tensor) -> Tensor:
+        return as_rows(self.layout.modulate(codeword))
+
+    def _demapped(
+        self, state: BlockState, prior: Tensor, seen: Any, taps: Tensor, noise: Tensor, messages: Any = None
+    ) -> tuple[Tensor, BlockState]:
+        """A pass's result: the extrinsic LLRs from the detector's message `seen`, and the next state.
+
+        It keeps its old `messages` unless there are new ones.
+        """
+        layout = self.layout
+        linear, precision = layout.data_part(seen.linear[:, 0]), seen.precision[:, 0]
+        if precision.shape[-1] > 1:
+            precision = layout.data_part(precision)
+        return layout.from_grid(layout.constellation.llrs(linear, precision, prior)), state.replace(
+            taps=self._users_taps(state, taps),
+            noise=self.by_frame(noise),
+            messages=state.messages if messages is None else messages.map(self.by_frame),
+            detected=Detected(linear, precision).map(self.by_frame),
+        )
+
+    def equalized(self, state: BlockState, feedback: Feedback) -> Tensor | None:
+        seen = state.detected
+        return None if seen is None else seen.linear / seen.precision.clamp_min(1e-6)
+
+    def estimates(self, state: BlockState) -> dict[str, Tensor]:
+        if not isinstance(state.observation, UnknownNoise):
+            return super().estimates(state)
+        noise = state.noise if state.level is None else state.noise * state.level.square()
+        return super().estimates(state) | {"noise_variance": noise.mean((1, 2, 3))}

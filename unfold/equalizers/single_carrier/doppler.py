@@ -9,9 +9,7 @@ from unfold.core.records import Feedback, Observation, Sent
 from unfold.core.tensors import in_pieces, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.linear import gram_matrix, matched_filter
-from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples, over_antennas, to_antennas
-from unfold.equalizers.single_carrier.blocks import soft_block, spectrum_of
-from unfold.links.single_carrier import BlockLayout
+from unfold.equalizers.single_carrier.blocks import as_rows, like_samples, pooled, soft_blocks, spectrum_of
 from unfold.links.underwater import carrier_rotation
 
 
@@ -25,7 +23,8 @@ def doppler_search(samples: Tensor, symbols: Tensor, taps: int, reach: float, an
     length = samples.shape[-1]
     half = max(2, round(6 * reach * length))
     grid = torch.linspace(-reach, reach, 2 * half + 1, device=samples.device, dtype=samples.real.dtype)
-    rotations, spectra = carrier_rotation(-grid, length), spectrum_of(symbols)
+    rotations = carrier_rotation(-grid, length)
+    spectra = spectrum_of(symbols)
     ridge = 0.05 * torch.eye(taps, device=grid.device, dtype=grid.dtype)
 
     def factorise(spectrum: Tensor) -> Tensor:
@@ -35,14 +34,13 @@ def doppler_search(samples: Tensor, symbols: Tensor, taps: int, reach: float, an
 
     def piece(samples: Tensor, spectrum: Tensor) -> tuple[Tensor]:
         matched = matched_filter(spectrum_of(samples[:, None] * rotations), spectrum[:, None], taps)
-        factor, matched = (
-            (factorise(spectrum), matched) if shared is None else (shared, matched.flatten(0, 1))
-        )
+        factor = factorise(spectrum) if shared is None else shared
+        matched = matched if shared is None else matched.flatten(0, 1)
         whitened = torch.linalg.solve_triangular(factor, matched.mT, upper=False)
         return (power(whitened).sum(-2).view(len(samples), -1),)
 
     fit = in_pieces(piece, rotations.numel() + (taps**2 if shared is None else 0), samples, spectra)[0]
-    fit = to_antennas(over_antennas(fit, fit[::antennas]), fit)
+    fit = pooled(fit, antennas)
     best = fit.argmax(1, keepdim=True).clamp(1, 2 * half - 1)
     left, middle, right = (fit.gather(1, best + shift)[:, 0] for shift in (-1, 0, 1))
     vertex = (right - left) / (2 * (2 * middle - left - right).clamp_min(1e-12))
@@ -65,13 +63,16 @@ class DopplerCompensated(Equalizer):
         common: whether several antennas have one offset. Otherwise they have a search each.
     """
 
-    layout: BlockLayout
-
     def __init__(self, inner: Equalizer, taps: int, reach: float, common: bool = False) -> None:
         super().__init__(inner.layout)
         self.common = common
         self.combines = inner.combines
-        self.inner, self.genie, self.length, self.reach = inner, inner.genie, taps, reach
+        self.inner = inner
+        self.genie = inner.genie
+        self.length = taps
+        self.reach = reach
+        pilots = torch.atleast_2d(self.layout.pilot_symbols())
+        self.same_pilots = bool((pilots == pilots[0]).all())
 
     def checked(self, observation: Observation) -> Observation:
         return self.inner.checked(observation)
@@ -89,6 +90,12 @@ class DopplerCompensated(Equalizer):
             samples = samples * carrier_rotation(-offset, self.layout.length)
         return state.inner.replace(observation=state.observation.replace(samples=samples))
 
+    def block_samples(self, state: DopplerState) -> Tensor:
+        return self.inner.block_samples(self.corrected(state, state.offset))
+
+    def equalized(self, state: DopplerState, feedback: Feedback) -> Tensor | None:
+        return self.inner.equalized(state.inner, feedback)
+
     def final_taps(self, state: DopplerState, codeword: Tensor) -> Tensor | None:
         return self.inner.final_taps(self.corrected(state, state.offset), codeword)
 
@@ -103,20 +110,29 @@ class DopplerCompensated(Equalizer):
             "on_edge": on_edge.any(1) if on_edge.ndim == 3 else on_edge
         }
 
-    def advice_by_cause(self) -> dict[str, str]:
-        advice_by_cause = {
-            kind: f"{advice}, or a wider receiver.doppler_search_hz"
-            for kind, advice in self.inner.advice_by_cause().items()
+    def cures(self) -> dict[str, str]:
+        cures = {
+            kind: f"{cure}, or a wider receiver.doppler_search_hz"
+            for kind, cure in self.inner.cures().items()
         }
-        return advice_by_cause | {"edge_blocks": "a wider receiver.doppler_search_hz"}
+        return cures | {"edge_blocks": "a wider receiver.doppler_search_hz"}
+
+    def _search(self, samples: Tensor, feedback: Feedback, turn: int) -> Tensor:
+        rows = as_rows(samples)
+        if turn == 0 and self.same_pilots:
+            symbols = torch.atleast_2d(self.layout.pilot_symbols())[:1]
+        else:
+            symbols = soft_blocks(self.layout, self.grids(feedback)[1])[0].expand(rows.shape).flatten(0, 1)
+        symbols = symbols.roll(-self.layout.frame.lead, -1)
+        antennas = rows.shape[1]
+        offset = doppler_search(
+            rows.flatten(0, 1), symbols, self.length, self.reach, antennas if self.common else 1
+        )
+        return like_samples(offset.view(-1, antennas), samples)
 
     def forward(self, state: DopplerState, feedback: Feedback, turn: int) -> tuple[Tensor, DopplerState]:
-        samples, offset = state.observation.samples, state.offset
+        offset = state.offset
         if not self.genie and self.reach > 0:
-            rows, symbols = antenna_rows(samples), self.layout.pilot_symbols()[None]
-            if turn:
-                symbols = to_antennas(soft_block(self.layout, self.grids(feedback)[1])[0], rows)
-            antennas = samples.shape[1] if self.common and samples.ndim == 4 else 1
-            offset = like_samples(doppler_search(rows, symbols, self.length, self.reach, antennas), samples)
+            offset = self._search(state.observation.samples, feedback, turn)
         llr, inner = self.inner(self.corrected(state, offset), feedback, turn)
         return llr, DopplerState(state.observation, inner.taps, inner, offset)

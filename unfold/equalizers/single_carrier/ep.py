@@ -1,175 +1,162 @@
-"""Expectation propagation on the symbols, with GAMP on the taps."""
+"""Expectation propagation on the symbols, with GAMP on the taps. Its three steps serve every EP equalizer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from unfold.amp.dft import PartialDFT
+from unfold.amp.expectation_propagation import gaussian_division, lmmse_residual_ratio, lmmse_step
+from unfold.amp.gamp_step import GAMPMessages, OutputMessage, Tuning, gamp_step
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.learnables import Damping, Gain, Learnable, blend, blend_positive
 from unfold.core.stack import Unrolling
-from unfold.core.tensors import add_scaled, energy, power, scale
+from unfold.core.tensors import add_scaled, power, scale
 from unfold.equalizers.equalizer import TINY
-from unfold.equalizers.single_carrier.antennas import combined, to_antennas
-from unfold.equalizers.single_carrier.blocks import (
-    BlockEqualizer,
-    BlockMessages,
-    Blocks,
-    block_of,
-    block_variance,
-    denoise_taps,
-    soft_block,
-    spectrum_of,
-)
+from unfold.equalizers.single_carrier.blocks import Blocks, block_of, soft_blocks, spectrum_of
+from unfold.equalizers.single_carrier.joint import BlockEqualizer, BlockMessages, denoise_taps
+from unfold.frames.layout import FrameLayout
 from unfold.kernels.dispatch import fused
-from unfold.links.single_carrier import BlockLayout
 from unfold.priors.prior import TapPrior
 
-_MOST_KEPT = 0.95  # of the incoming variance that a posterior may keep, so that Gaussian division is proper
-_TAP_STEPS = 2
+TAP_STEPS = 2  # in each layer
 
 
 @dataclass(frozen=True)
 class EPMessages(BlockMessages):
-    estimate: Tensor  # q̂/ν^q of the whole block, [rows, M]
-    symbols: Tensor  # X̃, the denoiser's extrinsic mean, [rows, M]
-    symbol_variance: Tensor  # ṽ, its variance, [rows, 1]
-    gain: Tensor  # H, [rows, M]
-    score: Tensor  # û of the steps on the taps, [rows, M]
+    block: Tensor  # x̃, the extrinsic mean of the symbols' denoiser, [rows, 1, M]
+    symbols: Tensor  # X̃, its spectrum
+    symbol_variance: Tensor  # ṽ, [rows, 1, 1]
+    gain: Tensor  # H, [rows, antennas, M]
+    score: Tensor  # û of the steps on the taps, [rows, antennas, M]
 
 
-def linear_detector(
-    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Frequency-domain LMMSE for symbols with prior spectrum X̃ and variance ṽ, less that prior.
-
-    Gives the extrinsic block q̂ = x̃ + Fᴴ(H*·w·(Y − H·X̃))/a and its variance mean(w·noise)/a, where
-    w = 1/(|H|²·ṽ + noise) and a = mean(w·|H|²).
-    """
-    return _detect(spectrum, gain, symbols, variance, noise)[:2]
+Messages = TypeVar("Messages", bound=EPMessages)
+Denoise = Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor, Any]]
 
 
-def _detect(
-    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`linear_detector`, and the power of its weighted residual over what the model expects."""
-    if spectrum.shape[0] != symbols.shape[0]:
-        return _detect_on_array(spectrum, gain, symbols, variance, 1 / noise)
-    estimate, spread, surprise = _filter(spectrum, gain, symbols, variance, noise)
-    return block_of(estimate), spread, surprise
-
-
-@fused()
-def _filter(
-    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    strength = power(gain)
-    weight = 1 / torch.addcmul(noise, strength, variance)
-    mean = (weight * strength).mean(-1, keepdim=True).clamp_min(1e-12)
-    residual = torch.addcmul(spectrum, gain, symbols, value=-1) * weight
-    return (
-        add_scaled(symbols, gain.conj() * residual, 1 / mean),
-        (weight * noise).mean(-1, keepdim=True) / mean,
-        energy(residual) / weight.sum(-1, keepdim=True),
+def first_messages(
+    block: Tensor, variances: Tensor, taps: Tensor, variance: Tensor, belief: Any = None
+) -> EPMessages:
+    """Before anything is detected: a soft `block` with its symbols' `variances`, and `taps` with their `variance`."""
+    size = block.shape[-1]
+    vx = variances.mean(-1, keepdim=True)
+    detected = torch.zeros_like(block), torch.zeros_like(vx)
+    score = block.new_zeros(*variance.shape[:2], size)
+    return EPMessages(
+        taps, variance, *detected, belief, block, spectrum_of(block), vx, torch.fft.fft(taps, size), score
     )
 
 
-def _detect_on_array(
-    spectrum: Tensor, gain: Tensor, symbols: Tensor, variance: Tensor, trust: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    matched, strength = combined(spectrum, gain, symbols, trust)
-    weight = 1 / (1 + strength * variance)
-    mean = (weight * strength).mean(-1, keepdim=True).clamp_min(1e-12)
-    posterior = to_antennas(symbols + matched * (weight * variance), spectrum)
-    expected = (trust * (1 - trust * power(gain) * to_antennas(weight * variance, spectrum))).sum(
-        -1, keepdim=True
-    )
-    return (
-        block_of(add_scaled(symbols, matched * weight, 1 / mean)),
-        weight.mean(-1, keepdim=True) / mean,
-        energy(torch.addcmul(spectrum, gain, posterior, value=-1) * trust) / expected.clamp_min(TINY),
-    )
-
-
-def divided(
-    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Learnable, count: int = 1
-) -> tuple[Tensor, Tensor]:
-    """The spectrum and variance of a posterior `block`, less the detector's message q̂/ν^q and 1/ν^q.
-
-    The posterior's variance is the sum of `variances` over `count`.
-    """
-    extrinsic, spread = _divide(block, variances, linear, precision, gain, count)
-    return spectrum_of(extrinsic), spread
-
-
 @fused()
-def _divide(
-    block: Tensor, variances: Tensor, linear: Tensor, precision: Tensor, gain: Learnable, count: int
-) -> tuple[Tensor, Tensor]:
-    variance = variances.sum(-1, keepdim=True) / count
-    divisor = gain() * variance
-    divisor = divisor / (divisor * precision / _MOST_KEPT).clamp_min(1)
-    boost = 1 / (1 - divisor * precision)
-    return scale(add_scaled(block, linear, -divisor), boost), variance * boost
-
-
-@fused()
-def _damp(
-    old: Tensor,
-    new: Tensor,
+def _extrinsic(
+    mean: Tensor,
+    variances: Tensor,
+    linear: Tensor,
+    precision: Tensor,
+    old_mean: Tensor,
     old_variance: Tensor,
-    variance: Tensor,
-    damping: Learnable,
-    variance_damping: Learnable,
+    division: Learnable,
+    *dampings: Learnable | Tensor,
 ) -> tuple[Tensor, Tensor]:
-    return blend(old, new, damping()), blend_positive(old_variance, variance, variance_damping())
+    mean, variance = gaussian_division(mean, variances.mean(-1, keepdim=True), linear, precision, division())
+    if not dampings:
+        return mean, variance
+    of_mean, of_variance = (each() if callable(each) else each for each in dampings)
+    return blend(old_mean, mean, of_mean), blend_positive(old_variance, variance, of_variance)
+
+
+def symbol_step(
+    layout: FrameLayout,
+    llr: Tensor,
+    old: Messages,
+    division: Learnable,
+    dampings: tuple[Learnable | Tensor, ...] = (),
+) -> Messages:
+    """x̃ and ṽ: the symbols' posterior, divided by the detector's message. There may be `dampings` for the two."""
+    before = old.linear, old.precision, old.block, old.symbol_variance
+    block, variance = _extrinsic(*soft_blocks(layout, llr, old), *before, division, *dampings)
+    return old.replace(block=block, symbols=spectrum_of(block), symbol_variance=variance)
 
 
 @fused()
-def _tap_score(
-    spectrum: Tensor,
-    noise: Tensor,
-    x: Tensor,
-    vx: Tensor,
-    h: Tensor,
-    vh: Tensor,
-    score: Tensor,
-    onsager: Learnable,
+def _soft_symbol_output(
+    y: Tensor, noise: Tensor, x: Tensor, vx: Tensor, interference: Learnable, h: Tensor, vh: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """û = X̃*·w·(Y − X̃·p̂) and Σμᵘ = Σw·|X̃|², with 1/w = |X̃|²·νʰ + (|p̂|² + νʰ)·ṽ + σ². Also w·(Y − X̃·p̂), and w."""
+    strength = power(x)
+    weight = 1 / torch.addcmul((power(h) + vh) * (vx * interference()) + noise, strength, vh)
+    residual = torch.addcmul(y, x, h, value=-1) * weight
+    return x.conj() * residual, (weight * strength).sum(-1, keepdim=True).clamp_min(TINY), residual, weight
+
+
+def tap_step(
+    given: Blocks,
+    old: Messages,
+    denoise: Denoise,
+    tuning: Tuning,
     interference: Learnable,
-    damping: Learnable,
-    tap_variance: Learnable,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """û, the step from ĥ to r̂, and the variance of r̂."""
-    cavity, strength = add_scaled(h, score, -vh * onsager()), power(x)
-    weight = 1 / torch.addcmul((power(cavity) + vh) * (vx * interference()) + noise, strength, vh)
-    variance = 1 / (weight * strength).sum(-1, keepdim=True).clamp_min(TINY)
-    return (
-        x.conj() * torch.addcmul(spectrum, x, cavity, value=-1) * weight,
-        variance * damping(),
-        variance * tap_variance(),
-    )
+    shorten: Callable[[Tensor, OutputMessage], Tensor] | None = None,
+) -> tuple[Messages, tuple[Tensor, Tensor]]:
+    """A GAMP step on the taps, with the symbols' error as noise. Also gives its weighted residual, and the weights."""
+
+    def output(h: Tensor, vh: Tensor) -> OutputMessage:
+        x, vx = old.symbols, old.symbol_variance
+        score, precision, *residuals = _soft_symbol_output(
+            given.spectrum, given.noise, x, vx, interference, h, vh
+        )
+        return OutputMessage(score, precision, residuals)
+
+    dft = PartialDFT(old.gain.shape[-1], columns=old.taps.shape[-1])
+    start = GAMPMessages(old.taps, old.tap_variance, old.score, belief=old.belief)
+    new, seen = gamp_step(start, dft, output, denoise, tuning, gain=old.gain, shorten=shorten)
+    gain = dft.forward(new.taps)
+    return old.replace(
+        taps=new.taps, tap_variance=new.variance, belief=new.belief, gain=gain, score=new.score
+    ), seen.residuals
 
 
 @fused()
-def _uncertain_channel(
+def _detect(
+    y: Tensor,
+    noise: Tensor,
+    x: Tensor,
+    vx: Tensor,
     h: Tensor,
     vh: Tensor,
     score: Tensor,
-    x: Tensor,
-    vx: Tensor,
-    noise: Tensor,
     cavity: Learnable,
     error: Learnable,
-) -> tuple[Tensor, Tensor]:
-    """The gains that the detector gets, and its noise."""
-    return add_scaled(h, score, -vh * cavity()), torch.addcmul(noise, power(x) + vx, vh * error())
+    variance: Learnable,
+    measure: bool,
+) -> tuple[Tensor, ...]:
+    """Each bin's gain is what it would be had the bin not been seen, H − νʰ·û. Its noise is σ² + (|X̃|² + ṽ)·νʰ."""
+    gain = add_scaled(h, score, -vh * cavity())
+    noise = torch.addcmul(noise, power(x) + vx, vh * error())
+    linear, precision = lmmse_step(y, gain, noise, x, vx)
+    message = scale(linear, 1 / variance()), precision / variance()
+    return (*message, lmmse_residual_ratio(y, gain, noise, x, vx)) if measure else message
 
 
-@fused()
-def _natural(block: Tensor, variance: Tensor, gain: Learnable) -> tuple[Tensor, Tensor]:
-    precision = 1 / (variance * gain())
-    return scale(block, precision), precision
+def detection_step(
+    given: Blocks,
+    old: Messages,
+    cavity: Learnable,
+    error: Learnable,
+    variance: Learnable,
+    measure: bool = False,
+) -> Messages:
+    """q̂ and ν^q: LMMSE in the frequency domain, with the channel's error as noise, divided by its prior (x̃, ṽ)."""
+    beliefs = old.symbols, old.symbol_variance, old.gain, old.tap_variance, old.score
+    linear, precision, *ratio = _detect(
+        given.spectrum, given.noise, *beliefs, cavity, error, variance, measure
+    )
+    return old.replace(
+        linear=block_of(linear), precision=precision, residual_ratio=ratio[0] if measure else None
+    )
 
 
 class EPLayer(nn.Module):
@@ -186,50 +173,35 @@ class EPLayer(nn.Module):
 
     def __init__(self, damping: float = 0.7) -> None:
         super().__init__()
-        self.symbol_damping, self.variance_damping, self.tap_damping = (
-            Damping(damping),
-            Damping(damping),
-            Damping(),
-        )
-        self.division, self.onsager, self.cavity = Gain("onsager"), Gain("onsager"), Gain("onsager")
-        self.interference, self.tap_variance = Gain("variance"), Gain("variance")
-        self.channel_error, self.symbol_variance = Gain("variance"), Gain("variance")
+        self.symbol_damping = Damping(damping)
+        self.variance_damping = Damping(damping)
+        self.tap_damping = Damping()
+        self.division = Gain("onsager")
+        self.onsager = Gain("onsager")
+        self.cavity = Gain("onsager")
+        self.interference = Gain("variance")
+        self.tap_variance = Gain("variance")
+        self.channel_error = Gain("variance")
+        self.symbol_variance = Gain("variance")
 
     def forward(
-        self, given: Blocks, old: EPMessages, prior: TapPrior | None, layout: BlockLayout
+        self, given: Blocks, old: EPMessages, prior: TapPrior | None, layout: FrameLayout
     ) -> EPMessages:
         """The next messages.
 
         Args:
-            given: the blocks' unitary DFTs [rows, block length], the noise variance and the data bits' priors.
+            given: the blocks' unitary DFTs [rows, antennas, block length], the noise and the data bits' priors.
             old: the messages of the layer before.
             prior: denoises the taps. None leaves them as they are.
             layout: gives the constellation and the known symbols.
         """
-        block, variances = soft_block(layout, given.llr, old.linear, old.precision)
-        x, vx = divided(block, variances, old.estimate, old.precision, self.division, layout.length)
-        x, vx = _damp(old.symbols, x, old.symbol_variance, vx, self.symbol_damping, self.variance_damping)
-
-        taps, vh, belief, h, score = old.taps, old.tap_variance, old.belief, old.gain, old.score
-        sent, doubt = to_antennas(x, h), to_antennas(vx, h)
-        learnables = self.onsager, self.interference, self.tap_damping, self.tap_variance
-        for _ in range(_TAP_STEPS if prior is not None else 0):
-            assert prior is not None
-            score, step, variance = _tap_score(
-                given.spectrum, given.noise, sent, doubt, h, vh, score, *learnables
-            )
-            estimate = add_scaled(taps, torch.fft.ifft(score, norm="forward")[:, : taps.shape[-1]], step)
-            taps, vh, belief = denoise_taps(prior, estimate, variance, belief, given.antennas)
-            h = torch.fft.fft(taps, layout.length)
-
-        gain, noise = _uncertain_channel(
-            h, vh, score, sent, doubt, given.noise, self.cavity, self.channel_error
-        )
-        block, variance, surprise = _detect(given.spectrum, gain, x, vx, noise)
-        block, precision = _natural(block, variance, self.symbol_variance)
-        return EPMessages(
-            taps, vh, layout.data_part(block), precision, belief, block, x, vx, h, score, surprise=surprise
-        )
+        new = symbol_step(layout, given.llr, old, self.division, (self.symbol_damping, self.variance_damping))
+        if prior is not None:
+            denoise = partial(denoise_taps, prior, given.sharing)
+            tuning = Tuning(onsager=self.onsager, tap_variance=self.tap_variance, step=self.tap_damping)
+            for _ in range(TAP_STEPS):
+                new, _ = tap_step(given, new, denoise, tuning, self.interference)
+        return detection_step(given, new, self.cavity, self.channel_error, self.symbol_variance, measure=True)
 
 
 class EPEqualizer(BlockEqualizer):
@@ -238,7 +210,7 @@ class EPEqualizer(BlockEqualizer):
     Its samples are in the time domain, [frames, blocks, length] or [frames, antennas, blocks, length].
 
     Args:
-        layout: that of a `SingleCarrierLink` or an `UnderwaterLink`.
+        layout: that of a single-carrier link, or of a `BlockFormat`.
         prior: on the taps, whose number it sets. None makes a genie that is told them.
         layers: `EPLayer`s in each turbo iteration.
         damping: the weight of the symbols' new extrinsic mean and variance, in (0, 1]; 1 is undamped.
@@ -246,6 +218,7 @@ class EPEqualizer(BlockEqualizer):
         unrolling: which layers have parameters of their own.
         measure_noise: whether each layer scales the noise variance by its residual's power over the expected one, so
             that what the model leaves out counts as noise. It never falls below the observation's.
+        normalize: whether each antenna is first scaled to unit power, for samples of any scale.
 
     Examples:
         >>> import torch, unfold
@@ -260,7 +233,7 @@ class EPEqualizer(BlockEqualizer):
     @checked
     def __init__(
         self,
-        layout: BlockLayout,
+        layout: FrameLayout,
         prior: TapPrior | None,
         *,
         layers: Iterations = 5,
@@ -268,9 +241,11 @@ class EPEqualizer(BlockEqualizer):
         warm_start: bool = False,
         unrolling: Unrolling = Unrolling(),
         measure_noise: bool = False,
+        normalize: bool = False,
     ) -> None:
+        layer = partial(EPLayer, damping)
         super().__init__(
-            layout, prior, partial(EPLayer, damping), layers, warm_start, unrolling, measure_noise
+            layout, prior, layer, layers, warm_start, unrolling, measure_noise, normalize=normalize
         )
 
     def advice(self) -> str:
@@ -278,14 +253,5 @@ class EPEqualizer(BlockEqualizer):
         return ", ".join([*keys, "more receiver.layers", "or more link.pilots"])
 
     def cold_start(self, given: Blocks, common: BlockMessages) -> EPMessages:
-        block, variances = soft_block(self.layout, given.llr)
-        zero, gain = torch.zeros_like(block), torch.fft.fft(common.taps, self.layout.length)
-        variance = block_variance(self.layout, variances)
-        return EPMessages(
-            **vars(common),
-            estimate=zero,
-            symbols=spectrum_of(block),
-            symbol_variance=variance,
-            gain=gain,
-            score=torch.zeros_like(gain),
-        )
+        symbols = soft_blocks(self.layout, given.llr)
+        return first_messages(*symbols, common.taps, common.tap_variance, common.belief)

@@ -1,30 +1,33 @@
-"""Expectation propagation that follows a channel within a block, and learns its statistics and the noise there."""
+"""Expectation propagation that follows a channel within a block, and learns its statistics and the noise there.
+
+In its messages, `taps` are the coefficients [rows, antennas, cosines·L], `gain` their DFTs, and `belief` `Statistics`.
+"""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from unfold.amp.gamp_step import GAMPMessages, OutputMessage, Tuning, gamp_step
+from unfold.amp.mackay import LEAST_NOISE, update_noise, update_variance
 from unfold.core.checks import Fraction, Integer, Iterations, Taps, checked
 from unfold.core.errors import SettingError
-from unfold.core.learnables import Damping, Gain, Learnable, blend, blend_positive
-from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.learnables import Damping, Gain
+from unfold.core.records import Feedback, Record
 from unfold.core.stack import LayerStack, Unrolling
 from unfold.core.tensors import add_scaled, constant, energy, power, scale
-from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState
-from unfold.equalizers.single_carrier.antennas import antenna_rows, like_samples
-from unfold.equalizers.single_carrier.blocks import block_variance, soft_block, spectrum_of
-from unfold.equalizers.single_carrier.ep import divided
-from unfold.equalizers.single_carrier.moving_channel import MovingChannel
-from unfold.equalizers.universal.blind import FIRST_NOISE, level_of, next_noise
-from unfold.links.single_carrier import BlockLayout
+from unfold.equalizers.samples import level_of
+from unfold.equalizers.single_carrier.blocks import BlockState, SingleCarrierEqualizer, soft_blocks
+from unfold.equalizers.single_carrier.ep import EPMessages, first_messages, symbol_step
+from unfold.equalizers.single_carrier.moving_channel import CoefficientMap, MovingChannel
+from unfold.frames.layout import FrameLayout
 
 _STRENGTHS = 5.0 ** torch.arange(-8.0, 0.5)  # that a tap may have, beside the samples' power
-_LEAST_NOISE = 1e-4
-_FIRST_STEPS, _FINAL_STEPS = 3, 3
+_FIRST_STEPS = 3
+_FINAL_STEPS = 9
 
 
 @dataclass(frozen=True)
@@ -32,59 +35,38 @@ class Statistics(Record):
     """Coefficient k of a tap has the variance strength·shares[k]. The antennas share each tap's strength."""
 
     weights: Tensor  # the probability of each strength, [rows, strengths, 1]
-    shares: Tensor  # [rows, 1, shapes, 1]
-    noise: Tensor  # [rows, antennas, 1]
-
-
-@dataclass(frozen=True)
-class Estimate(Record):
-    coefficients: Tensor  # [rows, antennas, shapes, L]
-    gains: Tensor  # their DFTs
-    variance: Tensor  # the sum of their errors' variances, [rows, antennas, 1]
-    score: Tensor  # GAMP's ŝ, [rows, antennas, M]
-    statistics: Statistics
-
-
-@dataclass(frozen=True)
-class Detection(Record):
-    """The messages to and from the symbols' denoiser, as in `EPMessages`, [rows, 1, ...]."""
-
-    linear: Tensor
-    precision: Tensor
-    symbols: Tensor
-    variance: Tensor
+    shares: Tensor  # [rows, 1, cosines, 1]
 
 
 def shrink(
-    estimate: Tensor, variance: Tensor, old: Statistics, strengths: Tensor
+    strengths: Tensor, estimate: Tensor, variance: Tensor, old: Statistics
 ) -> tuple[Tensor, Tensor, Statistics]:
-    """The coefficients' posterior means and summed variances, and a step of EM on their statistics.
+    """The coefficients' posterior means and summed variances, and a step on their statistics.
 
     A share that the samples say little about leans on the one before it, as in a random walk.
     """
-    rows, antennas, shapes, _ = estimate.shape
-    powers, noise = (
-        power(estimate).flatten(1, 2),
-        variance[..., None].expand(-1, -1, shapes, -1).flatten(1, 2),
-    )
+    rows, antennas, _ = estimate.shape
+    count = old.shares.shape[2]
+    powers = power(estimate).view(rows, antennas * count, -1)
+    noise = variance[..., None].expand(-1, -1, count, -1).flatten(1, 2)
     prior = (old.shares * strengths).expand(-1, antennas, -1, -1).flatten(1, 2)
     inverse = 1 / (prior + noise)
     posterior = (old.weights.log() + inverse.log().sum(1)[..., None] - inverse.mT @ powers).softmax(1)
-    factor = prior * inverse
-    kept = factor @ posterior
-    spread = kept * noise + powers * (factor.square() @ posterior - kept.square()).clamp_min(0)
-    seen, freedom = (
-        each.view(rows, antennas, shapes, -1).sum((1, 3), keepdim=True)
-        for each in (powers * (factor.square() / strengths @ posterior), kept)
+    wiener = prior * inverse
+    kept = wiener @ posterior
+    variances = kept * noise + powers * (wiener.square() @ posterior - kept.square()).clamp_min(0)
+
+    seen, degrees = (
+        each.view(rows, antennas, count, -1).sum((1, 3), keepdim=True)
+        for each in (powers * (wiener.square() / strengths @ posterior), kept)
     )
-    order = torch.arange(shapes, device=seen.device, dtype=seen.dtype)[:, None]
-    lean = torch.cat([old.shares[:, :, :1], old.shares[:, :, :-1] * (order[1:] / (order[1:] + 1)) ** 3], 2)
-    shares = ((seen + lean) / (freedom + 1)).clamp_min(1e-9)
-    new = old.replace(
-        weights=posterior.mean(2, keepdim=True) + 1e-3 / powers.shape[-1],
-        shares=shares / shares.sum(2, keepdim=True),
+    order = torch.arange(1, count, device=seen.device, dtype=seen.dtype)[:, None]
+    guess = torch.cat([old.shares[:, :, :1], old.shares[:, :, :-1] * (order / (order + 1)) ** 3], 2)
+    shares = update_variance(seen, degrees, guess, 1.0).clamp_min(1e-9)
+    new = Statistics(
+        posterior.mean(2, keepdim=True) + 1e-3 / powers.shape[-1], shares / shares.sum(2, keepdim=True)
     )
-    return estimate * kept.view(estimate.shape), spread.view(rows, antennas, -1).sum(2, keepdim=True), new
+    return estimate * kept.view(estimate.shape), variances.view(estimate.shape).sum(2, keepdim=True), new
 
 
 class TrackingStep(nn.Module):
@@ -92,91 +74,76 @@ class TrackingStep(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.damping, self.onsager, self.noise_step = Damping(0.8), Gain("onsager"), Gain("variance")
+        self.damping = Damping(0.8)
+        self.onsager = Gain("onsager")
+        self.noise_step = Gain("variance")
 
-    def residual(self, samples: Tensor, x: Tensor, old: Estimate, channel: MovingChannel) -> Tensor:
-        """What the channel leaves of each sample, had that sample had no part in its estimate."""
-        own = old.variance * power(x).mean(-1, keepdim=True) * self.onsager()
-        return add_scaled(samples - channel(old.gains, x), old.score, own)
+    def forward(
+        self, samples: Tensor, noise: Tensor, old: EPMessages, channel: MovingChannel, strengths: Tensor
+    ) -> tuple[EPMessages, Tensor]:
+        operator = CoefficientMap(channel, old.symbols, old.taps.shape[-1] // len(channel.basis))
+        disturbance = noise + (energy(old.taps) + old.tap_variance) * old.symbol_variance
 
-    def forward(self, samples: Tensor, x: Tensor, vx: Tensor, old: Estimate, owner: "MovingEP") -> Estimate:
-        residual, size = self.residual(samples, x, old, owner.channel), energy(x).clamp_min(TINY)
-        total = energy(old.coefficients).sum(2) + old.variance
-        expected = old.statistics.noise + total * vx + old.variance * size / x.shape[-1]
-        score = blend(old.score, scale(residual, 1 / expected), self.damping())
-        matched = torch.fft.ifft(owner.channel.weighed(score) * x[:, :, None].conj(), norm="forward")
-        estimate = add_scaled(old.coefficients, matched[..., : owner.length], (expected / size)[..., None])
-        coefficients, variance, statistics = shrink(
-            estimate, expected / size, old.statistics, owner.strengths
+        def output(prediction: Tensor, variance: Tensor) -> OutputMessage:
+            weight = 1 / (disturbance + variance)
+            residual = samples - prediction
+            ratio = power(residual).mean(-1, keepdim=True) * weight
+            return OutputMessage(scale(residual, weight), samples.shape[-1] * weight, ratio)
+
+        new, seen = gamp_step(
+            GAMPMessages(old.taps, old.tap_variance, old.score, belief=old.belief),
+            operator,
+            output,
+            partial(shrink, strengths),
+            Tuning(score_damping=self.damping, onsager=self.onsager),
+            gain=channel(old.gain, old.symbols),
         )
-        surprise = power(residual).mean(-1, keepdim=True) / expected
-        noise = next_noise(statistics.noise, surprise, self.noise_step(), _LEAST_NOISE)
-        gains = torch.fft.fft(coefficients, x.shape[-1])
-        return Estimate(coefficients, gains, variance, score, statistics.replace(noise=noise))
-
-
-def next_symbols(
-    layout: BlockLayout, llr: Tensor, old: Detection, division: Learnable, damping: Tensor
-) -> Detection:
-    """Denoise the symbols, and divide out what the detector said."""
-    block, variances = soft_block(layout, llr, layout.data_part(old.linear[:, 0]), old.precision[:, 0])
-    x, vx = divided(
-        block[:, None], block_variance(layout, variances)[:, None], old.linear, old.precision, division
-    )
-    return old.replace(
-        symbols=blend(old.symbols, x, damping), variance=blend_positive(old.variance, vx, damping)
-    )
-
-
-def first_symbols(layout: BlockLayout, llr: Tensor) -> Detection:
-    block, variances = (each[:, None] for each in soft_block(layout, llr))
-    zero = torch.zeros_like(block)
-    return Detection(zero, zero.real[..., :1], spectrum_of(block), block_variance(layout, variances))
-
-
-def detected_llrs(layout: BlockLayout, seen: Detection, prior: Tensor) -> Tensor:
-    variance = 1 / seen.precision[:, 0].clamp_min(1e-6)
-    llr = layout.constellation.demap(
-        scale(layout.data_part(seen.linear[:, 0]), variance), variance, prior=prior
-    )
-    return layout.from_grid(llr)
+        gain = operator.gains(new.taps)
+        messages = old.replace(
+            taps=new.taps, tap_variance=new.variance, belief=new.belief, gain=gain, score=new.score
+        )
+        return messages, update_noise(noise, seen.residuals, LEAST_NOISE, 1.2, self.noise_step())
 
 
 class MovingLayer(nn.Module):
-    """Denoise the symbols, take a step on the channel, and detect."""
+    """Denoise the symbols, take a step on the channel, and detect with the channel's error as noise."""
 
     idle_when_cold = (("symbol_damping", "division"),)
 
     def __init__(self, damping: float) -> None:
         super().__init__()
-        self.symbol_damping, self.division, self.step = Damping(damping), Gain("onsager"), TrackingStep()
+        self.symbol_damping = Damping(damping)
+        self.division = Gain("onsager")
+        self.step = TrackingStep()
         self.channel_error = Gain("variance")
 
     def forward(
-        self, samples: Tensor, llr: Tensor, old: Detection, estimate: Estimate, owner: "MovingEP"
-    ) -> tuple[Detection, Estimate]:
-        seen = next_symbols(owner.layout, llr, old, self.division, self.symbol_damping())
-        x, vx = seen.symbols, seen.variance
-        estimate = self.step(samples, x, vx, estimate, owner)
-        error = estimate.variance * (power(x).mean(-1, keepdim=True) + vx) * self.channel_error()
-        residual = self.step.residual(samples, x, estimate, owner.channel)
-        linear, precision = owner.channel.detect(
-            estimate.gains, residual, x, vx, 1 / (estimate.statistics.noise + error)
-        )
-        return seen.replace(linear=linear, precision=precision), estimate
+        self,
+        samples: Tensor,
+        noise: Tensor,
+        old: EPMessages,
+        channel: MovingChannel,
+        strengths: Tensor,
+        llr: Tensor,
+        layout: FrameLayout,
+    ) -> tuple[EPMessages, Tensor]:
+        new = symbol_step(layout, llr, old, self.division, (self.symbol_damping,) * 2)
+        new, noise = self.step(samples, noise, new, channel, strengths)
+        x, vx = new.symbols, new.symbol_variance
+        strength = power(x).mean(-1, keepdim=True)
+        onsager = new.tap_variance * strength * self.step.onsager()
+        residual = add_scaled(samples - channel(new.gain, x), new.score, onsager)
+        error = new.tap_variance * (strength + vx) * self.channel_error()
+        linear, precision = channel.detect(new.gain, residual, x, vx, noise + error)
+        return new.replace(linear=linear, precision=precision), noise
 
 
-@dataclass(frozen=True)
-class MovingState(EqualizerState):
-    statistics: Statistics | None  # with rows as [frames, blocks]
-
-
-class MovingEP(Equalizer):
+class MovingEP(SingleCarrierEqualizer):
     """Each tap is a sum of `shapes` cosines over the block. The block itself says which taps are strong, how fast they
     move, and how strong the noise is; the observation's noise variance is not used.
 
     Args:
-        layout: the link's.
+        layout: of single-carrier blocks, each with pilots.
         taps: how many to estimate.
         shapes: about four for each cycle of Doppler spread in a block, and more where the fading is rough.
         layers: in each turbo iteration.
@@ -186,13 +153,12 @@ class MovingEP(Equalizer):
     Shapes: samples [frames, blocks, length] or [frames, antennas, blocks, length]. The taps are each block's mean.
     """
 
-    layout: BlockLayout
-    combines = True
+    blind = True
 
     @checked
     def __init__(
         self,
-        layout: BlockLayout,
+        layout: FrameLayout,
         taps: Taps,
         *,
         shapes: Annotated[Integer, Field(ge=1, le=128)] = 12,
@@ -200,65 +166,61 @@ class MovingEP(Equalizer):
         damping: Fraction = 0.7,
         unrolling: Unrolling = Unrolling(),
     ) -> None:
-        super().__init__(layout)
+        super().__init__(layout, normalize=True)
         if 2 * shapes > layout.length:
             raise SettingError(
                 "shapes", f"a block of {layout.length} symbols takes {layout.length // 2} at most"
             )
-        self.length, self.strengths = taps, constant(_STRENGTHS)
-        self.channel, self.first = MovingChannel(shapes, layout.length), TrackingStep()
+        self.length = taps
+        self.strengths = constant(_STRENGTHS)
+        self.channel = MovingChannel(shapes, layout.length)
+        self.first = TrackingStep()
         self.stack = LayerStack(partial(MovingLayer, damping), layers, unrolling, False)
 
     def advice(self) -> str:
         return "more receiver.shapes, more link.pilots, or a shorter link.block_length"
 
-    def start(self, observation: Observation, truth: Sent | None) -> MovingState:
-        return MovingState(observation, None, None)
+    def _level(self, samples: Tensor) -> Tensor:
+        """Of each block on its own."""
+        return level_of(samples[..., None, :])[..., 0]
 
-    def _samples(self, state: MovingState) -> tuple[Tensor, Tensor]:
-        """At unit power, [rows, antennas, M], and their level."""
-        samples = state.observation.samples
-        rows = antenna_rows(samples).view(len(samples) * self.layout.blocks, -1, 1, self.layout.length)
-        level = level_of(rows)[:, :, 0]
-        return rows[:, :, 0] / level, level
-
-    def _fitted(self, samples: Tensor, seen: Detection, state: MovingState, steps: int) -> Estimate:
-        """From no estimate, and the statistics of the last turbo iteration."""
-        shapes, one = len(self.channel.shapes), torch.ones_like(samples.real[..., :1])
-        if state.statistics is None:
-            shares = (1.0 + torch.arange(shapes, device=one.device, dtype=one.dtype)[:, None]) ** -3
-            weights = (1 + self.strengths * self.length) ** -1.5
+    def _fitted(
+        self, samples: Tensor, state: BlockState, block: Tensor, variances: Tensor, steps: int
+    ) -> tuple[EPMessages, Tensor]:
+        """The messages and the noise after so many steps from no estimate, and from the last pass's statistics."""
+        count = len(self.channel.basis)
+        noise = state.noise.flatten(0, 1)
+        one = torch.ones_like(noise)
+        if state.messages is None:
+            shares = torch.arange(1, count + 1, device=one.device, dtype=one.dtype)[:, None] ** -3
+            weights = (1 + self.strengths[:, None] * self.length) ** -1.5
             statistics = Statistics(
-                one[:, :1] * (weights / weights.sum())[:, None],
-                one[:, :1, None] * shares / shares.sum(),
-                FIRST_NOISE * one,
+                one[:, :1] * (weights / weights.sum()), one[:, :1, None] * shares / shares.sum()
             )
         else:
-            statistics = state.statistics.map(lambda each: each.flatten(0, 1))
-        gains = torch.zeros_like(samples)[:, :, None].expand(-1, -1, shapes, -1)
-        estimate = Estimate(gains[..., : self.length], gains, one, gains[:, :, 0], statistics)
+            statistics = state.messages.map(lambda each: each.flatten(0, 1))
+        taps = samples.new_zeros(*samples.shape[:2], count, self.length)
+        messages = first_messages(block, variances, taps, one, statistics).replace(taps=taps.flatten(2))
         for _ in range(steps):
-            estimate = self.first(samples, seen.symbols, seen.variance, estimate, self)
-        return estimate
+            messages, noise = self.first(samples, noise, messages, self.channel, self.strengths)
+        return messages, noise
 
-    def _taps(self, estimate: Estimate, level: Tensor, state: MovingState) -> Tensor:
-        return like_samples((estimate.coefficients[:, :, 0] * level).flatten(0, 1), state.observation.samples)
-
-    def forward(self, state: MovingState, feedback: Feedback, turn: int) -> tuple[Tensor, MovingState]:
-        (samples, level), (prior, belief) = self._samples(state), self.grids(feedback)
-        seen = first_symbols(self.layout, belief)
-        estimate = self._fitted(samples, seen, state, _FIRST_STEPS)
+    def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
+        prior, belief = self.grids(feedback)
+        samples = self._samples(state)
+        messages, noise = self._fitted(samples, state, *soft_blocks(self.layout, belief), _FIRST_STEPS)
         for index in range(self.stack.depth):
-            seen, estimate = self.stack.layer(turn, index)(samples, belief, seen, estimate, self)
-        state = state.replace(
-            taps=self._taps(estimate, level, state), statistics=estimate.statistics.map(self.by_frame)
+            layer = self.stack.layer(turn, index)
+            messages, noise = layer(
+                samples, noise, messages, self.channel, self.strengths, belief, self.layout
+            )
+        return self._demapped(
+            state, prior, messages, messages.taps[..., : self.length], noise, messages.belief
         )
-        return detected_llrs(self.layout, seen, prior), state
 
-    def final_taps(self, state: Any, codeword: Tensor) -> Tensor:
-        samples, level = self._samples(state)
-        x = spectrum_of(self.layout.modulate(codeword)).flatten(0, 1)[:, None]
-        zero = torch.zeros_like(x.real[..., :1])
-        return self._taps(
-            self._fitted(samples, Detection(x, zero, x, zero), state, 3 * _FINAL_STEPS), level, state
+    def final_taps(self, state: BlockState, codeword: Tensor) -> Tensor:
+        block = self._decoded_blocks(codeword)
+        messages, _ = self._fitted(
+            self._samples(state), state, block, torch.zeros_like(block.real), _FINAL_STEPS
         )
+        return self._users_taps(state, messages.taps[..., : self.length])

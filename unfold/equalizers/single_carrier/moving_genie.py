@@ -1,8 +1,5 @@
 """The bound on a channel that changes within a block."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -11,71 +8,71 @@ from unfold.core.errors import UnfoldError
 from unfold.core.learnables import Gain
 from unfold.core.records import Feedback, Observation, Sent, mapped
 from unfold.core.tensors import constant, power
-from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
-from unfold.equalizers.single_carrier.antennas import antenna_rows, to_antennas
-from unfold.equalizers.single_carrier.blocks import block_variance, soft_block, spectrum_of
-from unfold.equalizers.single_carrier.moving import detected_llrs, first_symbols, next_symbols
+from unfold.equalizers.single_carrier.blocks import (
+    BlockState,
+    SingleCarrierEqualizer,
+    soft_blocks,
+    spectrum_of,
+)
+from unfold.equalizers.single_carrier.ep import first_messages, symbol_step
 from unfold.equalizers.single_carrier.moving_channel import MovingChannel, cosines
-from unfold.links.single_carrier import BlockLayout
+from unfold.frames.layout import FrameLayout
 
 _DAMPING = 0.7
 
 
-@dataclass(frozen=True)
-class _ToldState(EqualizerState):
-    paths: Any
-
-
-class MovingGenie(Equalizer):
+class MovingGenie(SingleCarrierEqualizer):
     """Expectation propagation that is told every path at every sample.
 
     Each layer filters with the part of the channel that `shapes` cosines describe. Before that, it takes out of the
     samples what the rest does to the soft symbols, and counts what the rest does to their errors as noise.
     """
 
-    layout: BlockLayout
-    genie = combines = True
+    genie = True
 
-    def __init__(self, layout: BlockLayout, paths: Paths, layers: int, shapes: int = 4) -> None:
-        super().__init__(layout)
-        self.paths, self.layers, self.channel = paths, layers, MovingChannel(shapes, layout.length)
-        self.projection, self.damping = (
-            constant(cosines(shapes, 2 * shapes) / (2 * shapes)),
-            constant(_DAMPING),
-        )
+    def __init__(self, layout: FrameLayout, paths: Paths, layers: int, shapes: int = 4) -> None:
+        super().__init__(layout, normalize=False)
+        self.paths = paths
+        self.layers = layers
+        self.channel = MovingChannel(shapes, layout.length)
+        self.projection = constant(cosines(shapes, 2 * shapes) / (2 * shapes))
+        self.damping = constant(_DAMPING)
         self.division = Gain("onsager")
         self.division.idle = True
+        pilots = layout.pilot_symbols().reshape(-1, layout.length)[0]
+        self.probe = constant(
+            pilots if pilots.any() else torch.ones_like(pilots)
+        )  # measures the rest's power
 
-    def start(self, observation: Observation, truth: Sent | None) -> _ToldState:
-        taps = true_taps(truth)
+    def start(self, observation: Observation, truth: Sent | None) -> BlockState:
+        state = super().start(observation, truth)
         if truth is None or truth.paths is None:
             raise UnfoldError("this genie needs the paths that the link's `simulate` puts into its result")
-        return _ToldState(observation, taps, truth.paths)
+        return state.replace(messages=truth.paths)
 
-    def forward(self, state: _ToldState, feedback: Feedback, turn: int) -> tuple[Tensor, _ToldState]:
-        layout, (prior, belief) = self.layout, self.grids(feedback)
-        rows, paths = (
-            antenna_rows(state.observation.samples),
-            mapped(state.paths, lambda each: each.flatten(0, 1)),
-        )
-        shape, noise = (len(prior), -1, layout.length), block_noise(state.observation).view(len(prior), -1, 1)
-        taps = self.paths.taps_at(paths, self.paths.middles(self.projection.shape[1], layout.length, noise))
-        gains = torch.fft.fft(self.projection.to(taps.dtype) @ taps, layout.length).unflatten(0, shape[:2])
+    def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
+        layout = self.layout
+        prior, belief = self.grids(feedback)
+        samples = self._samples(state)
+        noise = self._least_noise(state)
+        paths = mapped(state.messages, lambda each: each.flatten(0, 1))
+        moments = self.paths.middles(self.projection.shape[1], layout.length, noise)
+        taps = self.projection.to(samples.dtype) @ self.paths.taps_at(paths, moments)
+        taps = taps.unflatten(0, samples.shape[:2])
+        messages = first_messages(*soft_blocks(layout, belief), taps, torch.zeros_like(noise))
 
         def rest(block: Tensor) -> Tensor:
-            whole = self.paths(to_antennas(block, rows), paths).view(shape)
-            return whole - self.channel(gains, spectrum_of(block)[:, None])
+            whole = self.paths(block.expand(samples.shape).flatten(0, 1), paths).view(samples.shape)
+            return whole - self.channel(messages.gain, spectrum_of(block))
 
-        pilots = layout.pilot_symbols() if layout.pilots else layout.fill(rows.new_ones(layout.symbols))
-        drift = power(rest(pilots.expand(len(prior), -1))).mean(-1, keepdim=True) / power(pilots).mean()
-        seen = first_symbols(layout, belief)
+        probe = torch.view_as_complex(self.probe)[None, None]
+        drift = power(rest(probe)).mean(-1, keepdim=True) / power(probe).mean()
         for _ in range(self.layers):
-            block, variances = soft_block(
-                layout, belief, layout.data_part(seen.linear[:, 0]), seen.precision[:, 0]
-            )
-            seen = next_symbols(layout, belief, seen, self.division, self.damping)
-            residual = rows.view(shape) - rest(block) - self.channel(gains, seen.symbols)
-            trust = 1 / (noise + drift * block_variance(layout, variances)[:, None])
-            linear, precision = self.channel.detect(gains, residual, seen.symbols, seen.variance, trust)
-            seen = seen.replace(linear=linear, precision=precision)
-        return detected_llrs(layout, seen, prior), state
+            block, variances = soft_blocks(layout, belief, messages)
+            messages = symbol_step(layout, belief, messages, self.division, (self.damping, self.damping))
+            x, vx = messages.symbols, messages.symbol_variance
+            residual = samples - rest(block) - self.channel(messages.gain, x)
+            disturbance = noise + drift * variances.mean(-1, keepdim=True)
+            linear, precision = self.channel.detect(messages.gain, residual, x, vx, disturbance)
+            messages = messages.replace(linear=linear, precision=precision)
+        return self._demapped(state, prior, messages, self._tap_rows(state), noise)

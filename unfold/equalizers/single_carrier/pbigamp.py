@@ -12,30 +12,37 @@ from unfold.core.learnables import Damping, Gain, blend, blend_positive
 from unfold.core.stack import Unrolling
 from unfold.core.tensors import add_scaled, energy, power, scale
 from unfold.equalizers.equalizer import TINY
-from unfold.equalizers.single_carrier.antennas import over_antennas, to_antennas
 from unfold.equalizers.single_carrier.blocks import (
-    BlockEqualizer,
-    BlockMessages,
     Blocks,
-    block_doubt,
     block_of,
-    block_variance,
-    denoise_taps,
-    soft_block,
+    known_per_block,
+    soft_blocks,
     spectrum_of,
 )
+from unfold.equalizers.single_carrier.joint import BlockEqualizer, BlockMessages, denoise_taps
 from unfold.equalizers.single_carrier.start import linear_taps
-from unfold.links.single_carrier import BlockLayout
+from unfold.frames.layout import FrameLayout
 from unfold.priors.prior import TapPrior
 
 
 @dataclass(frozen=True)
 class PBiGAMPMessages(BlockMessages):
-    score: Tensor  # ŝ, [rows, M]
-    score_precision: Tensor  # νˢ, [rows, M]
-    symbol_anchor: Tensor  # the damped X, [rows, M]
-    gain_anchor: Tensor  # the damped H, [rows, M]
-    anchor_variance: Tensor | None = None  # vx, damped like X after a start from the pilots, [rows, 1]
+    score: Tensor  # ŝ, [rows, antennas, M]
+    score_precision: Tensor  # νˢ, [rows, antennas, M]
+    symbol_anchor: Tensor  # the damped X, [rows, 1, M]
+    gain_anchor: Tensor  # the damped H, [rows, antennas, M]
+    anchor_variance: Tensor | None = None  # vx, damped like X after a start from the pilots, [rows, 1, 1]
+
+
+def _symbol_message(
+    x: Tensor, h: Tensor, score: Tensor, weight: Tensor, onsager: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """q̂/ν^q = x̂·(1/ν^q − onsager) + Fᴴ(H*·ŝ) and 1/ν^q = mean(νˢ|H|²), each summed over the antennas."""
+    precision = (weight * power(h)).mean(-1, keepdim=True)
+    linear = add_scaled(h.conj() * score, x, precision - onsager)
+    if h.shape[1] > 1:
+        linear, precision = (each.sum(1, keepdim=True) for each in (linear, precision))
+    return block_of(linear), precision
 
 
 class PBiGAMPLayer(nn.Module):
@@ -59,89 +66,74 @@ class PBiGAMPLayer(nn.Module):
 
     def __init__(self, damping: float = 0.6) -> None:
         super().__init__()
-        self.score_damping, self.precision_damping = Damping(damping), Damping(damping)
-        self.symbol_damping, self.tap_damping = Damping(damping), Damping(damping)
-        self.onsager, self.tap_onsager, self.symbol_onsager = (
-            Gain("onsager"),
-            Gain("onsager"),
-            Gain("onsager"),
-        )
-        self.output_variance, self.tap_variance, self.symbol_variance = (
-            Gain("variance"),
-            Gain("variance"),
-            Gain("variance"),
-        )
+        self.score_damping = Damping(damping)
+        self.precision_damping = Damping(damping)
+        self.symbol_damping = Damping(damping)
+        self.tap_damping = Damping(damping)
+        self.onsager = Gain("onsager")
+        self.tap_onsager = Gain("onsager")
+        self.symbol_onsager = Gain("onsager")
+        self.output_variance = Gain("variance")
+        self.tap_variance = Gain("variance")
+        self.symbol_variance = Gain("variance")
 
     def forward(
-        self, given: Blocks, old: PBiGAMPMessages, prior: TapPrior | None, layout: BlockLayout
+        self, given: Blocks, old: PBiGAMPMessages, prior: TapPrior | None, layout: FrameLayout
     ) -> PBiGAMPMessages:
         """The next messages.
 
         Args:
-            given: the blocks' unitary DFTs [rows, block length], the noise variance and the data bits' priors.
+            given: the blocks' unitary DFTs [rows, antennas, block length], the noise and the data bits' priors.
             old: the messages of the layer before.
             prior: denoises the taps. None leaves them as they are.
             layout: gives the constellation and the known symbols.
         """
-        block, variances = soft_block(layout, given.llr, old.linear, old.precision)
+        block, variances = soft_blocks(layout, given.llr, old)
+        x, vx = spectrum_of(block), variances.mean(-1, keepdim=True)
         h, vh = torch.fft.fft(old.taps, layout.length), old.tap_variance
-        x, vx = to_antennas(spectrum_of(block), h), to_antennas(block_variance(layout, variances), h)
-        spread = torch.addcmul(power(h) * vx, power(x), vh)
-        weight = 1 / torch.addcmul(vx * vh + given.noise, spread, self.output_variance())
-        score = (
-            torch.addcmul(given.spectrum, x, h, value=-1) + old.score * (spread * self.onsager())
-        ) * weight
-        surprise = energy(score) / weight.sum(-1, keepdim=True)
+        vp = torch.addcmul(power(h) * vx, power(x), vh)
+        weight = 1 / torch.addcmul(vx * vh + given.noise, vp, self.output_variance())
+        score = (torch.addcmul(given.spectrum, x, h, value=-1) + old.score * (vp * self.onsager())) * weight
+        ratio = energy(score) / weight.sum(-1, keepdim=True)
 
         score = blend(old.score, score, self.score_damping())
         weight = blend_positive(old.score_precision, weight, self.precision_damping())
-        x, h = (
-            blend(old.symbol_anchor, x, self.symbol_damping()),
-            blend(old.gain_anchor, h, self.tap_damping()),
-        )
-        total = weight.sum(-1, keepdim=True)
-        damped = (
-            None if old.anchor_variance is None else blend(old.anchor_variance, vx, self.symbol_damping())
-        )
+        x = blend(old.symbol_anchor, x, self.symbol_damping())
+        h = blend(old.gain_anchor, h, self.tap_damping())
+        anchor_variance = None
+        if old.anchor_variance is not None:
+            vx = anchor_variance = blend(old.anchor_variance, vx, self.symbol_damping())
+        mean_weight = weight.mean(-1, keepdim=True)
 
-        precision = (weight * power(h)).mean(-1, keepdim=True)
-        own = precision - self.symbol_onsager() * vh * total / layout.length
-        linear = layout.data_part(block_of(over_antennas(add_scaled(h.conj() * score, x, own), block)))
+        linear, precision = _symbol_message(x, h, score, weight, self.symbol_onsager() * vh * mean_weight)
+        factor = 1 / self.symbol_variance()
+        linear, precision = scale(linear, factor), precision * factor
+
         taps, belief = old.taps, None
         if prior is not None:
-            variance = 1 / (weight * power(x)).sum(-1, keepdim=True).clamp_min(TINY)
-            own = (
-                1 / variance - self.tap_onsager() * (vx if damped is None else damped) * total
-            ) / layout.length
-            estimate = torch.fft.ifft(add_scaled(x.conj() * score, h, own), norm="forward")[
-                :, : taps.shape[-1]
-            ]
-            taps, vh, belief = denoise_taps(
-                prior, scale(estimate, variance), variance * self.tap_variance(), old.belief, given.antennas
+            vr = 1 / (weight * power(x)).sum(-1, keepdim=True).clamp_min(TINY)
+            own = 1 / (vr * layout.length) - self.tap_onsager() * vx * mean_weight
+            r = scale(
+                torch.fft.ifft(add_scaled(x.conj() * score, h, own), norm="forward")[..., : taps.shape[-1]],
+                vr,
             )
-        gain = self.symbol_variance()
+            taps, vh, belief = denoise_taps(prior, given.sharing, r, vr * self.tap_variance(), old.belief)
         return PBiGAMPMessages(
-            taps,
-            vh,
-            scale(linear, 1 / gain),
-            over_antennas(precision, block) / gain,
-            belief,
-            score,
-            weight,
-            x,
-            h,
-            damped,
-            surprise=surprise,
+            taps, vh, linear, precision, belief, score, weight, x, h, anchor_variance, residual_ratio=ratio
         )
 
 
-def default_damping(layout: BlockLayout, from_pilots: bool = True) -> float:
+def default_damping(layout: FrameLayout, from_pilots: bool = True) -> float:
     """0.6, or less where pilots are scarce.
 
     At first the factor on ĥ in r̂ is about 1 − data/pilots, so the iteration diverges once the damping passes
     about 2·pilots/data. Beside a silent guard that is 0.33. A start from the pilots needs less care.
     """
-    return max(0.3 * from_pilots, min(0.6, 1.82 * layout.pilots / layout.symbols)) if layout.pilots else 0.6
+    pilots, data = known_per_block(layout)
+    if not pilots.all():  # the blocks share a channel
+        pilots, data = (layout.pilot_symbols() != 0).expand(layout.rows, -1).sum(), data.sum()
+    share = float((pilots.double() / data).min())
+    return max(0.3 * from_pilots, min(0.6, 1.82 * share)) if share else 0.6
 
 
 class PBiGAMPEqualizer(BlockEqualizer):
@@ -150,7 +142,7 @@ class PBiGAMPEqualizer(BlockEqualizer):
     Its samples are in the time domain, [frames, blocks, length] or [frames, antennas, blocks, length].
 
     Args:
-        layout: that of a `SingleCarrierLink` or an `UnderwaterLink`.
+        layout: that of a single-carrier link, or of a `BlockFormat`.
         prior: on the taps, whose number it sets. None makes a genie that is told them.
         layers: `PBiGAMPLayer`s in each turbo iteration.
         damping: the weight of a new value, in (0, 1]; 1 is undamped. None is 1.82·pilots/data of a block,
@@ -162,12 +154,13 @@ class PBiGAMPEqualizer(BlockEqualizer):
             which needs many layers and short blocks.
         measure_noise: whether each layer scales the noise variance by its residual's power over the expected one, so
             that what the model leaves out counts as noise. It never falls below the observation's.
+        normalize: whether each antenna is first scaled to unit power, for samples of any scale.
     """
 
     @checked
     def __init__(
         self,
-        layout: BlockLayout,
+        layout: FrameLayout,
         prior: TapPrior | None,
         *,
         layers: Iterations = 20,
@@ -176,25 +169,18 @@ class PBiGAMPEqualizer(BlockEqualizer):
         unrolling: Unrolling = Unrolling(),
         start: Literal["pilots", "zero"] = "pilots",
         measure_noise: bool = False,
+        normalize: bool = False,
     ) -> None:
-        damping = damping or default_damping(layout, start == "pilots")
+        layer = partial(PBiGAMPLayer, damping or default_damping(layout, start == "pilots"))
         primed = start == "pilots" and prior is not None
         super().__init__(
-            layout,
-            prior,
-            partial(PBiGAMPLayer, damping),
-            layers,
-            warm_start,
-            unrolling,
-            measure_noise,
-            primed,
+            layout, prior, layer, layers, warm_start, unrolling, measure_noise, primed, normalize
         )
         self.from_pilots = primed
 
     def advice(self) -> str:
-        keys = ["receiver.start=pilots"] * (not self.from_pilots) + ["receiver.measure_noise=true"] * (
-            not self.measure_noise
-        )
+        keys = ["receiver.start=pilots"] * (not self.from_pilots)
+        keys += ["receiver.measure_noise=true"] * (not self.measure_noise)
         return ", ".join([*keys, "more receiver.layers", "a lower receiver.damping", "or receiver=ep"])
 
     def _from_pilots(self, given: Blocks, common: BlockMessages, prior: TapPrior) -> PBiGAMPMessages:
@@ -204,18 +190,14 @@ class PBiGAMPEqualizer(BlockEqualizer):
         nothing to take out, and that factor would turn the taps' sign. So its vx starts at zero, and grows with
         the damped X.
         """
-        layout = self.layout
-        block, variances = (to_antennas(each, given.spectrum) for each in soft_block(layout, given.llr))
-        doubt, vx = block_doubt(layout, variances), block_variance(layout, variances)
-        taps, vh = linear_taps(block_of(given.spectrum), block, doubt, given.noise, prior.power_profile())
-        x, h = spectrum_of(block), torch.fft.fft(taps, layout.length)
+        block, variances = soft_blocks(self.layout, given.llr)
+        samples = block_of(given.spectrum)
+        taps, vh = linear_taps(samples, block, variances, given.noise, prior.power_profile(), given.sharing)
+        x, vx = spectrum_of(block), variances.mean(-1, keepdim=True)
+        h = torch.fft.fft(taps, self.layout.length)
         weight = 1 / (power(h) * vx + (power(x) + vx) * vh + given.noise)
         score = torch.addcmul(given.spectrum, x, h, value=-1) * weight
-        precision = (weight * power(h)).mean(-1, keepdim=True)
-        linear = layout.data_part(
-            block_of(over_antennas(add_scaled(h.conj() * score, x, precision), given.llr))
-        )
-        precision = over_antennas(precision, given.llr)
+        linear, precision = _symbol_message(x, h, score, weight, 0.0)
         return PBiGAMPMessages(
             taps, vh, linear, precision, common.belief, score, weight, x, h, torch.zeros_like(vx)
         )
@@ -224,10 +206,8 @@ class PBiGAMPEqualizer(BlockEqualizer):
         if self.from_pilots and self.prior is not None:
             return self._from_pilots(given, common, self.prior)
         score = torch.zeros_like(given.spectrum)
-        x, h = (
-            to_antennas(spectrum_of(soft_block(self.layout, given.llr)[0]), score),
-            torch.fft.fft(common.taps, self.layout.length),
-        )
+        x = spectrum_of(soft_blocks(self.layout, given.llr)[0])
+        h = torch.fft.fft(common.taps, self.layout.length)
         return PBiGAMPMessages(
             **vars(common), score=score, score_precision=score.real, symbol_anchor=x, gain_anchor=h
         )

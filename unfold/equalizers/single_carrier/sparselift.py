@@ -11,7 +11,7 @@ from unfold.core.tensors import energy, in_pieces, power, scale
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise
 from unfold.equalizers.lasso import lasso_path
 from unfold.equalizers.single_carrier.blocks import spectrum_of
-from unfold.links.precoded import PrecodedLayout
+from unfold.frames.layout import FrameLayout
 
 _STAGES = 6  # penalties on the way down to the wanted one
 _POWER_STEPS = 12
@@ -25,11 +25,9 @@ class SparseLiftEqualizer(Equalizer):
     variance for the demapper comes from the residual of the rank-one fit.
     """
 
-    layout: PrecodedLayout
-
     @checked
     def __init__(
-        self, layout: PrecodedLayout, taps: Taps, *, penalty: Positive = 0.5, steps: Iterations = 30
+        self, layout: FrameLayout, taps: Taps, *, penalty: Positive = 0.5, steps: Iterations = 30
     ) -> None:
         super().__init__(layout)
         self.length, self.penalty, self.steps = taps, penalty, steps
