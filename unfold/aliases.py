@@ -14,6 +14,7 @@ MODULES = {
 
 # Names within a module, by their old paths.
 NAMES = {
+    "unfold.receivers.receiver_for": "unfold.api.assembling.receiver_for",
     "unfold.core.knobs.Knob": "unfold.core.learnables.Learnable",
 }
 

@@ -9,7 +9,7 @@ prior_file: null  # from `unfold fit-prior`
 share: [layers, turbo]  # what uses one set of parameters
 distinct_passes: 3  # turbo iterations with parameters of their own, unless they share
 learn: null  # of [damping, onsager, variance, llr, feedback, prior, bp]; training defaults to the first five
-decoder:
+decoder:  # belief propagation; or add the _target_ of your own module
   iterations: ${oc.select:paper.decoder_iterations,25}
   schedule: ${oc.select:paper.decoder_schedule,flooding}  # flooding or layered
   rule: sum-product  # or min-sum

@@ -6,4 +6,5 @@ _target_: unfold.receivers.presets.lmmse
 links: [ofdm_uwb, ofdm_sparse, ofdm_grid, nr, wifi]
 turbo_iterations: 1
 variance: model  # of the estimate's error: from the model, or from a genie as in the papers
-detector: lmmse  # on a grid with several streams: lmmse after soft cancellation, or exact
+estimator: null  # on a grid, the _target_ of your own module in place of the LMMSE estimate
+detector: lmmse  # on a grid: a name in conf/detectors.yaml, or the _target_ of your own module

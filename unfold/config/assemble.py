@@ -1,28 +1,26 @@
 """Building links and receivers from a resolved config."""
 
-import importlib
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from unfold.config import parts
 from unfold.config.compose import Config, given_settings
+from unfold.config.defaults import defaults_of
 from unfold.config.origin import remember
 from unfold.config.receiver_keys import warn_of_unused_keys
-from unfold.config.weights import (
-    describe,
-    differences,
-    keeps_its_prior,
-    resolve,
-    serves_all,
-    warn_of_differences,
-)
+from unfold.config.weights import apply_weights, keeps_its_prior, resolve
 from unfold.core.checks import within
-from unfold.core.errors import SettingError, UnfoldError, first_line
+from unfold.core.digests import is_ours
+from unfold.core.errors import SettingError
+from unfold.core.identity import flatten
+from unfold.core.stack import Unrolling
 from unfold.kernels.dispatch import use_backend
 from unfold.links.link import Link
 from unfold.priors.statistics import ChannelStatistics
@@ -57,13 +55,7 @@ def choose_device(name: object) -> torch.device:
 def _factory(node: Config) -> tuple[Callable[..., Any], Config]:
     """The function that a group's `_target_` names, and the keys to call it with."""
     options = {key: value for key, value in node.items() if key not in ("name", "links", "needs", "_target_")}
-    module, _, name = str(node.get("_target_")).rpartition(".")
-    try:
-        return getattr(importlib.import_module(module), name), options
-    except (ImportError, AttributeError, ValueError) as error:
-        raise SettingError(
-            "_target_", f"cannot import {node.get('_target_')} ({first_line(error)})"
-        ) from None
+    return parts.imported(str(node.get("_target_"))), options
 
 
 def build_link(config: Config) -> Link:
@@ -74,68 +66,117 @@ def build_link(config: Config) -> Link:
         return factory(**options)
 
 
-def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] | None = None) -> System:
-    """The link and receiver, on the CPU.
+def _is_argument(factory: Callable[..., Any], kind: str, part: Any) -> bool:
+    """Whether a receiver's `factory` is given this part as any other key. If not, it is put in afterwards."""
+    parameters = inspect.signature(factory).parameters
+    is_a_name = isinstance(part, str) and "name" in parts.as_mapping(part)
+    if is_ours(factory):
+        return is_a_name and kind in parameters
+    return kind in parameters or (
+        is_a_name and any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    )
 
-    For a channel that is not the link's model, `unmodelled(taps)` stands in where the user gives no prior.
-    """
-    link_name, node = config["link"]["name"], config["receiver"]
-    if link_name not in (node.get("links") or [link_name]):
-        raise SettingError(
-            "receiver", f"{node['name']} needs link={' or '.join(node['links'])}, not {link_name}"
+
+def _files(config: Config, link: Link) -> dict[str, Path]:
+    """Those that the config names, by key, except the prior's."""
+    named = flatten(
+        {"link": config["link"], "receiver": {kind: config["receiver"].get(kind) for kind in parts.KINDS}}
+    )
+    files = {key: Path(name) for key, name in named.items() if key.endswith("_file") and name}
+    hydrophones = getattr(getattr(link, "channel", None), "files", ())
+    files |= {f"hydrophone {index}": path for index, path in enumerate(hydrophones)}
+    return files | ({} if config["checkpoint"] is None else {"checkpoint": Path(config["checkpoint"])})
+
+
+@contextmanager
+def _naming_the_misfit(config: Config) -> Iterator[None]:
+    """Where an algorithm says what it needs of a link, add its name and the links that it is made for."""
+    try:
+        yield
+    except SettingError as error:
+        if error.key != "receiver" or not error.problem.startswith("needs "):
+            raise
+        node = config["receiver"]
+        links = node.get("links") or []
+        advice = (
+            f"; it is made for link={' or '.join(links)}"
+            if links and config["link"]["name"] not in links
+            else ""
         )
+        raise SettingError("receiver", f"{node['name']} {error.problem}{advice}") from None
+
+
+def assemble(
+    link: Link,
+    config: Config,
+    defaults: dict[str, Any],
+    *,
+    unmodelled: Callable[[int], ChannelStatistics] | None = None,
+    all_passes: bool = False,
+) -> System:
+    """The receiver of a resolved `config` for `link`: its algorithm, then the parts, then the weights.
+
+    Args:
+        link: simulated, or only a frame and a code.
+        config: its `link` only says what the weights are compared with.
+        defaults: by dotted key. A key that has left its default in vain is named.
+        unmodelled: the statistics for so many taps, if the channel is not the link's model and the user gives none.
+        all_passes: whether it keeps the parameters of all `distinct_passes`, even with fewer turbo iterations.
+    """
+    factory, options = _factory(config["receiver"])
+    learn = options.pop("learn")
+    chosen = {"decoder": options.get("decoder")}
+    for kind in ("estimator", "detector"):
+        if kind in options and not _is_argument(factory, kind, options[kind]):
+            chosen[kind] = options.pop(kind)
+    common = {
+        key: options.pop(key) for key in inspect.signature(ReceiverSettings).parameters if key in options
+    }
+    settings = ReceiverSettings(**common | {"decoder": parts.bp_options(chosen["decoder"])})
+    if all_passes and "turbo" not in common["share"]:
+        settings.unrolling = Unrolling(settings.unrolling.per_layer, common["distinct_passes"])
+
+    checkpoint = None if config["checkpoint"] is None else Checkpoint.load(config["checkpoint"])
+    stored_prior = checkpoint is not None and keeps_its_prior(
+        checkpoint, config, link, unmodelled is not None
+    )
+    if checkpoint and stored_prior:
+        settings.known_statistics = checkpoint.statistics
+    elif unmodelled and not (settings.prior_file or config["link"].get("channel_file")):
+        settings.known_statistics = unmodelled(link.channel.taps)
+
+    with _naming_the_misfit(config):
+        receiver = factory(link, settings, **options).learn(())
+    for kind, part in chosen.items():
+        parts.put_in(receiver, kind, part, link, config["seed"])
+    if learn:
+        receiver.learn(learn)
+    if checkpoint is not None:
+        apply_weights(checkpoint, config, receiver, stored_prior)
+    for module in receiver.modules():
+        if isinstance(module, Receiver):
+            module.backend = config["backend"]
+            module.compile_steps = config["compile"]
+    receiver.cuda_graph = config.get("cuda_graph", False)
+    warn_of_unused_keys(config, defaults, link, receiver, settings, checkpoint)
+    return System(link, receiver, _files(config, link) | settings.files, settings.known_statistics)
+
+
+def build_system(config: Config, unmodelled: Callable[[int], ChannelStatistics] | None = None) -> System:
+    """The link and receiver, on the CPU. `unmodelled` is as for `assemble`."""
+    link_name, node = config["link"]["name"], config["receiver"]
+    links = node.get("links") or [link_name]
+    # A built-in algorithm says for itself which frames it fits.
+    if link_name not in links and not str(node.get("_target_")).startswith("unfold."):
+        raise SettingError("receiver", f"{node['name']} needs link={' or '.join(links)}, not {link_name}")
     with use_backend(config["backend"]):  # checks the name
         pass
     for key in ("compile", "cuda_graph"):
         if not isinstance(config.get(key, False), bool):
             raise SettingError(key, f"should be true or false, got {config[key]!r}")
     link = build_link(config)
-    checkpoint = None if config["checkpoint"] is None else Checkpoint.load(config["checkpoint"])
-    channel = link.channel.describe() if hasattr(link, "channel") else {}
-    own_prior = checkpoint is not None and keeps_its_prior(checkpoint, config, channel)
-    measured = checkpoint is not None and checkpoint.channel.get("model") == "measured"
-    own_prior = own_prior and (unmodelled is None or measured)
     with within("receiver"):
-        factory, options = _factory(node)
-        learn = options.pop("learn") or ()
-        shared = {
-            key: options.pop(key) for key in inspect.signature(ReceiverSettings).parameters if key in options
-        }
-        settings = ReceiverSettings(**shared)
-        settings.known_statistics = checkpoint.statistics if checkpoint and own_prior else None
-        if unmodelled and not (own_prior or settings.prior_file or config["link"].get("channel_file")):
-            settings.known_statistics = unmodelled(link.channel.taps)
-        receiver = factory(link, settings, **options).learn(learn)
-    for module in receiver.modules():
-        if isinstance(module, Receiver):
-            module.backend, module.compile_steps = config["backend"], config["compile"]
-    receiver.cuda_graph = config.get("cuda_graph", False)
-    files = {
-        f"link.{key}": Path(name) for key, name in config["link"].items() if key.endswith("_file") and name
-    }
-    hydrophones = getattr(getattr(link, "channel", None), "files", ())
-    files |= {f"hydrophone {index}": path for index, path in enumerate(hydrophones)}
-    if checkpoint is not None:
-        files["checkpoint"] = Path(config["checkpoint"])
-        try:
-            checkpoint.apply(
-                receiver,
-                prior=own_prior,
-                shorter=serves_all(checkpoint.config) and settings.turbo_iterations < node["distinct_passes"],
-                decoder=not serves_all(checkpoint.config)
-                or "bp" in (checkpoint.config["receiver"].get("learn") or ()),
-            )
-        except UnfoldError as error:
-            changes = differences(checkpoint.config, config, "receiver") or differences(
-                checkpoint.config, config, "link"
-            )
-            cause = f"it was trained with {describe(changes)}" if changes else error
-            raise UnfoldError(
-                f"{files['checkpoint']}: does not fit: {cause}; to train anew, set trainer.from_scratch=true"
-            ) from None
-        warn_of_differences(checkpoint, config)
-    warn_of_unused_keys(config, link, receiver, settings, checkpoint)
-    return System(link, receiver, files | settings.files, settings.known_statistics)
+        return assemble(link, config, defaults_of(config), unmodelled=unmodelled)
 
 
 def build(*overrides: str, config_dir: str | Path | None = None) -> tuple[Link, Receiver]:

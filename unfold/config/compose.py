@@ -12,14 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import OmegaConf
+from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from unfold.config import catalog, overrides
+from unfold.config import catalog, overrides, parts
+from unfold.config.hydra_internals import ConfigLoader, apply_overrides, create_config_search_path
 from unfold.core.checks import from_hexadecimal
 from unfold.core.errors import SettingError, UnfoldError, first_line, suggest
 from unfold.core.ranges import levels_of, typed_range
@@ -83,7 +82,7 @@ def _search_path() -> Any:
 
 
 @contextmanager
-def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[ConfigLoaderImpl]:
+def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[ConfigLoader]:
     """A loader of our own: Hydra's `initialize` is global, and fails inside a user's Hydra program."""
     search_path = _search_path()
     with tempfile.TemporaryDirectory() as name:
@@ -95,10 +94,10 @@ def _loader(folders: Sequence[Path], experiment: Path | None) -> Iterator[Config
         if experiment is not None:
             _clean_copy(experiment, Path(name) / "experiment" / f"{_OWN_EXPERIMENT}.yaml", True)
         search_path.prepend("user", f"file://{name}")
-        yield ConfigLoaderImpl(search_path)
+        yield ConfigLoader(search_path)
 
 
-def _load(loader: ConfigLoaderImpl, arguments: list[str]) -> Any:
+def _load(loader: ConfigLoader, arguments: list[str]) -> Any:
     config = loader.load_configuration("config", arguments, RunMode.RUN, from_shell=False)
     return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
 
@@ -106,7 +105,7 @@ def _load(loader: ConfigLoaderImpl, arguments: list[str]) -> Any:
 @functools.lru_cache(64)
 def _shipped_groups(*groups: str) -> Any:
     """Hydra takes a fifth of a second for this, and a sweep asks for it again in every job."""
-    return _load(ConfigLoaderImpl(_search_path()), list(groups))
+    return _load(ConfigLoader(_search_path()), list(groups))
 
 
 def _check_key(config: Any, key: str) -> None:
@@ -154,16 +153,52 @@ def _warn_of_idle_keys(config: Config, typed: list[str], shipped_groups: list[st
         warn_of_overruled(keys, given, simulated=config["input"] is None)
 
 
+def _part_of(key: str) -> str | None:
+    """The kind of part that a dotted key chooses or gives an option of."""
+    return next((kind for kind in parts.KINDS if f"{key}.".startswith(f"receiver.{kind}.")), None)
+
+
+def _set_parts(config: Any, typed: dict[str, Any]) -> None:
+    """Any option may be `typed` for a part, since only its constructor knows which it has."""
+    node: Any = OmegaConf.to_container(config.receiver)
+    for kind in dict.fromkeys(map(_part_of, typed)):
+        whole = f"receiver.{kind}"
+        changes = OmegaConf.create(parts.as_mapping(typed.get(whole)))
+        for key, value in typed.items():
+            if key.startswith(f"{whole}."):
+                OmegaConf.update(changes, key.removeprefix(f"{whole}."), value)
+        if typed.get(whole, "") is None:
+            node[kind] = parts.without_choice(kind, node.get(kind))
+        is_plain = not isinstance(typed.get(whole, ""), str | dict | None)  # a key of a user's own receiver
+        node[kind] = (
+            typed[whole] if is_plain else parts.updated(kind, node.get(kind), OmegaConf.to_container(changes))
+        )
+    with open_dict(config):
+        config.receiver = node
+
+
+def receiver_config(name: str, link: Config, paper: Config) -> Config:
+    """The resolved config of the shipped receiver `name`, beside these nodes of a link that is already built."""
+    if name not in (names := catalog.options("receiver")):
+        raise SettingError("name", f"unknown receiver {name!r}; {suggest(name, names)}")
+    config = copy.deepcopy(_shipped_groups(f"receiver={name}"))
+    with open_dict(config):
+        config.link = link
+        config.paper = paper
+    return OmegaConf.to_container(config, resolve=True)  # type: ignore[return-value]
+
+
 def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     """The resolved config. `folders` add groups' options to those under `conf/`."""
     groups, values, files = [], [], {}
     existing: list[str] = []  # the keys that the config must already have
+    typed_parts: dict[str, Any] = {}
     for argument in arguments:
         key, value = overrides.split(argument)
         if argument.startswith("~"):
             raise SettingError(key, "cannot be deleted; give it a value")
         if overrides.names_a_file(key, value):
-            files[key] = overrides.file_name(value)
+            (typed_parts if _part_of(key) else files)[key] = overrides.file_name(value)
         elif (parsed := overrides.parse(argument)).is_sweep_override():
             listed = ",".join(map(str, typed_range(key, value) or ())) or value
             raise SettingError(key, f"to sweep over {value}, add -m; for a list, write [{listed:.200}]")
@@ -174,6 +209,9 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
             ):
                 raise SettingError(key, f"unknown name {value!r}; {suggest(value, names)}")
             groups.append(f"{key}={value}")
+        elif kind := _part_of(key):
+            typed_parts[key] = parsed.value()
+            existing += [] if argument.startswith("+") else [f"receiver.{kind}"]
         else:
             values.append(parsed)
             existing += [] if argument.startswith("+") else [key]
@@ -189,7 +227,9 @@ def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
         for key in [*files, *existing]:
             _check_key(config, key)
         OmegaConf.set_struct(config, True)
-        ConfigLoaderImpl._apply_overrides_to_config(values, config)
+        apply_overrides(values, config)
+        if typed_parts:
+            _set_parts(config, typed_parts)
         result: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UnfoldError(f"{experiment or 'config'}: {first_line(error.__cause__ or error)}") from None

@@ -22,7 +22,7 @@ def defaults_of(config: Config) -> dict[str, Any]:
     return _defaults(str(config["link"]["name"]), str(config["receiver"]["name"]))
 
 
-def changed_keys(config: Config) -> dict[str, Any]:
-    """The dotted keys that differ from those, with their values."""
-    defaults = defaults_of(config)
+def changed_keys(config: Config, defaults: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The dotted keys that differ from those, or from the given `defaults`, with their values."""
+    defaults = defaults_of(config) if defaults is None else defaults
     return {key: value for key, value in flatten(config).items() if value != defaults.get(key, value)}

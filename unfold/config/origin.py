@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from unfold.config.compose import Config
+from unfold.config.parts import targets_in
 from unfold.core.digests import digest_of, source_digest
 from unfold.core.identity import config_facts, curve_name
 from unfold.core.modes import in_eval_mode
@@ -37,9 +38,10 @@ def as_stored(config: Config, files: dict[str, Path]) -> Config:
     """The config that results and weights keep. It knows files by their contents, and not where unfold is installed."""
     contents = dict.fromkeys(_FILE_KEYS) | {key: fingerprint(path)[:12] for key, path in files.items()}
     targets = [str(config[group]["_target_"]) for group in ("link", "receiver")]
+    targets += targets_in(config["receiver"])
     run = {f"{key} contents": digest for key, digest in contents.items()}
     run["own targets"] = [each for each in targets if not each.startswith("unfold.")]
-    run["source"] = source_digest(*(each.rpartition(".")[0] for each in targets))
+    run["source"] = source_digest(*(each.replace(":", ".").rpartition(".")[0] for each in targets))
     if (weights := config["checkpoint"]) and Path(weights).parent == shipped("checkpoints"):
         weights = f"checkpoints/{Path(weights).name}"
     return config | {"checkpoint": weights, "run": run}
@@ -49,6 +51,8 @@ def curve_of(stored: Config, device_type: str) -> str:
     """The name of the curve of a config that is `as_stored`."""
     facts = config_facts(stored, "link", "receiver", "run", "seed", "backend", "compile")
     source = facts.pop("run.source")
+    if targets := targets_in(stored["receiver"]):  # which may be built-in ones
+        facts["parts"] = targets
     return curve_name(facts | {"device": device_type}, source)
 
 

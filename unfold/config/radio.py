@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from unfold.config import parts
 from unfold.config.assemble import System, build_link, build_system
 from unfold.config.compose import Config
 from unfold.config.weights import resolve
@@ -146,6 +147,9 @@ def wifi_receiver(config: Config) -> WifiReceiver:
     if "wifi" not in node.get("links", ()):
         raise SettingError("receiver", f"{node['name']} does not work on link=wifi; choose tracker or lmmse")
     with within("receiver"):
+        for kind in (kind for kind in parts.KINDS if parts.choice_of(node.get(kind)) not in (None, "lmmse")):
+            if not isinstance(node[kind], str) or kind != "detector":
+                raise SettingError(kind, "cannot be replaced on link=wifi")
         if node["name"] == "lmmse":
             return WifiReceiver(0, node["turbo_iterations"], backend=config["backend"])
         return WifiReceiver(node["layers"], node["turbo_iterations"], node["rule"], config["backend"])

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 from unfold.channels.sparse import SparseChannel
 from unfold.coding.bp import BPDecoder
+from unfold.config import parts
 from unfold.config.compose import Config
-from unfold.config.defaults import changed_keys, defaults_of
+from unfold.config.defaults import changed_keys
 from unfold.config.upgrades import upgraded
 from unfold.config.weights import flatten
 from unfold.core.stack import LayerStack
 from unfold.core.unused import warn_unused
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer
-from unfold.links.grid_link import GridLink
 from unfold.links.link import Link
 from unfold.links.packets import PacketLink
-from unfold.links.single_carrier import BlockLayout
 from unfold.links.underwater import UnderwaterLink
 from unfold.receivers.checkpoint import Checkpoint
+from unfold.receivers.prior_source import has_statistics
 from unfold.receivers.settings import ReceiverSettings
 from unfold.receivers.turbo import TurboReceiver
 
@@ -29,16 +29,16 @@ def _has(receiver: TurboReceiver, kind: type) -> bool:
     return any(isinstance(module, kind) for module in receiver.modules())
 
 
-def _on_this_link(link: Link, name: str) -> Unused:
-    if not isinstance(link, GridLink):
+def _on_this_link(node: Config, link: Link, name: str) -> Unused:
+    if link.layout.kind != "grid":
         yield "detector", f"link={name} has one stream"
     else:
         yield "variance", "on a grid the error's variance always comes from the model"
-        if link.layout.grid.streams == 1:
+        if link.layout.streams == 1 and node.get("detector") == "exact":
             yield "detector", "the grid has one stream"
     if not isinstance(link, UnderwaterLink):
         yield "doppler_search_hz", f"link={name} has no carrier offset"
-    if not isinstance(link.layout, BlockLayout):
+    if link.layout.kind != "blocks":
         yield "equalizer", f"link={name} has no single-carrier blocks"
 
 
@@ -68,8 +68,19 @@ def _in_the_tracker(node: Config, link: PacketLink, receiver: TurboReceiver) -> 
 
 
 def _in_the_parts(node: Config, link: Link, receiver: TurboReceiver, settings: ReceiverSettings) -> Unused:
-    if not _has(receiver, BPDecoder):
+    if "_target_" in (decoder := parts.as_mapping(node["decoder"])):
+        unread = " ".join(f"decoder.{key}" for key in parts.unread_decoder_keys(decoder))
+        yield unread, "your decoder's constructor does not take it"
+        if not _has(receiver, BPDecoder):
+            yield "decoder_limits", "your decoder runs in full"
+    elif not _has(receiver, BPDecoder):
         yield "decoder decoder_limits", "the link has no LDPC code"
+    if node.get("estimator") != "sparse_bayesian":
+        yield "max_doppler max_offset denoiser", "receiver.estimator replaces the one that takes it"
+    if node.get("estimator") != "least_squares":
+        yield "pilot_group", "receiver.estimator replaces the one that takes it"
+    if not (has_statistics(link) or node["prior_file"]):
+        yield "prior markov", "the channel's statistics are unknown, so EM learns the prior"
     if "receiver.prior_file" not in settings.files:
         yield "prior_file", f"with these settings {node['name']} takes no prior on the channel"
     if isinstance(receiver.equalizer, GAMPEqualizer) and not node["markov"]:
@@ -93,7 +104,12 @@ def _in_sharing(node: Config, usual_share: list[str], receiver: TurboReceiver) -
 
 
 def warn_of_unused_keys(
-    config: Config, link: Link, receiver: object, settings: ReceiverSettings, weights: Checkpoint | None
+    config: Config,
+    defaults: Config,
+    link: Link,
+    receiver: object,
+    settings: ReceiverSettings,
+    weights: Checkpoint | None,
 ) -> None:
     """Name each key that the user changed in vain. What a user's own receiver reads is not known."""
     node = config["receiver"]
@@ -103,7 +119,7 @@ def warn_of_unused_keys(
     trained_with = flatten(upgraded(weights.config)) if weights else {}
     changed = [
         key.removeprefix("receiver.")
-        for key, value in changed_keys(config).items()
+        for key, value in changed_keys(config, defaults).items()
         if key.startswith("receiver.") and (key, value) not in trained_with.items()
     ]
     if "early_stop" in changed and node["decoder"]["early_stop"] == node["early_stop"]:  # it only follows
@@ -111,15 +127,15 @@ def warn_of_unused_keys(
     if not changed:
         return
     unused = [
-        *_on_this_link(link, config["link"]["name"]),
+        *_on_this_link(node, link, config["link"]["name"]),
         *(
             _in_the_tracker(node, link, receiver)
             if isinstance(link, PacketLink)
             else _in_the_turbo_loop(node, receiver)
         ),
-        *_in_sharing(node, defaults_of(config)["receiver.share"], receiver),
+        *_in_sharing(node, defaults["receiver.share"], receiver),
         *_in_the_parts(node, link, receiver, settings),
     ]
     for key in changed:
-        if reasons := [reason for keys, reason in unused if key.partition(".")[0] in keys.split()]:
+        if reasons := [reason for keys, reason in unused if {key, key.partition(".")[0]} & set(keys.split())]:
             warn_unused(f"receiver.{key}", reasons[0])

@@ -2,20 +2,22 @@
 
 from unfold.config.compose import Config
 
-# Keys that release 0.1.0 lacked, with the values at which a receiver does what its weights were trained for.
-_AS_IN_0_1: dict[str, Config] = {
+# Keys that an earlier release lacked, with the values at which a receiver does what its weights were trained for.
+_AS_RELEASED: dict[str, Config] = {
     "gamp": {"start": "zero"},
     "rbp": {"start": "zero"},
     "pbigamp": {"start": "zero", "measure_noise": False},
     "ep": {"measure_noise": False},
     "mp_turbo": {"measure_noise": False},
+    "joint": {"estimator": "sparse_bayesian"},
+    "ls_lmmse": {"estimator": "least_squares"},
 }
 
 
 def upgraded(saved: Config) -> Config:
     """A stored config in today's keys."""
     node = saved.get("receiver", {})
-    added = _AS_IN_0_1.get(str(node.get("name")).removesuffix("_trained"), {})
+    added = _AS_RELEASED.get(str(node.get("name")).removesuffix("_trained"), {})
     if added.keys() <= node.keys():
         return saved
     if node.get("doppler_search_hz") == 9:  # then the default, whatever the link's velocity

@@ -2,18 +2,24 @@
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.config import catalog, overrides
+from torch import nn
+
+from unfold.config import catalog, overrides, parts
 from unfold.config.compose import Config, compose, lookup
 from unfold.config.upgrades import upgraded, upgraded_channel
+from unfold.core.checks import within
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.identity import changed, describe, flatten
 from unfold.core.shipped import shipped
 from unfold.core.version import __version__
-from unfold.receivers.checkpoint import Checkpoint
+from unfold.links.link import Link
+from unfold.receivers.checkpoint import PART_WEIGHTS, Checkpoint
+from unfold.receivers.prior_source import has_statistics
+from unfold.receivers.receiver import Receiver
 
 logger = logging.getLogger(__name__)
 _NOT_SETTINGS = ("name", "links", "_target_", "prior_file", "refit")
@@ -56,13 +62,80 @@ def nearest_shipped(config: Config) -> Path | None:
         path: Checkpoint.load(path).config
         for path in sorted(shipped("checkpoints").glob(f"{family(config)}*.pt"))
     }
+    link = config["link"]["name"]
+    takes_any = link not in config["receiver"].get("links", [link])  # no weights could have been made for it
     fitting = [
         path
         for path, own in saved.items()
-        if family(own) == family(config)
-        and (serves_all(own) or own["link"]["name"] == config["link"]["name"])
+        if family(own) == family(config) and (takes_any or serves_all(own) or own["link"]["name"] == link)
     ]
     return min(fitting, key=lambda path: _distance(saved[path], config), default=None)
+
+
+def choose_weights(
+    config: Config, folders: Sequence[Path] = (), training: bool = False, continuing: Config | None = None
+) -> Config:
+    """Fill in the config's `checkpoint`, and give the receiver's settings that go with it, if there are any."""
+    link, name = config["link"]["name"], config["receiver"]["name"]
+    if not isinstance(config["untrained"], bool):
+        raise SettingError("untrained", f"should be true or false, got {config['untrained']!r}")
+    initial = training and (config["trainer"]["from_scratch"] or continuing is not None)
+    if config["checkpoint"] is None and name.endswith(("_trained", "_universal")) and not initial:
+        path = nearest_shipped(config)
+        if path is None and not training and not config["untrained"]:
+            raise SettingError(
+                "receiver",
+                f"{name} has no shipped weights for {link}; run `unfold train`, then give checkpoint=",
+            )
+        config["checkpoint"] = path and str(path)
+    source = config["checkpoint"]
+    saved = upgraded(Checkpoint.load(source).config if source else continuing or {})
+    if config["untrained"]:
+        config["checkpoint"] = None
+    if "receiver" not in saved or (family(saved) != family(config) and source is None):
+        return {}
+    if family(saved) != family(config):
+        trained = f"{family(saved)}_trained"
+        fitting = trained if trained in catalog.options("receiver", folders) else family(saved)
+        raise UnfoldError(f"{source}: holds weights for {family(saved)}; use receiver={fitting}")
+    return {key: value for key, value in saved["receiver"].items() if training or key != "learn"}
+
+
+def _check_stored_target(kind: str, part: Any) -> None:
+    """A file of weights must not be able to call just any function."""
+    if target := parts.as_mapping(part).get("_target_"):
+        with within(f"receiver.{kind}"):
+            maker = parts.imported(target)
+        if not (isinstance(maker, type) and issubclass(maker, nn.Module)):
+            raise SettingError(
+                f"receiver.{kind}",
+                f"the weights name {target}, which is no class of modules; if you trust it, name it yourself",
+            )
+
+
+def take_settings(node: Config, saved: Config, usual: Config, typed: Collection[str]) -> None:
+    """Give a receiver's `node` the `saved` values, except for the keys that were `typed` or differ from the `usual`."""
+    composed, before, defaults = copy.copy(node), flatten(node), flatten(usual)
+    for key, value in flatten(saved).items():
+        *path, last = key.split(".")
+        given = any(f"{key}.".startswith(f"{each}.") for each in typed) or before.get(key) != defaults.get(
+            key
+        )
+        if key in before and not given and last not in _NOT_SETTINGS:
+            lookup(node, path)[last] = copy.copy(value)
+    for kind in parts.KINDS:
+        choice, stored = parts.choice_of(composed.get(kind)), parts.choice_of(saved.get(kind))
+        is_chosen = choice != parts.choice_of(usual.get(kind)) or any(
+            f"{kind}{ending}" in typed for ending in ("", ".name", "._target_")
+        )
+        if stored is None or (is_chosen and choice != stored):
+            continue
+        if choice != stored:
+            _check_stored_target(kind, saved[kind])
+        if isinstance(saved[kind], dict) or isinstance(composed.get(kind), dict):
+            node[kind] = parts.updated(kind, saved[kind], parts.options_of(composed.get(kind)))
+        elif choice != stored:
+            node[kind] = saved[kind]
 
 
 def resolve(
@@ -80,57 +153,77 @@ def resolve(
     if continuing and continuing.get("run", {}).get("release") == __version__:
         continuing = None
     config = compose(arguments, folders)
-    link, name = config["link"]["name"], config["receiver"]["name"]
-    if not isinstance(config["untrained"], bool):
-        raise SettingError("untrained", f"should be true or false, got {config['untrained']!r}")
-    initial = training and (config["trainer"]["from_scratch"] or continuing is not None)
-    if config["checkpoint"] is None and name.endswith(("_trained", "_universal")) and not initial:
-        path = nearest_shipped(config)
-        if path is None and not training and not config["untrained"]:
-            raise SettingError(
-                "receiver",
-                f"{name} has no shipped weights for {link}; run `unfold train`, then give checkpoint=",
-            )
-        config["checkpoint"] = path and str(path)
-    source = config["checkpoint"]
-    saved = upgraded(Checkpoint.load(source).config if source else continuing or {})
-    if config["untrained"]:
-        config["checkpoint"] = None
-    if "receiver" not in saved:
-        return config
-    if family(saved) != family(config):
-        if source is None:
-            return config
-        trained = f"{family(saved)}_trained"
-        fitting = trained if trained in catalog.options("receiver", folders) else family(saved)
-        raise UnfoldError(f"{source}: holds weights for {family(saved)}; use receiver={fitting}")
-    typed = [overrides.split(argument)[0] for argument in arguments]
-    usual, present = (
-        flatten(each["receiver"], "receiver.")
-        for each in (compose([f"link={link}", f"receiver={name}"], folders), config)
-    )
-    for key, value in flatten(saved["receiver"], "receiver.").items():
-        *path_to, last = key.split(".")
-        given = any(f"{key}.".startswith(f"{each}.") for each in typed if each != "receiver") or present.get(
-            key
-        ) != usual.get(key)
-        if key in present and not given and last not in _NOT_SETTINGS and (training or last != "learn"):
-            lookup(config, path_to)[last] = copy.copy(value)
+    if saved := choose_weights(config, folders, training, continuing):
+        usual = compose([f"{group}={config[group]['name']}" for group in ("link", "receiver")], folders)
+        keys = [overrides.split(argument)[0] for argument in arguments]
+        typed = [key.removeprefix("receiver.") for key in keys if key.startswith("receiver.")]
+        take_settings(config["receiver"], saved, usual["receiver"], typed)
     return config
 
 
-def keeps_its_prior(checkpoint: Checkpoint, config: Config, channel: dict[str, Any]) -> bool:
-    """Whether the checkpoint's prior serves: it was made for this channel, or both are sets of measurements."""
+def _other_parts(checkpoint: Checkpoint, config: Config, receiver: Receiver) -> list[str]:
+    """The kinds of which the config has another part than the one that the weights were trained with."""
+    saved, others = upgraded(checkpoint.config).get("receiver"), []
+    for kind in parts.KINDS:
+        choice = parts.choice_of(config["receiver"].get(kind))
+        has_weights = any(name.startswith(PART_WEIGHTS[kind]) for name in checkpoint.weights_for(receiver))
+        stored = parts.choice_of((saved or {}).get(kind))
+        if saved is None:  # Python made them, so only their names tell
+            differs = choice is not None and not has_weights
+        elif isinstance(choice, nn.Module):
+            differs = stored != f"{type(choice).__module__}.{type(choice).__qualname__}"
+        else:
+            differs = choice != stored and not {choice, stored} <= {None, *parts.DECODERS}
+        if differs:
+            others.append(kind)
+        if differs and has_weights and Path(config["checkpoint"]).parent != shipped("checkpoints"):
+            logger.warning(
+                "%s: its weights for the %s are not used, since this is another", config["checkpoint"], kind
+            )
+    return others
+
+
+def apply_weights(checkpoint: Checkpoint, config: Config, receiver: Receiver, prior: bool) -> None:
+    """Put the weights into a `receiver` of this config, with or without their `prior`. A new part keeps its own."""
+    node, saved = config["receiver"], checkpoint.config
+    for_any_code = serves_all(saved) and "bp" not in (saved["receiver"].get("learn") or ())
+    try:
+        checkpoint.apply(
+            receiver,
+            prior=prior,
+            decoder=not for_any_code or "_target_" in parts.as_mapping(node.get("decoder")),
+            shorter=serves_all(saved) and node["turbo_iterations"] < node["distinct_passes"],
+            skip=_other_parts(checkpoint, config, receiver),
+        )
+    except UnfoldError as error:
+        changes = differences(saved, config, "receiver") or differences(saved, config, "link")
+        cause = f"it was trained with {describe(changes)}" if changes else error
+        raise UnfoldError(
+            f"{config['checkpoint']}: does not fit: {cause}; to train anew, set trainer.from_scratch=true"
+        ) from None
+    _warn_of_differences(checkpoint, config)
+
+
+def keeps_its_prior(checkpoint: Checkpoint, config: Config, link: Link, unmodelled: bool) -> bool:
+    """Whether the checkpoint's prior serves: it was made for this channel, or both are sets of measurements.
+
+    A channel that is `unmodelled` is not the link's own.
+    """
     changes = differences(checkpoint.config, config, "receiver")
     if config["receiver"].get("prior_file") or {"receiver.prior", "receiver.markov"} & changes.keys():
         return False
+    if unmodelled and checkpoint.channel.get("model") != "measured":
+        return False
+    if not has_statistics(link):  # the prior is one that EM learns
+        return checkpoint.statistics is None
+    channel = link.channel.describe()
     both_measured = all(each.get("model") == "measured" for each in (checkpoint.channel, channel))
     pooled = str(config["receiver"].get("prior")).endswith(("-iid", "-EM"))  # such a prior knows no lags
     made_for = upgraded_channel(checkpoint.channel, channel) if pooled else checkpoint.channel
     return made_for == channel or (both_measured and checkpoint.channel["taps"] == channel["taps"])
 
 
-def warn_of_differences(checkpoint: Checkpoint, config: Config) -> None:
+def _warn_of_differences(checkpoint: Checkpoint, config: Config) -> None:
     if serves_all(checkpoint.config):
         return
     changes = differences(checkpoint.config, config, "link") | differences(

@@ -1,6 +1,8 @@
 """Receivers: equalizers and decoders in a turbo loop."""
 
-from unfold.receivers.assembly import receiver_for
+from functools import partial
+
+from unfold.aliases import forwarded
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver, Step
 from unfold.receivers.serial import SerialReceiver
@@ -18,3 +20,4 @@ __all__ = [
     "TurboReceiver",
     "receiver_for",
 ]
+__getattr__ = partial(forwarded, __name__)

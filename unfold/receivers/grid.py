@@ -1,41 +1,51 @@
-"""The receivers of the grid links' configs."""
+"""The receivers of resource grids. Other parts than these are put in afterwards."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 
 from unfold.core.checks import Count, checked
 from unfold.core.draws import stream
 from unfold.core.stack import Unrolling
-from unfold.equalizers.grid.baselines import GridCovariance, KnownGrid, LeastSquaresGrid, LMMSEGrid
-from unfold.equalizers.grid.equalizer import Detector
+from unfold.equalizers.grid.equalizer import GridEqualizer
 from unfold.equalizers.grid.joint import JointEqualizer
+from unfold.estimators.known import KnownChannel
+from unfold.estimators.least_squares import LeastSquaresEstimator
+from unfold.estimators.lmmse import GridCovariance, LMMSEEstimator
 from unfold.links.grid_link import GridLink
+from unfold.links.link import Link
+from unfold.receivers.needs import grid_layout, need_simulation
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.settings import ReceiverSettings
 
 _EXAMPLES = 1024
 
 
-def joint(link: GridLink, settings: ReceiverSettings, **options: Any) -> Receiver:
+def joint(link: Link, settings: ReceiverSettings, detector: str = "lmmse", **options: Any) -> Receiver:
     passes = max(1, settings.unrolling.passes - 1)  # the first turbo iteration has no layers
+    unrolling = Unrolling(settings.unrolling.per_layer, passes)
     return settings.receiver(
-        link,
-        JointEqualizer(link.layout, unrolling=Unrolling(settings.unrolling.per_layer, passes), **options),
+        link, JointEqualizer(grid_layout(link), detector=detector, unrolling=unrolling, **options)
     )
 
 
 @checked
 def ls_lmmse(
-    link: GridLink, settings: ReceiverSettings, detector: Detector, pilot_group: tuple[Count, Count] | None
+    link: Link,
+    settings: ReceiverSettings,
+    detector: str = "lmmse",
+    pilot_group: tuple[Count, Count] | None = None,
 ) -> Receiver:
-    return settings.receiver(link, LeastSquaresGrid(link.layout, detector, pilot_group))
+    layout = grid_layout(link)
+    return settings.receiver(
+        link, GridEqualizer(layout, LeastSquaresEstimator(layout, pilot_group), detector)
+    )
 
 
 def channel_covariance(link: GridLink) -> GridCovariance:
     """Measured on channels that no evaluation draws, with the radio's timing error and oscillator."""
     generator, step = stream("covariance"), max(1, (1 << 21) // link.frame_size)
-    used, examples = link.layout.grid.used, []
+    used, examples = link.frame.used, []
     rows, columns = used.any(2).argmax(1), used.any(1).argmax(1)
     for _ in range(-(-_EXAMPLES // step)):
         channel = link.draw_channel(min(step, _EXAMPLES), generator)
@@ -58,10 +68,14 @@ def channel_covariance(link: GridLink) -> GridCovariance:
 
 
 @checked
-def lmmse(link: GridLink, settings: ReceiverSettings, detector: Detector) -> Receiver:
-    return settings.receiver(link, LMMSEGrid(link.layout, channel_covariance(link), detector))
+def lmmse(link: Link, settings: ReceiverSettings, detector: str = "lmmse") -> Receiver:
+    layout = grid_layout(link)
+    need_simulation(link, "the channel's covariance")
+    estimator = LMMSEEstimator(layout, channel_covariance(cast(GridLink, link)))
+    return settings.receiver(link, GridEqualizer(layout, estimator, detector))
 
 
 @checked
-def known_channel(link: GridLink, settings: ReceiverSettings, detector: Detector) -> Receiver:
-    return settings.receiver(link, KnownGrid(link.layout, detector))
+def known_channel(link: Link, settings: ReceiverSettings, detector: str = "lmmse") -> Receiver:
+    layout = grid_layout(link)
+    return settings.receiver(link, GridEqualizer(layout, KnownChannel(layout), detector))

@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 
 from unfold.channels.channel import Channel
+from unfold.channels.grid_channel import GridChannel
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.sparse import SparseChannel
 from unfold.core import limits
@@ -12,6 +13,7 @@ from unfold.core.checks import Count, Natural, checked
 from unfold.core.draws import stream
 from unfold.core.errors import UnfoldError
 from unfold.core.shipped import shipped
+from unfold.links.link import Link
 from unfold.priors.statistics import ChannelStatistics
 
 logger = logging.getLogger(__name__)
@@ -37,16 +39,25 @@ def _with_lead(statistics: ChannelStatistics, channel: Channel) -> ChannelStatis
     return dataclasses.replace(statistics, **moved)
 
 
+def has_statistics(link: Link) -> bool:
+    """Whether it has a channel of impulse responses, on which a prior can be fitted."""
+    return hasattr(link, "channel") and not isinstance(link.channel, GridChannel)
+
+
+def read_statistics(prior_file: str | Path, taps: int) -> ChannelStatistics:
+    statistics = ChannelStatistics.load(prior_file)
+    if statistics.taps != taps:
+        raise UnfoldError(
+            f"{prior_file}: is a prior for {statistics.taps} taps, but the link has {taps}; "
+            "run fit-prior with this link's settings"
+        )
+    return statistics
+
+
 def find_statistics(channel: Channel, prior_file: str | Path | None) -> tuple[ChannelStatistics, Path | None]:
     """The statistics, and the file that they came from."""
     if prior_file is not None:
-        statistics = ChannelStatistics.load(prior_file)
-        if statistics.taps != channel.taps:
-            raise UnfoldError(
-                f"{prior_file}: is a prior for {statistics.taps} taps, but the link has {channel.taps}; "
-                "run fit-prior with this link's settings"
-            )
-        return _with_lead(statistics, channel), Path(prior_file)
+        return _with_lead(read_statistics(prior_file, channel.taps), channel), Path(prior_file)
     if isinstance(channel, SparseChannel):
         return ChannelStatistics.bernoulli_gaussian(channel.sparsity, channel.variances), None
     for path in sorted((shipped("checkpoints") / "priors").glob("*.pt")):

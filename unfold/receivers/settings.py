@@ -6,6 +6,7 @@ from typing import Any, Literal
 from unfold.coding.bp import BPDecoder
 from unfold.coding.ldpc import LDPCCode
 from unfold.core.checks import FileName, Iterations, NonNegative, Probability, checked, within
+from unfold.core.errors import SettingError
 from unfold.core.stack import Unrolling
 from unfold.equalizers.equalizer import Equalizer
 from unfold.links.link import Link
@@ -14,7 +15,7 @@ from unfold.priors.prior import TapPrior
 from unfold.priors.statistics import ChannelStatistics, PriorKind
 from unfold.receivers.decoders import decoder_for
 from unfold.receivers.harq import HARQReceiver
-from unfold.receivers.prior_source import find_statistics
+from unfold.receivers.prior_source import find_statistics, has_statistics, read_statistics
 from unfold.receivers.turbo import TurboReceiver
 from unfold.standards.nr.transport import TransportCode
 
@@ -53,24 +54,41 @@ class ReceiverSettings:
         self.known_statistics: ChannelStatistics | None = None
         self._found_for: object = None
         self.files: dict[str, Path] = {}  # those that the receiver was made from, by key
-        self.turbo_iterations, self.early_stop, self.tolerance = turbo_iterations, early_stop, turbo_tolerance
-        self.feedback_mix, self.decoder_limits = feedback_mix, decoder_limits
+        self.turbo_iterations = turbo_iterations
+        self.early_stop = early_stop
+        self.tolerance = turbo_tolerance
+        self.feedback_mix = feedback_mix
+        self.decoder_limits = decoder_limits
         self.decoder_options: dict[str, Any] = {"early_stop": early_stop, **(decoder or {})}
         passes = 1 if "turbo" in share else min(distinct_passes, turbo_iterations)
         self.unrolling = Unrolling(per_layer="layers" not in share, passes=passes)
 
     def statistics(self, link: Link) -> ChannelStatistics:
         """Those of the channel of `link`. They are found once for each channel in turn."""
-        if self.known_statistics is None or self._found_for not in (None, link.channel):
-            self.known_statistics, path = find_statistics(link.channel, self.prior_file)
-            self._found_for = link.channel
+        channel = getattr(link, "channel", link)
+        if self.known_statistics is None or self._found_for not in (None, channel):
+            if has_statistics(link):
+                self.known_statistics, path = find_statistics(link.channel, self.prior_file)
+            elif self.prior_file:
+                path = Path(self.prior_file)
+                self.known_statistics = read_statistics(path, link.taps)
+            else:
+                raise SettingError(
+                    "receiver", "needs the statistics of the channel's taps, from a prior_file"
+                )
+            self._found_for = channel
             if path is not None:
                 self.files["receiver.prior_file"] = path
         return self.known_statistics
 
     @checked
     def prior(self, link: Link, prior: Literal[PriorKind, "2GM-EM", "3GM-EM"]) -> TapPrior:
-        """A prior on the taps of `link`. `prior` is a kind of `ChannelStatistics.prior`, `2GM-EM` or `3GM-EM`."""
+        """A prior on the taps of `link`. `prior` is a kind of `ChannelStatistics.prior`, `2GM-EM` or `3GM-EM`.
+
+        Where the channel's statistics are unknown, as for a frame without a link, EM learns the prior.
+        """
+        if not (has_statistics(link) or self.prior_file):
+            return EMPrior(link.taps, 3 if prior == "3GM-EM" else 2)
         if prior in ("2GM-EM", "3GM-EM"):
             return EMPrior(link.channel.taps, int(prior[0]))
         return self.statistics(link).prior(prior)

@@ -189,6 +189,11 @@ def _changed_frozen(receiver: Receiver, best: dict[str, Tensor]) -> dict[str, tu
 
 def _changed_keys(saved: dict[str, Any], config: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
     old, now = (config_facts(each, "link", "receiver", "trainer", "run") for each in (saved, config))
+    for facts, each in ((old, saved), (now, config)):  # a part counts whole, since its options are its own
+        for kind in ("estimator", "detector", "decoder"):
+            part = each["receiver"].get(kind)
+            is_chosen = kind != "decoder" or "_target_" in (part or ())
+            facts[f"receiver.{kind}"] = part if is_chosen else None
     free = ["trainer.steps", "run.source", "run.release"]
     # The run has its own weights and prior by now, so the shipped ones that it began with may have changed.
     if config["checkpoint"] is None:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.coding.codewords import MixedDecoder
 from unfold.core.arrays import as_tensor
 from unfold.core.checks import Iterations, NonNegative, Positive, checked
 from unfold.core.depth import Depth
@@ -65,7 +66,11 @@ def _decoded_labels(receiver: Receiver, samples: Any) -> tuple[Tensor, Tensor]:
     """The bits that the whole receiver decodes, and whether the checks of each one's block hold, [frames, k] each."""
     with torch.no_grad(), in_eval_mode(receiver):
         decoded = receiver(samples)
-    holds = decoded.success[:, None] if decoded.word_success is None else decoded.word_success
+    holds = decoded.word_success
+    if holds is None or any(
+        isinstance(each, MixedDecoder) for each in receiver.modules()
+    ):  # of unequal words
+        holds = decoded.success[:, None]
     if not holds.any():
         logger.warning("the loss is zero, since no block's checks hold; give the bits, or easier frames")
     return decoded.bits, holds.repeat_interleave(decoded.bits.shape[1] // holds.shape[1], 1)
