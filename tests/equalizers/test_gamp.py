@@ -2,7 +2,7 @@ import pytest
 import torch
 from helpers import SMALL_UWB, all_words, build, dft, frame_errors, generator, nmse_db
 
-from unfold.equalizers.ofdm.gamp import Subcarriers
+from unfold.equalizers.ofdm.subcarriers import Subcarriers
 
 
 def table_one(y, noise, beta, points, big, variances, iterations):

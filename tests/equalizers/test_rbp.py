@@ -2,7 +2,7 @@ import pytest
 import torch
 from helpers import SMALL_SPARSE, all_words, build, complex_normal, dft, frame_errors, generator, nmse_db
 
-from unfold.equalizers.ofdm.gamp import Subcarriers
+from unfold.equalizers.ofdm.subcarriers import Subcarriers
 from unfold.equalizers.ofdm.rbp import RBPMessages
 
 

@@ -61,7 +61,9 @@ class PartialDFT(Operator):
             raise SettingError("unitary", f"expected True or False, got {unitary!r:.80}")
         height, self._rows = _chosen("rows", rows, size)
         width, self._columns = _chosen("columns", columns, size)
-        self.size, self.unitary, self.shape = size, unitary, (height, width)
+        self.size = size
+        self.unitary = unitary
+        self.shape = (height, width)
         self.entry_power = 1 / size if unitary else 1.0
 
     def _spread(self, values: Tensor, index: Tensor | None) -> Tensor:

@@ -1,4 +1,4 @@
-"""Telling, without the truth, that an estimate is not to be trusted."""
+"""Telling, without the truth, that an estimate has diverged."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ from unfold.amp.records import State
 from unfold.amp.values import average, squared
 
 # How many times its expected size each of these may be.
-_MISFIT, _JUMP, _SWING, _GROWTH = 10.0, 30.0, 0.6, 30.0
+_MISFIT = 10.0
+_JUMP = 30.0
+_SWING = 0.6
+_GROWTH = 30.0
 
 
 @torch.no_grad()
@@ -22,16 +25,19 @@ def has_diverged(first: State, latest: Sequence[State], operator: Operator, outp
     excuse any misfit by raising the variances, so their size and the estimate's are bounded too.
     """
     earlier, before, last = latest
-    y, noise, width = last.measurements, last.noise_variance, operator.shape[1]
-    row_energy, rounding = operator.entry_power * width, 100 * last.noise_floor
+    y = last.measurements
+    noise = last.noise_variance
+    width = operator.shape[1]
+    row_energy = operator.entry_power * width
+    rounding = 100 * last.noise_floor
     misfit = output.distance(y, operator.forward(last.estimate))
     fits = misfit <= _MISFIT * (noise + row_energy * average(last.variance)) + rounding
-    doubt = average(before.variance + last.variance) + (10 * noise / width + rounding) / row_energy
+    variance = average(before.variance + last.variance) + (10 * noise / width + rounding) / row_energy
     one_step, two_steps = (average(squared(last.estimate - old.estimate)) for old in (before, earlier))
-    steady = one_step <= torch.where(two_steps < one_step, _SWING, _JUMP) * doubt
+    steady = one_step <= torch.where(two_steps < one_step, _SWING, _JUMP) * variance
     if isinstance(output, GaussianOutput):
         bounded = misfit <= 2 * output.power(y) + rounding
     else:
         expected = average(first.variance) + first.noise_variance / row_energy
         bounded = average(squared(last.estimate)) + noise / row_energy <= _GROWTH * expected
-    return ~(fits & steady & bounded & doubt.isfinite())[:, 0]
+    return ~(fits & steady & bounded & variance.isfinite())[:, 0]

@@ -37,7 +37,8 @@ class Limit:
         half = 1.0 if self.is_complex else 0.5
         powers = torch.arange(-16 / half, math.log(40 / half), 0.025, dtype=torch.float64).exp()[:, None]
         density = powers**half * (-half * powers).exp()
-        noise, total = torch.full_like(powers, variance), 0.0
+        noise = torch.full_like(powers, variance)
+        total = 0.0
         for weights, variances in zip(self.weights.split(256, 1), self.variances.split(256, 1), strict=True):
             for weight, spread in zip(weights, variances + variance, strict=True):
                 errors = mixture_moments(powers * spread, noise, weights.log(), variances, self.is_complex)[1]

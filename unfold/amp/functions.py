@@ -71,9 +71,12 @@ class FunctionOperator(Operator):
         dtype: Any,
         device: str | torch.device = "cpu",
     ) -> None:
-        self._functions, self.shape = {"forward": forward, "adjoint": adjoint}, shape
-        self._dtype, self._numpy = _torch_type(dtype), not isinstance(dtype, torch.dtype)
-        self.is_complex, self.precision = self._dtype.is_complex, self._dtype.to_real()
+        self._functions = {"forward": forward, "adjoint": adjoint}
+        self.shape = shape
+        self._dtype = _torch_type(dtype)
+        self._numpy = not isinstance(dtype, torch.dtype)
+        self.is_complex = self._dtype.is_complex
+        self.precision = self._dtype.to_real()
         try:
             self.device = torch.device("cpu" if self._numpy else device)
         except RuntimeError:
@@ -118,10 +121,13 @@ class FunctionOperator(Operator):
         return result
 
     def _dot_test(self) -> None:
-        dtype, generator = torch.complex128 if self.is_complex else torch.float64, stream("dot test")
+        dtype = torch.complex128 if self.is_complex else torch.float64
+        generator = stream("dot test")
         y, x = (torch.randn(7, size, dtype=dtype, generator=generator) for size in self.shape)
-        image, back = self._tried("forward", x, self.shape[0]), self._tried("adjoint", y, self.shape[1])
-        one, other = image @ y.mH, x @ back.mH
+        image = self._tried("forward", x, self.shape[0])
+        back = self._tried("adjoint", y, self.shape[1])
+        one = image @ y.mH
+        other = x @ back.mH
         if (gap := float((one - other).norm() / one.norm())) > 1e-4:
             raise SettingError(
                 "adjoint",

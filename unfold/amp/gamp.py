@@ -3,17 +3,18 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfold.amp.evolution import Limit
+from unfold.amp.gamp_step import GAMPMessages, OutputMessage, TunedLayer, gamp_step
 from unfold.amp.operator import Operator
 from unfold.amp.outputs import Output, noise_step
 from unfold.amp.priors import Prior
 from unfold.amp.records import State
 from unfold.amp.solver import Solver
-from unfold.amp.steps import Damped, GAMPSteps
 from unfold.core.checks import Fraction, checked
 
 
@@ -39,7 +40,7 @@ class GAMPState(State):
     anchor: Tensor
 
 
-class GAMPLayer(GAMPSteps):
+class GAMPLayer(TunedLayer):
     """One iteration of GAMP, with one variance for all entries. With a the mean of |A|²,
 
         μᶻ = a·Σμˣ           p̂ = Ax̂ − μᶻ·û       (û, μᵘ) = output step(y, p̂, μᶻ)
@@ -57,11 +58,6 @@ class GAMPLayer(GAMPSteps):
     def __init__(self, damping: Fraction = 1.0) -> None:
         super().__init__(damping)
 
-    def _anchor(self, old: Damped, new: Damped, precision: Tensor) -> Tensor:
-        """Each x̂ is weighed by its precision, as û is, so that r̂ is a mean of undamped ones and has no bias."""
-        weight = self.tap_damping() * (new.precision / precision)
-        return new.anchor + (1 - weight) * (old.anchor - new.anchor)
-
     def forward(self, state: GAMPState, operator: Operator, prior: Prior, output: Output) -> GAMPState:
         """The state after this iteration.
 
@@ -71,21 +67,32 @@ class GAMPLayer(GAMPSteps):
             prior: the denoiser of x, as in `solver.prior`.
             output: the model of y given Ax, as in `solver.output`.
         """
-        noise, spread = state.noise_variance, operator.entry_power * state.variance.sum(-1, keepdim=True)
-        prediction, spread = self._to_outputs(operator, state.estimate, spread, state.score)
-        values, values_noise = output.as_gaussian(state.measurements, prediction, spread, noise)
-        residual, total = values - prediction, spread + values_noise
-        damped, noisy, noisy_variance = self._to_inputs(
-            operator,
-            Damped(state.score, state.precision, state.anchor),
-            Damped(residual / total, operator.entry_power * operator.shape[0] / total, state.estimate),
+        noise = state.noise_variance
+
+        def output_step(prediction: Tensor, variance: Tensor) -> OutputMessage:
+            values, values_noise = output.as_gaussian(state.measurements, prediction, variance, noise)
+            residual = values - prediction
+            total = variance + values_noise
+            return OutputMessage(residual / total, operator.shape[0] / total, (residual, total))
+
+        def denoise(estimate: Tensor, variance: Tensor, belief: Any) -> tuple[Tensor, Tensor, Any]:
+            return *prior(estimate, variance, belief), prior.update(estimate, variance, belief)
+
+        summed = state.precision / operator.entry_power
+        old = GAMPMessages(
+            state.estimate, state.variance, state.score, summed, state.anchor, belief=state.belief
         )
-        estimate, variance = prior(noisy, noisy_variance, state.belief)
+        new, seen = gamp_step(old, operator, output_step, denoise, self._tuning(weighs_taps=True))
         if state.tunes_noise:
-            noise = torch.maximum(noise_step(noise, residual, total), state.noise_floor)
-        belief = prior.update(noisy, noisy_variance, state.belief)
+            noise = torch.maximum(noise_step(noise, *seen.residuals), state.noise_floor)
         return state.replace(
-            estimate=estimate, variance=variance, noise_variance=noise, belief=belief, **vars(damped)
+            estimate=new.taps,
+            variance=new.variance,
+            noise_variance=noise,
+            belief=new.belief,
+            score=new.score,
+            precision=new.precision * operator.entry_power,
+            anchor=new.anchor,
         )
 
 
@@ -117,7 +124,8 @@ class GAMP(Solver):
     _advice = "use VAMP or a lower damping, and check the noise variance and the prior"
 
     def _first(self, state: State) -> GAMPState:
-        score, precision = torch.zeros_like(state.measurements), torch.zeros_like(state.noise_variance)
+        score = torch.zeros_like(state.measurements)
+        precision = torch.zeros_like(state.noise_variance)
         return GAMPState(**vars(state), score=score, precision=precision, anchor=state.estimate)
 
     def _judged(self, state: State, diverged: Tensor) -> Tensor:

@@ -109,7 +109,9 @@ def _correct(
 
 def _damped(old: GAMPMessages, new: OutputMessage, tuning: Tuning) -> tuple[Tensor, Tensor, Tensor]:
     """û, Σμᵘ and x̂, each blended with its last value."""
-    score, precision, anchor = new.score, new.precision, old.taps
+    score = new.score
+    precision = new.precision
+    anchor = old.taps
     if tuning.score_damping != 1:
         score = blend(old.score, score, _value(tuning.score_damping))
     if tuning.precision_damping != 1:
@@ -127,7 +129,7 @@ def gamp_step(
     operator: LinearMap,
     output: Callable[[Tensor, Tensor], OutputMessage],
     prior: Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor, Any]],
-    tuning: Tuning = Tuning(),
+    tuning: Tuning,
     *,
     gain: Tensor | None = None,
     shorten: Callable[[Tensor, OutputMessage], Tensor] | None = None,

@@ -39,7 +39,8 @@ class LearnedPrior(Prior):
     @checked
     def __init__(self, denoiser: Callable[..., Any], power: Variance) -> None:
         super().__init__()
-        self.denoiser, self.mean_power = denoiser, power
+        self.denoiser = denoiser
+        self.mean_power = power
 
     def power(self, belief: Tensor | None) -> Tensor:
         """The given power, as a scalar.
@@ -53,7 +54,8 @@ class LearnedPrior(Prior):
         own = next(self.parameters(), variance).dtype
         result = self.denoiser(in_precision(estimate, own), in_precision(variance, own))
         mean, spread = result if isinstance(result, tuple | list) and len(result) == 2 else (result, None)
-        shape, is_complex = estimate.shape, estimate.is_complex()
+        shape = estimate.shape
+        is_complex = estimate.is_complex()
         if not isinstance(mean, Tensor) or (mean.shape, mean.is_complex()) != (shape, is_complex):
             found = f"{mean.dtype} {list(mean.shape)}" if isinstance(mean, Tensor) else type(mean).__name__
             kind = "complex" if is_complex else "real"
@@ -80,7 +82,8 @@ class LearnedPrior(Prior):
             variance: μ, [batch, 1].
             belief: not used.
         """
-        (mean, spread), size = self._denoise(estimate, variance), estimate.shape[-1]
+        mean, spread = self._denoise(estimate, variance)
+        size = estimate.shape[-1]
         if spread is None:
             turns = estimate.new_tensor([1, -1, 1j, -1j] if estimate.is_complex() else [1, -1])
             probe = turns[torch.randint(len(turns), (size,), generator=stream("denoiser probe"))]

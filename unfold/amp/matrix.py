@@ -52,7 +52,8 @@ class MatrixOperator(Operator):
         values = as_floats("matrix", matrix).detach().cpu()
         if values.ndim != 2 or not as_numbers("matrix", values).any():
             raise SettingError("matrix", f"expected [M, N] and not all zeros, got {list(values.shape)}")
-        self.shape, self.is_complex = (values.shape[0], values.shape[1]), values.is_complex()
+        self.shape = (values.shape[0], values.shape[1])
+        self.is_complex = values.is_complex()
         self._transpose = _Factor(values.resolve_conj().clone().T)
         self.entry_power = float(squared(in_precision(values, torch.float64)).mean())
 

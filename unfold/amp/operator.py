@@ -59,7 +59,8 @@ class Operator:
             y: [batch, M]; complex if A is.
             shift: positive, [batch, 1].
         """
-        wide, unit = self.shape[0] <= self.shape[1], self._mean_eigenvalue
+        wide = self.shape[0] <= self.shape[1]
+        unit = self._mean_eigenvalue
         solution = shifted_solve(self._unit_gram, y if wide else self._adjoint(y), shift / unit) / unit
         return self._adjoint(solution) if wide else solution
 

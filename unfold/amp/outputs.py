@@ -15,7 +15,8 @@ class Output(nn.Module):
 
     def __init__(self, noise_variance: float | None, em: bool) -> None:
         super().__init__()
-        self.noise_variance, self.em = noise_variance, em
+        self.noise_variance = noise_variance
+        self.em = em
 
     def check(self, measurements: Tensor, knows_power: bool) -> None:
         """Refuse measurements that this output cannot have given.

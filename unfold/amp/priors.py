@@ -97,8 +97,11 @@ class BernoulliGaussian(Prior):
         self, activity: Fraction | None = None, variance: Variance | None = None, *, em: bool = False
     ) -> None:
         super().__init__()
-        self.activity, self.variance, self.em = activity, variance, em
-        self.activity_gain, self.variance_gain = Gain("prior"), Gain("prior")
+        self.activity = activity
+        self.variance = variance
+        self.em = em
+        self.activity_gain = Gain("prior")
+        self.variance_gain = Gain("prior")
 
     @property
     def knows_power(self) -> bool:
@@ -138,7 +141,9 @@ class BernoulliGaussian(Prior):
 
     def _posterior(self, estimate: Tensor, variance: Tensor, belief: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log odds of not being zero, and in that case the shrinkage and |E x|²."""
-        activity, spread, powers = belief[:, :1], belief[:, 1:], squared(estimate)
+        activity = belief[:, :1]
+        spread = belief[:, 1:]
+        powers = squared(estimate)
         odds = activity.clamp_max(1 - torch.finfo(belief.dtype).eps).logit()
         shrink = spread / (spread + variance)
         return odds + evidence(powers, variance, spread, estimate.is_complex()), shrink, shrink**2 * powers
@@ -169,7 +174,8 @@ class BernoulliGaussian(Prior):
         if belief is None or not self.adapts:
             return belief
         odds, shrink, strength = self._posterior(estimate, variance, belief)
-        active, (activity, spread) = odds.sigmoid() + 1e-10, belief.split(1, -1)
+        active = odds.sigmoid() + 1e-10
+        activity, spread = belief.split(1, -1)
         if self.em or self.activity is None:
             activity = average(active).clamp(0.1 / estimate.shape[-1], 1)
         if self.em or self.variance is None:
@@ -189,6 +195,7 @@ def mixture_moments(
     """E[x]/r and the posterior variance [rows, N] from |r|², for a mixture [1, components, N or 1]."""
     spread = variances + variance[:, None]
     likelihood = -(powers[:, None] / spread + spread.log()) * (1.0 if is_complex else 0.5)
-    weight, shrink = (log_weights + likelihood).softmax(1), variances / spread
+    weight = (log_weights + likelihood).softmax(1)
+    shrink = variances / spread
     mean = (weight * shrink).sum(1)
     return mean, mean * variance + powers * (weight * (shrink - mean[:, None]).square()).sum(1)

@@ -108,7 +108,8 @@ class QuantizedOutput(Output):
         return torch.bucketize(_parts(values.detach()), self.thresholds.to(values.device))
 
     def _bounds(self, measurements: Tensor) -> tuple[Tensor, Tensor]:
-        cells, edges = self._cells(measurements), self._edges.to(measurements.device)
+        cells = self._cells(measurements)
+        edges = self._edges.to(measurements.device)
         return edges[cells], edges[cells + 1]
 
     def quantize(self, values: Any) -> Tensor:
@@ -159,7 +160,8 @@ class QuantizedOutput(Output):
             variance: its variance, [batch, 1].
             noise: E|w|², [batch, 1].
         """
-        centre, (low, high) = _parts(prediction), self._bounds(measurements)
+        centre = _parts(prediction)
+        low, high = self._bounds(measurements)
         deviation = ((variance.double() + noise) / centre.shape[-1]).sqrt()[..., None]
         shift, learned = truncated_normal((low - centre) / deviation, (high - centre) / deviation)
         share = average(learned.flatten(1)).clamp_min(1e-6)
@@ -177,11 +179,13 @@ class QuantizedOutput(Output):
         """
         deviation = math.sqrt((variance + noise) / (2 if is_complex else 1))
         spread = math.sqrt(max((power - variance) / (variance + noise), 1e-8))  # of p̂, in deviations
-        grid, sums = torch.linspace(-8, 8, 161, dtype=torch.float64), torch.zeros(2, dtype=torch.float64)
+        grid = torch.linspace(-8, 8, 161, dtype=torch.float64)
+        sums = torch.zeros(2, dtype=torch.float64)
         for edges in (self._edges / deviation).unfold(0, 2, 1).split(1024):
             near = (edges.clamp(-8 * spread, 8 * spread)[..., None] + grid).flatten(1)
             centre = torch.cat([near, (spread * grid).expand(len(edges), -1)], 1).sort().values
-            low, high = edges[:, :1] - centre, edges[:, 1:] - centre
+            low = edges[:, :1] - centre
+            high = edges[:, 1:] - centre
             weight = (torch.special.ndtr(high) - torch.special.ndtr(low)) * (
                 -((centre / spread) ** 2) / 2
             ).exp()

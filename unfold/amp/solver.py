@@ -66,7 +66,8 @@ class Solver(nn.Module):
         return self.operator.entry_power * self.operator.shape[1]
 
     def _taken(self, measurements: Any) -> Tensor:
-        values, (height, width) = as_floats("measurements", measurements), self.operator.shape
+        values = as_floats("measurements", measurements)
+        height, width = self.operator.shape
         if values.ndim not in (1, 2) or values.shape[-1] != height or not len(values):
             raise SettingError(
                 "measurements", f"expected [batch, {height}] or [{height}], got {list(values.shape)}"
@@ -96,8 +97,10 @@ class Solver(nn.Module):
             measurements: y, [batch, M] or [M].
             noise_variance: E|w|², a number or [batch], in place of the output's.
         """
-        y, (height, width) = self._taken(measurements), self.operator.shape
-        limits, seen = torch.finfo(y.dtype), self.output.power(y.detach())
+        y = self._taken(measurements)
+        height, width = self.operator.shape
+        limits = torch.finfo(y.dtype)
+        seen = self.output.power(y.detach())
         seen = seen.clamp_min(limits.tiny**0.5 * (seen == 0))
         given = self._given_noise(noise_variance, torch.zeros_like(seen))
         signal = seen if given is None else torch.maximum(seen - given, 0.1 * seen)
@@ -107,7 +110,8 @@ class Solver(nn.Module):
             seen = self._row_energy * power.detach()
         floor = ((8 * limits.eps) ** 2 * seen).clamp_min(1e4 * limits.tiny)
         noise = torch.maximum(_FIRST_NOISE * seen if given is None else given, floor)
-        tunes_noise, variance = given is None or self.output.em, power.expand(-1, width)
+        tunes_noise = given is None or self.output.em
+        variance = power.expand(-1, width)
         return self._first(State(y, y.new_zeros(len(y), width), variance, noise, floor, belief, tunes_noise))
 
     def _first(self, state: State) -> State:
@@ -123,7 +127,8 @@ class Solver(nn.Module):
         measurements = as_floats("measurements", measurements)
         with full_precision():
             first = state = self.start(measurements, noise_variance)
-            latest, estimates = [first] * 3, []
+            latest = [first] * 3
+            estimates = []
             for layer in self.layers:
                 state = layer(state, self.operator, self.prior, self.output)
                 latest = [*latest[1:], state]

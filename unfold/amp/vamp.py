@@ -48,10 +48,8 @@ def _shares(operator: Operator, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     Each is a sum of its own, since differences would cancel at a high SNR.
     """
-    (height, width), (values, weights) = (
-        operator.shape,
-        (each.to(shift, copy=True) for each in operator.spectrum),
-    )
+    height, width = operator.shape
+    values, weights = (each.to(shift, copy=True) for each in operator.spectrum)
     rank = min(height, width)
     decided, left = (
         rank * (weights * (top / (values + shift))).sum(-1, keepdim=True) for top in (values, shift)
@@ -78,7 +76,8 @@ class VAMPLayer(nn.Module):
     @checked
     def __init__(self, damping: Fraction = 1.0) -> None:
         super().__init__()
-        self.mean_damping, self.variance_damping = Damping(damping), Damping(damping)
+        self.mean_damping = Damping(damping)
+        self.variance_damping = Damping(damping)
         self.onsager = Gain("onsager")
         self.linear_variance, self.prior_variance, self.step = (Gain("variance") for _ in range(3))
 
@@ -86,19 +85,24 @@ class VAMPLayer(nn.Module):
         self, state: VAMPState, operator: Operator, output: Output
     ) -> tuple[VAMPState, Tensor, Tensor]:
         """The state with a new p̂ and noise variance; r̂; and μʳ."""
-        noise, spread = state.noise_variance, state.extrinsic_variance * self.linear_variance()
+        noise = state.noise_variance
+        spread = state.extrinsic_variance * self.linear_variance()
         values, values_noise = output.as_gaussian(
             state.measurements, state.prediction, state.prediction_variance, noise
         )
-        residual, shift = values - operator.forward(state.extrinsic), values_noise / spread
-        move, (decided, left, outputs_left) = operator.solve(residual, shift), _shares(operator, shift)
+        residual = values - operator.forward(state.extrinsic)
+        shift = values_noise / spread
+        move = operator.solve(residual, shift)
+        decided, left, outputs_left = _shares(operator, shift)
         if state.tunes_noise or values is not state.measurements:
-            surprise = (residual - operator.forward(move)) * (operator.shape[0] / outputs_left)
-            doubt = values_noise * (decided / outputs_left)
+            innovation = (residual - operator.forward(move)) * (operator.shape[0] / outputs_left)
+            prediction_variance = values_noise * (decided / outputs_left)
             if state.tunes_noise:
-                noise = torch.maximum(noise_step(noise, surprise, doubt + values_noise), state.noise_floor)
+                noise = torch.maximum(
+                    noise_step(noise, innovation, prediction_variance + values_noise), state.noise_floor
+                )
             state = state.replace(
-                prediction=values - surprise, prediction_variance=doubt, noise_variance=noise
+                prediction=values - innovation, prediction_variance=prediction_variance, noise_variance=noise
             )
         noisy = state.extrinsic + move * (self.step() * operator.shape[1] / decided)
         return state, noisy, spread * (left / decided) * self.prior_variance()
@@ -166,12 +170,14 @@ class VAMP(Solver):
         )
 
     def _evolve(self, limit: Limit) -> Iterator[float]:
-        spread, doubt = limit.power, limit.row_energy * limit.power
+        spread = limit.power
+        prediction_variance = limit.row_energy * limit.power
         while True:
-            noise = limit.output_noise(doubt)
+            noise = limit.output_noise(prediction_variance)
             shift = torch.tensor([[noise / spread]], dtype=torch.float64)
             decided, left, outputs_left = map(float, _shares(self.operator, shift))
-            noisy_variance, doubt = spread * left / decided, noise * decided / outputs_left
+            noisy_variance = spread * left / decided
+            prediction_variance = noise * decided / outputs_left
             yield (error := limit.error(noisy_variance))
             slope = min(max(error / noisy_variance, _SLOPES[0]), _SLOPES[1])
             spread = noisy_variance * slope / (1 - slope)

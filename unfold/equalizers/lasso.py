@@ -26,10 +26,8 @@ def lasso_path(
         for step in range(steps):
             moved = ahead + (matched - gram(ahead)) * (1 / lipschitz)
             shrink = (1 - penalty / lipschitz * power(moved).clamp_min(1e-30).rsqrt()).clamp_min(0)
-            previous, solution = (
-                solution,
-                torch.view_as_complex(torch.view_as_real(moved) * shrink[..., None]),
-            )
+            previous = solution
+            solution = torch.view_as_complex(torch.view_as_real(moved) * shrink[..., None])
             ahead = torch.add(solution, solution - previous, alpha=step / (step + 3))
         yield solution
 
@@ -49,5 +47,6 @@ def best_on_path(path: Iterator[Tensor], error: Callable[[Tensor], Tensor]) -> T
     least = error(best)
     for solution in path:
         current = error(solution)
-        best, least = torch.where(current < least, solution, best), torch.minimum(current, least)
+        best = torch.where(current < least, solution, best)
+        least = torch.minimum(current, least)
     return best

@@ -36,12 +36,14 @@ def linear_estimate(
     The blocks of a row share the symbols [rows or 1, N] (zero where unknown), the taps' variances
     [rows or 1, L] and the noise variance [rows, 1]. The solve is in float64, as high SNR needs.
     """
-    length, size = profile.shape[-1], spectrum.shape[-1]
+    length = profile.shape[-1]
+    size = spectrum.shape[-1]
 
     def piece(spectrum: Tensor, symbols: Tensor, profile: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
         root = (profile.double() / noise.double()).clamp_min(1e-60).sqrt()
         outer = root[:, :, None] * root[:, None]
-        symbols, eye = symbols.to(torch.complex128), torch.eye(length, device=root.device, dtype=root.dtype)
+        symbols = symbols.to(torch.complex128)
+        eye = torch.eye(length, device=root.device, dtype=root.dtype)
         factor = torch.linalg.cholesky_ex(gram_matrix(power(symbols), length) * outer + eye)[0]
         matched = matched_filter(spectrum.to(torch.complex128), symbols[:, None], length) * root[:, None]
         taps = (torch.cholesky_solve(matched.mT, factor).mT * root[:, None]).to(spectrum.dtype)

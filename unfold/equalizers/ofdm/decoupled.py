@@ -13,6 +13,7 @@ from unfold.core.tensors import constant, energy, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
 from unfold.equalizers.lasso import best_on_path, lasso_path, penalty_grid
 from unfold.equalizers.linear import gram_matrix, linear_estimate, matched_filter
+from unfold.equalizers.ofdm.subcarriers import zero_forced
 from unfold.frames.layout import FrameLayout
 
 
@@ -32,10 +33,14 @@ class Demapper(Equalizer):
         return GainState(observation, None, one, torch.zeros_like(one.real))
 
     def forward(self, state: GainState, feedback: Feedback, turn: int) -> tuple[Tensor, GainState]:
-        samples, noise = state.observation.samples, state.observation.noise_variance[:, None, None]
+        samples = state.observation.samples
+        noise = state.observation.noise_variance[:, None, None]
         prior = self.layout.to_grid(feedback.extrinsic)
         llr = self.layout.constellation.demap(samples, noise, state.gain, state.variance, prior)
         return self.layout.from_grid(llr), state
+
+    def equalized(self, state: GainState, feedback: Feedback) -> Tensor:
+        return zero_forced(state.observation.samples, state.gain)
 
     def with_taps(self, observation: Observation, taps: Tensor, variance: Tensor) -> GainState:
         return GainState(observation, taps, torch.fft.fft(taps, self.layout.symbols), variance)
@@ -83,7 +88,8 @@ class LMMSEEqualizer(Demapper):
         return f"{pilots}, or receiver=gamp"
 
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
-        pilots, noise = self.layout.pilot_symbols()[None], observation.noise_variance[:, None]
+        pilots = self.layout.pilot_symbols()[None]
+        noise = observation.noise_variance[:, None]
         taps, variance = linear_estimate(observation.samples, pilots, self.profile[None], noise)
         return (
             self.with_true_error(observation, taps, truth)
@@ -104,7 +110,8 @@ class SupportGenie(Demapper):
         super().__init__(layout)
         if not knows_bits:
             _need_pilots(layout)
-        self.variances, self.knows_bits = constant(variances), knows_bits
+        self.variances = constant(variances)
+        self.knows_bits = knows_bits
         self.is_bound = knows_bits
 
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
@@ -128,12 +135,15 @@ class LassoEqualizer(Demapper):
     ) -> None:
         super().__init__(layout)
         _need_pilots(layout)
-        self.length, self.penalties, self.steps = taps, penalties, steps
+        self.length = taps
+        self.penalties = penalties
+        self.steps = steps
         gram = gram_matrix(power(layout.pilot_symbols()).double().cpu(), taps)
         self.lipschitz = float(torch.linalg.eigvalsh(gram)[-1])
 
     def start(self, observation: Observation, truth: Sent | None) -> GainState:
-        pilots, target = self.layout.pilot_symbols(), true_taps(truth).flatten(0, 1)
+        pilots = self.layout.pilot_symbols()
+        target = true_taps(truth).flatten(0, 1)
         matched = matched_filter(observation.samples.flatten(0, 1), pilots, self.length)
         gram = gram_matrix(power(pilots), self.length).mT.contiguous()
         grid = penalty_grid(matched, (block_noise(observation) * energy(pilots)).sqrt(), self.penalties)

@@ -15,8 +15,8 @@ from unfold.core.tensors import constant, power
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, true_taps
 from unfold.equalizers.linear import gram_matrix, matched_filter
 from unfold.frames.layout import FrameLayout
-from unfold.links.packets import PacketLayout, convolution_matrix
-from unfold.modulation.sums import symbol_posterior
+from unfold.frames.packets import PacketLayout
+from unfold.links.packets import convolution_matrix
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class KalmanState(EqualizerState):
 
 def condition(predicted: Gaussian, gram: Tensor, matched: Tensor, noise: Tensor) -> Gaussian:
     """P⁻¹ = P₋⁻¹ + gram/noise and ĥ = ĥ₋ + P·(matched − gram·ĥ₋)/noise, without inverting P₋."""
-    noise, gram = noise.double()[:, None, None], gram.to(torch.complex128)
+    noise = noise.double()[:, None, None]
+    gram = gram.to(torch.complex128)
     system = predicted.covariance @ gram + noise * torch.eye(
         gram.shape[-1], device=gram.device, dtype=torch.float64
     )
@@ -67,7 +68,9 @@ class KalmanLayer(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.noise, self.doubt, self.prediction = Gain("variance"), Gain("variance"), Gain("variance")
+        self.noise = Gain("variance")
+        self.doubt = Gain("variance")  # on Cov, under its name in released checkpoints
+        self.prediction = Gain("variance")
 
     def forward(
         self, predicted: Gaussian, samples: Tensor, previous: SoftSymbol, current: SoftSymbol, noise: Tensor
@@ -81,22 +84,19 @@ class KalmanLayer(nn.Module):
             current: what is known of this one.
             noise: the variance per complex sample, [rows].
         """
-        length, size = predicted.mean.shape[-1], current.variances.shape[-1]
+        length = predicted.mean.shape[-1]
+        size = current.variances.shape[-1]
         matrix = convolution_matrix(previous.waveform, current.waveform, length).to(torch.complex128)
         lags = torch.arange(length, device=samples.device)
-        own, before = (
-            samples.shape[-1] - torch.maximum(lags[:, None], lags),
-            torch.minimum(lags[:, None], lags),
-        )
-        doubt = own * gram_matrix(current.variances, length) + before * gram_matrix(
+        own = samples.shape[-1] - torch.maximum(lags[:, None], lags)
+        before = torch.minimum(lags[:, None], lags)
+        covariance = own * gram_matrix(current.variances, length) + before * gram_matrix(
             previous.variances, length
         )
-        adjoint = matrix.mH
-        gram = adjoint @ matrix + doubt * (self.doubt() / size)
+        gram = matrix.mH @ matrix + covariance * (self.doubt() / size)
+        matched = (matrix.mH @ samples.to(torch.complex128)[..., None])[..., 0]
         predicted = predicted.replace(covariance=predicted.covariance * self.prediction())
-        return condition(
-            predicted, gram, (adjoint @ samples.to(torch.complex128)[..., None])[..., 0], noise * self.noise()
-        )
+        return condition(predicted, gram, matched, noise * self.noise())
 
 
 class KalmanEqualizer(Equalizer):
@@ -135,8 +135,10 @@ class KalmanEqualizer(Equalizer):
         super().__init__(layout)  # type: ignore[arg-type]
         if layout.pilots == 0 and not genie:
             raise SettingError("link.pilots", "the tracker needs pilots to start from; set some")
-        self.profile, self.correlation = constant(profile), correlation
-        self.noise_smoothing, self.genie = noise_smoothing, genie
+        self.profile = constant(profile)
+        self.correlation = correlation
+        self.noise_smoothing = noise_smoothing
+        self.genie = genie
         self.layers = nn.ModuleList(KalmanLayer() for _ in range(unrolling.passes))
         self.errors = nn.ModuleList(Learnable("variance", channel_error) for _ in range(unrolling.passes))
 
@@ -162,11 +164,9 @@ class KalmanEqualizer(Equalizer):
             observation: each packet's first OFDM symbol, [rows, 1, prefix + subcarriers].
             truth: for a genie, with that symbol's taps [rows, 1, taps].
         """
-        samples, length, pilots = (
-            observation.samples[:, 0],
-            len(self.profile),
-            self.layout.head.pilot_symbols(),
-        )
+        samples = observation.samples[:, 0]
+        length = len(self.profile)
+        pilots = self.layout.head.pilot_symbols()
         mean = samples.new_zeros(len(samples), length, dtype=torch.complex128)
         predicted = Gaussian(mean, self._stationary().expand(len(samples), -1, -1))
         matched = matched_filter(self._spectrum(observation), pilots, length)
@@ -181,12 +181,11 @@ class KalmanEqualizer(Equalizer):
         )
 
     def _update(self, state: KalmanState, belief: Tensor, turn: int) -> tuple[Gaussian, SoftSymbol]:
-        llr, samples = self._part(state).to_grid(belief)[:, 0], state.observation.samples[:, 0]
-        nothing = torch.zeros_like(samples[:, : self.layout.symbols])
-        mean, variances = symbol_posterior(
-            nothing, nothing.real[:, :1], llr, self.layout.constellation.levels
-        )
-        current, layer = SoftSymbol(self.layout.waveform(mean), variances), for_turn(self.layers, turn - 1)
+        llr = self._part(state).to_grid(belief)[:, 0]
+        samples = state.observation.samples[:, 0]
+        mean, variances = self.layout.constellation.moments(llr)
+        current = SoftSymbol(self.layout.waveform(mean), variances)
+        layer = for_turn(self.layers, turn - 1)
         return layer(
             state.predicted, samples, state.previous, current, state.observation.noise_variance
         ), current
@@ -196,8 +195,10 @@ class KalmanEqualizer(Equalizer):
 
         From `turn` 1 on, the taps are first updated from the belief of `feedback`.
         """
-        part, y = self._part(state), self._spectrum(state.observation)
-        noise, error = state.observation.noise_variance[:, None], torch.zeros_like(y.real[:, :1])
+        part = self._part(state)
+        y = self._spectrum(state.observation)
+        noise = state.observation.noise_variance[:, None]
+        error = torch.zeros_like(y.real[:, :1])
         if not self.genie:
             estimate = self._update(state, feedback.belief, turn)[0] if turn else state.estimate
             state = state.replace(estimate=estimate, taps=estimate.mean.to(y.dtype)[:, None])
@@ -223,7 +224,8 @@ class KalmanEqualizer(Equalizer):
         if self.genie:
             return state
         estimate, current = self._update(state, feedback.belief, turn)
-        taps, observation = estimate.mean.to(current.waveform.dtype), state.observation
+        taps = estimate.mean.to(current.waveform.dtype)
+        observation = state.observation
         if self.noise_smoothing is not None:
             fitted = torch.fft.fft(taps, self.layout.symbols) * self._part(state).modulate(decisions)[:, 0]
             measured = power(self._spectrum(observation) - fitted).mean(-1)

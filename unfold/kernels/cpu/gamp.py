@@ -1,4 +1,4 @@
-"""Twin of `GAMPEqualizer.run_layers`: all layers of a round on one OFDM symbol, while it is in cache."""
+"""Twins of `GAMPEqualizer.run_layers` and `known_symbol_gamp`: all layers on one row, while it is in cache."""
 
 from typing import Any
 
@@ -23,17 +23,8 @@ from unfold.kernels.cpu.simd import (
     total,
 )
 
-# The orders in which `_layers` unpacks its tuples.
+# The order in which `_layers` unpacks the messages. That of the learnables is `TunedLayer`'s.
 _STATE = ("taps", "variance", "score", "precision", "anchor", "estimate", "estimate_variance")
-_LEARNABLES = (
-    "score_damping",
-    "precision_damping",
-    "tap_damping",
-    "onsager",
-    "gain_variance",
-    "tap_variance",
-    "step",
-)
 
 
 @inner
@@ -118,44 +109,38 @@ def _layers(
                 break
 
 
-def run_layers(
-    given: dict[str, Tensor],
-    messages: dict[str, Tensor],
-    learnables: dict[str, Tensor],
-    *,
-    log_weights: Tensor,
-    variances: Tensor,
-    levels: Tensor,
-    floor: float,
-    tolerance: float,
-) -> dict[str, Tensor]:
-    """The messages that change. A `floor` of zero means clipping instead, and a negative `tolerance` no early stop."""
-    (rows, size), length, components = given["samples"].shape, messages["taps"].shape[1], variances.shape[1]
-    known, bits = (given["llr"], given["llr"].shape[1]) if "llr" in given else (given["symbols"], 0)
-    state = {name: messages[name].clone(memory_format=torch.contiguous_format) for name in _STATE}
+def _run(
+    given: Any, known: Tensor, messages: Any, prior: Any, learnables: Tensor, levels: Tensor, *limits: float
+) -> Any:
+    """`known` is the bits' LLRs, or the complex symbols. The transform needs a power of two."""
+    rows, size = given.samples.shape
+    if size < 32 or size.bit_count() > 1:
+        return NotImplemented
+    length = messages.taps.shape[1]
+    bits = 0 if known.is_complex() else known.shape[1]
+    mixture = prior.mixture(messages.belief)
+    components = mixture[1].shape[1]
+    state = {name: getattr(messages, name).clone(memory_format=torch.contiguous_format) for name in _STATE}
     launch(
         _layers,
         rows,
-        (flat(given["samples"]), flat(given["noise"]), flat(known), fft.twiddles(size)),
+        (flat(given.samples), flat(given.noise), flat(known), fft.twiddles(size)),
         tuple(map(flat, state.values())),
-        tuple(flat(values, (len(values), components, length)) for values in (log_weights, variances)),
+        tuple(flat(values, (len(values), components, length)) for values in mixture),
         axes_of(levels, bits),
-        torch.stack([learnables[name] for name in _LEARNABLES], 1).detach().numpy(),
-        (size, length, bits, components, float(floor), float(tolerance)),
+        learnables.detach().numpy(),
+        (size, length, bits, components, *limits),
     )
-    return state
+    return messages.replace(**state)
 
 
-def run_known_layers(
-    given: dict[str, Tensor], messages: dict[str, Tensor], *, layers: int, damping: float, **mixture: Tensor
-) -> dict[str, Tensor]:
-    """The same for known symbols, with all gains at 1."""
-    learnables = {
-        name: torch.full(
-            (layers,), damping if name.endswith("damping") else 1.0, dtype=torch.float32, device="cpu"
-        )
-        for name in _LEARNABLES
-    }
-    return run_layers(
-        given, messages, learnables, **mixture, levels=learnables["step"], floor=0.0, tolerance=-1.0
-    )
+def run_layers(equalizer: Any, given: Any, messages: Any, turn: int) -> Any:
+    learnables = equalizer.stack.learnable_table(turn)
+    levels = equalizer.layout.constellation.levels
+    return _run(given, given.llr, messages, equalizer.prior, learnables, levels, *equalizer._limits())
+
+
+def known_symbol_gamp(given: Any, messages: Any, dft: Any, prior: Any, layers: int, damping: float) -> Any:
+    learnables = given.noise.new_tensor([damping] * 3 + [1.0] * 4).repeat(layers, 1)
+    symbols = given.symbols.expand_as(given.samples)
+    return _run(given, symbols, messages, prior, learnables, learnables[0], 0.0, -1.0)

@@ -166,7 +166,7 @@ def _layers(
             if last:
                 break
             whole = max(total(precisions), floor / (spread + noise[row]))
-            added, doubt, moved, energy = whole - total(precisions), splat(0.0), splat(0.0), splat(0.0)
+            added, summed, moved, energy = whole - total(precisions), splat(0.0), splat(0.0), splat(0.0)
             for column in range(0, length, LANES):
                 (x0, x1), (q0, q1), count = (
                     _pair(work, 0, column, width),
@@ -181,40 +181,33 @@ def _layers(
                 _put(work, 0, column, width, q0, q1)
                 store(work, 2 * width + column, own * onsager)
                 store_complex(taps, row * length + column, count, q0, q1)
-                doubt, energy = doubt + own, energy + q0 * q0 + q1 * q1
+                summed, energy = summed + own, energy + q0 * q0 + q1 * q1
                 moved += (q0 - x0) * (q0 - x0) + (q1 - x1) * (q1 - x1)
-            new, old = total(doubt), variance[row]
+            new, old = total(summed), variance[row]
             variance[row] = max(new + (old - new) * (1 - variance_damping), 0.1 * min(old, new), 1e-20)
             settled = tolerance >= 0 and total(moved) <= tolerance * min(total(energy), variance[row])
 
 
-def run_layers(
-    given: dict[str, Tensor],
-    origin: dict[str, Tensor],
-    learnables: dict[str, Tensor],
-    *,
-    tap_variances: Tensor,
-    log_weights: Tensor,
-    variances: Tensor,
-    levels: Tensor,
-    floor: float,
-    tolerance: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gains, their variance and the taps. `floor` and `tolerance` are as for GAMP's kernel."""
-    (rows, size), length, components = given["samples"].shape, origin["taps"].shape[1], variances.shape[1]
+def run_layers(equalizer: Any, given: Any, origin: Any, turn: int) -> tuple[Tensor, Tensor, Tensor]:
+    rows, bits, size = given.llr.shape
+    length = origin.taps.shape[1]
+    mixture = equalizer.prior.mixture(None)
+    components = mixture[1].shape[1]
+    learnables = equalizer.stack.learnable_values(turn)
     taps, variance = (
-        origin[name].clone(memory_format=torch.contiguous_format) for name in ("taps", "variance")
+        each.clone(memory_format=torch.contiguous_format) for each in (origin.taps, origin.variance)
     )
-    gains, bits = empty(rows, size, dtype=torch.complex64), given["llr"].shape[1]
-    inputs = given["samples"], given["noise"], given["llr"], origin["score"], tap_variances
+    gains = empty(rows, size, dtype=torch.complex64)
+    tap_variances = equalizer.prior(origin.estimate, origin.estimate_variance, None)[1]
+    inputs = given.samples, given.noise, given.llr, origin.score, tap_variances
     launch(
         _layers,
         rows,
         (*map(flat, inputs), _rows_of_dft(size, length)),
         (flat(taps), flat(variance), flat(gains), np.zeros(1, np.int64)),
-        tuple(flat(values, (len(values), components, length)) for values in (log_weights, variances)),
-        axes_of(levels, bits),
+        tuple(flat(values, (len(values), components, length)) for values in mixture),
+        axes_of(equalizer.layout.constellation.levels, bits),
         torch.stack([learnables[name] for name in _LEARNABLES], 1).detach().numpy(),
-        (size, length, bits, components, float(floor), float(tolerance)),
+        (size, length, bits, components, *equalizer._limits()),
     )
     return gains, variance, taps

@@ -1,8 +1,9 @@
 """Twin of `GAMPEqualizer.run_layers`. A layer is two FFTs and two kernels, in which a settled row does nothing."""
 
+from typing import Any
+
 import torch
 import triton.language as tl
-from torch import Tensor
 
 from unfold.kernels.cuda.constellation import output_step, points_and_priors, residuals, tile
 from unfold.kernels.cuda.priors import mixture_arguments, mixture_step
@@ -119,57 +120,24 @@ def _input(
         tl.store(settled + row, done.to(tl.int32))
 
 
-def run_layers(
-    given: dict[str, Tensor],
-    messages: dict[str, Tensor],
-    learnables: dict[str, Tensor],
-    *,
-    log_weights: Tensor,
-    variances: Tensor,
-    levels: Tensor,
-    floor: float,
-    tolerance: float,
-) -> dict[str, Tensor]:
-    """As the CPU's."""
-    (rows, bits, size), length = given["llr"].shape, messages["taps"].shape[1]
-    state = {name: messages[name].clone(memory_format=torch.contiguous_format) for name in _STATE}
-    taps, settled = (
-        torch.nn.functional.pad(messages["taps"], (0, size - length)),
-        levels.new_zeros(rows, dtype=torch.int32),
-    )
-    seen = *(dense(given[name]) for name in ("samples", "noise", "llr")), dense(levels)
-    mixture = mixture_arguments(log_weights, variances, length)
+def run_layers(equalizer: Any, given: Any, messages: Any, turn: int) -> Any:
+    rows, bits, size = given.llr.shape
+    length = messages.taps.shape[1]
+    floor, tolerance = equalizer._limits()
+    state = {name: getattr(messages, name).clone(memory_format=torch.contiguous_format) for name in _STATE}
+    variance, score, precision, anchor, estimate, estimate_variance = state.values()
+    taps = torch.nn.functional.pad(messages.taps, (0, size - length))
+    settled = variance.new_zeros(rows, dtype=torch.int32)
+    seen = [
+        dense(each) for each in (given.samples, given.noise, given.llr, equalizer.layout.constellation.levels)
+    ]
+    mixture = mixture_arguments(*equalizer.prior.mixture(messages.belief), length)
+    learnables = equalizer.stack.learnable_values(turn)
     for own in torch.stack([learnables[name] for name in _LEARNABLES], 1):
-        changed = (state[name] for name in ("variance", "score", "precision"))
-        launch(
-            _output,
-            rows,
-            dense(torch.fft.fft(taps)),
-            *seen,
-            *changed,
-            settled,
-            own,
-            size,
-            float(floor),
-            BITS=bits,
-            BLOCK=tile(bits),
-        )
-        changed = (
-            state[name] for name in ("anchor", "estimate", "variance", "precision", "estimate_variance")
-        )
-        matched = dense(torch.fft.ifft(state["score"], norm="forward"))
-        launch(
-            _input,
-            rows,
-            matched,
-            taps,
-            *changed,
-            settled,
-            own,
-            *mixture,
-            size,
-            length,
-            float(tolerance),
-            BLOCK=128,
-        )
-    return state | {"taps": taps[:, :length]}
+        spectrum = dense(torch.fft.fft(taps))
+        outputs = variance, score, precision, settled
+        launch(_output, rows, spectrum, *seen, *outputs, own, size, floor, BITS=bits, BLOCK=tile(bits))
+        matched = dense(torch.fft.ifft(score, norm="forward"))
+        inputs = taps, anchor, estimate, variance, precision, estimate_variance, settled
+        launch(_input, rows, matched, *inputs, own, *mixture, size, length, tolerance, BLOCK=128)
+    return messages.replace(taps=taps[:, :length], **state)
