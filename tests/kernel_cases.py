@@ -18,8 +18,9 @@ from unfold.coding.convolutional import ConvolutionalCode
 from unfold.core.draws import Draws, stream
 from unfold.core.learnables import Learnable
 from unfold.core.stack import Unrolling
-from unfold.equalizers.grid.detection import soft_cancellation
-from unfold.equalizers.ofdm.gamp import GAMPEqualizer, Subcarriers
+from unfold.detectors.lmmse import soft_cancellation
+from unfold.equalizers.ofdm.gamp import GAMPEqualizer
+from unfold.equalizers.ofdm.subcarriers import Subcarriers
 from unfold.estimators.matrices import shifted_inverse
 from unfold.frames.layout import DATA, FrameLayout
 from unfold.kernels import dispatch, verification
@@ -62,7 +63,9 @@ def _check_rule(min_sum: bool, device: torch.device, rows: int, _: Any) -> Run:
 
 def _bp(device: torch.device, rows: int, variant: Any) -> Run:
     """An irregular code of more checks than a program has threads, with frames that stop and frames that do not."""
-    (rule, layered), draws, code = variant, _draws(device), LiftedCode(2, 52, 500, 5)
+    rule, layered = variant
+    draws = _draws(device)
+    code = LiftedCode(2, 52, 500, 5)
     options: dict[str, Any] = {"rule": rule, "schedule": "layered" if layered else "flooding"}
     weighted = BPDecoder(
         code, 2, weights="edge", offset=0.1 * (rule == "min-sum"), early_stop=False, **options
@@ -131,11 +134,14 @@ def _trellis(device: torch.device, rows: int, states: int) -> Run:
 
 
 def _gamp(device: torch.device, rows: int, bits: Any) -> Run:
-    size, taps, draws = 64, 9, _draws(device)
+    size = 64
+    taps = 9
+    draws = _draws(device)
     layout = FrameLayout(
         QAM(1 << bits), np.full((1, bits, size), DATA), np.arange(bits * size), bits * size
     ).to(device)
-    sent, noise = draws.bits(rows, bits, size), torch.logspace(-1.5, -0.7, rows, device=device)[:, None]
+    sent = draws.bits(rows, bits, size)
+    noise = torch.logspace(-1.5, -0.7, rows, device=device)[:, None]
     samples = layout.constellation.map(sent) * torch.fft.fft(draws.complex_normal(rows, taps) / 3, size)
     given = Subcarriers(
         samples + noise.sqrt() * draws.complex_normal(rows, size),
@@ -162,15 +168,10 @@ def _gamp(device: torch.device, rows: int, bits: Any) -> Run:
 
 def _detector(device: torch.device, rows: int, streams: int) -> Run:
     draws = _draws(device)
-    channel, mean = draws.complex_normal(rows, 4, streams, _SIZE), draws.complex_normal(rows, streams, _SIZE)
-    weights = 0.5 + draws.uniform(rows, 4), 0.5 + draws.uniform(rows, _SIZE)
+    channel = draws.complex_normal(rows, 4, streams, _SIZE)
+    mean = draws.complex_normal(rows, streams, _SIZE)
     return _plain(
-        soft_cancellation,
-        draws.complex_normal(rows, 4, _SIZE),
-        channel,
-        *weights,
-        mean,
-        draws.uniform(*mean.shape),
+        soft_cancellation, draws.complex_normal(rows, 4, _SIZE), channel, mean, draws.uniform(*mean.shape)
     )
 
 
@@ -233,4 +234,6 @@ def compare(name, backend):
 
 if __name__ == "__main__":  # in a process of its own, since Triton chooses its interpreter on import
     verification.is_sound = lambda *_: True
-    assert [name for name in CASES if not compare(name, "triton")] == ["universal_denoiser"]
+    del CASES["universal_denoiser"], CASES["soft_cancellation"]  # these have no hand-written Triton kernel
+    declined = {name for name in CASES if not compare(name, "triton")}
+    assert declined == set(), declined

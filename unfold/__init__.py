@@ -8,6 +8,7 @@ from unfold.aliases import register_modules as _register_modules
 from unfold.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from unfold.api.assembling import receiver_for
     from unfold.api.evaluating import evaluate
     from unfold.api.training import train
     from unfold.coding import BPDecoder, ConvolutionalCode, LDPCCode
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from unfold.kernels import use_backend
     from unfold.links import BlockFormat, ResourceGrid
     from unfold.links.grid_presets import link_for
-    from unfold.receivers import TurboReceiver, receiver_for
+    from unfold.receivers import TurboReceiver
     from unfold.standards.nr import NRCode
 
 _register_modules()
@@ -51,6 +52,7 @@ __all__ = [
 
 # Names are imported on first use, so that `unfold --help` does not wait for PyTorch.
 _HOMES = {
+    "api.assembling": ("receiver_for",),
     "api.evaluating": ("evaluate",),
     "api.training": ("train",),
     "coding": ("BPDecoder", "ConvolutionalCode", "LDPCCode"),
@@ -63,7 +65,7 @@ _HOMES = {
     "kernels": ("use_backend",),
     "links": ("BlockFormat", "ResourceGrid"),
     "links.grid_presets": ("link_for",),
-    "receivers": ("TurboReceiver", "receiver_for"),
+    "receivers": ("TurboReceiver",),
     "standards.nr": ("NRCode",),
 }
 _PACKAGES = (

@@ -21,6 +21,7 @@ from unfold.core.version import __version__
 from unfold.kernels import dispatch, verification
 from unfold.kernels.arguments import tensors_in
 from unfold.kernels.dispatch import Backend, has_triton, is_interpreting, use_backend
+from unfold.modulation import QAM, sums
 from unfold.priors.universal import UniversalDenoiser
 from unfold.standards.nr.ldpc import LiftedCode
 
@@ -105,6 +106,13 @@ def _parts(device: torch.device, frames: int) -> Iterator[Callable[[], Any]]:
         yield partial(decoder.to(device), llr)
     for rule in (check_rules.sum_product, lambda incoming: check_rules.min_sum(incoming, llr.new_zeros(()))):
         yield partial(verification.with_gradients, rule, [draws.normal(frames, 5, 37).requires_grad_()])
+    levels = QAM(16).to(device).levels
+    samples, gain = draws.complex_normal(2, frames, 37)
+    variance, noise = 0.1 + draws.uniform(2, frames, 1)
+    prior = draws.normal(frames, 4, 37).requires_grad_()
+    for step in (sums.demap, sums.gain_score):
+        yield partial(verification.with_gradients, step, [samples, gain, variance, noise, prior, levels])
+    yield partial(verification.with_gradients, sums.symbol_posterior, [samples, variance, prior, levels])
     trellis = ConvolutionalCode(9, (0o7, 0o5))
     yield partial(BCJRDecoder(trellis).to(device), llr[:, : trellis.n])
     taps = draws.complex_normal(frames, 2, 37)

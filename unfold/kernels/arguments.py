@@ -67,8 +67,18 @@ def unflatten(structure: Any, leaves: Iterator[Any]) -> Any:
     if issubclass(kind, tuple):
         return tuple.__new__(kind, fields.values())
     value: Any = object.__new__(kind)
-    if issubclass(kind, nn.Module):
-        nn.Module.__init__(value)
-        members(value)[2].update({name: each for name, each in fields.items() if isinstance(each, nn.Module)})
-    vars(value).update(fields)
+    if not issubclass(kind, nn.Module):
+        vars(value).update(fields)
+        return value
+    nn.Module.__init__(value)
+    _, buffers, children = members(value)
+    for name, each in fields.items():
+        home = (
+            children
+            if isinstance(each, nn.Module)
+            else vars(value)
+            if isinstance(each, _CONSTANTS)
+            else buffers
+        )
+        home[name] = each
     return value

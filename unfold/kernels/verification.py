@@ -16,6 +16,7 @@ from unfold.kernels.backend import use_backend
 
 logger = logging.getLogger(__name__)
 TOLERANCE = 2e-3  # of each value, and of its tensor's typical size
+_LEAST_SIZE = 1e-3  # a result may be nothing but rounding, as the mean of symbols that nothing is known of
 CHECKED_CALLS = (1, 2, 4, 8, 16)  # the first alone would not do: a turbo loop starts from LLRs of zero
 
 
@@ -30,13 +31,13 @@ dry_runs: list[set[Any]] = []  # while there is one, launches are collected in i
 _lock = threading.RLock()
 
 
-def _errors(found: Tensor, wanted: Tensor) -> Tensor:
+def _errors(found: Tensor, wanted: Tensor, least_size: float = 1e-20) -> Tensor:
     """Beside the wanted value and its tensor's typical size. Flags and counts must be equal."""
     if found.shape != wanted.shape or found.dtype != wanted.dtype:
         return torch.tensor(torch.inf)
     if not (found.is_floating_point() or found.is_complex()):
         return torch.where(found == wanted, 0.0, torch.inf)
-    size = wanted.abs() + wanted.abs().clamp_max(1e4).nanmean() + 1e-20
+    size = wanted.abs() + wanted.abs().clamp_max(1e4).nanmean() + least_size
     same = (found == wanted) | (found.isnan() & wanted.isnan())
     return ((found - wanted).abs() / size).nan_to_num(torch.inf).masked_fill(same, 0)
 
@@ -48,7 +49,7 @@ def difference(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> float:
 
 def typical_difference(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> float:
     """The largest that nine rows in ten keep to. An iteration that does not converge magnifies rounding in its row."""
-    errors = [torch.atleast_1d(_errors(*pair)) for pair in zip(found, wanted, strict=True)]
+    errors = [torch.atleast_1d(_errors(*pair, _LEAST_SIZE)) for pair in zip(found, wanted, strict=True)]
     rows = [each.reshape(len(each), -1).amax(1) for each in errors]
     return max(float(each.kthvalue(len(each) - len(each) // 10).values) for each in rows)
 

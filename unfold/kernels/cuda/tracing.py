@@ -164,6 +164,13 @@ class Lazy:
 
         return Lazy(self.source, shape, self.paired, entry)
 
+    def permute(self, *dims: int) -> "Lazy":
+        shape = [self.shape[dim] for dim in dims]
+        back = [dims.index(dim) for dim in range(self.ndim)]
+        return Lazy(
+            self.source, shape, self.paired, lambda index: self.at(tuple(index[each] for each in back))
+        )
+
     def unbind(self, dim: int) -> list["Lazy"]:
         return [self[(*[slice(None)] * (dim % self.ndim), place)] for place in range(self.shape[dim])]
 
@@ -303,6 +310,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "expand": lambda x, shape: Lazy(x.source, shape, x.paired, x.at),
     "to": lambda x, dtype: x,
     "detach": lambda x: x,
+    "contiguous": lambda x: x,
     "resolve_conj": lambda x: x,
     "is_complex": lambda x: x.paired,
     "view_as_real": Pairs,
