@@ -260,7 +260,7 @@ def rows_drawn(link, responses, frames=60):
     taps = taps_of(link, frames)
     if taps.ndim == 5:
         assert (taps == taps[:, :, :, :1]).all()
-        bins = link.layout.grid.bins
+        bins = link.frame.bins
         expected = responses @ np.exp(-2j * np.pi * np.outer(np.arange(responses.shape[2]), bins) / 128)
         taps = taps[:, :, :, 0]
     else:

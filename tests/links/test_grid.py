@@ -39,7 +39,13 @@ GOOD = {"pilots": PILOTS, "data": PILOTS == 0, "points": [1, -1], "fft_size": 16
         ({"max_delay": 16}, "max_delay: is 16 samples, but the FFT has only 16"),
         ({"order": range(17)}, "order: has 17 entries, but .* 18"),
         ({"order": range(1, 19)}, "order: runs from 1 to 18, but must run from 0 to 17"),
-        ({"points": [1, -1, 1j, -1j]}, "code: sends 18 bits, but .* 36"),
+        ({"data": (PILOTS == 0) & (np.arange(12) > 0)}, "code: sends 18 bits, but .* 17"),
+        ({"points": [[1, -1], [1j, -1j]]}, "points: lists 2 constellations for 1 stream"),
+        ({"order": [range(18), range(18)]}, "order: lists 2 interleavers for 1 stream"),
+        ({"known_bits": np.zeros((2, 12))}, r"known_bits: .*\[1, 2, 12, 1\], got \[2, 12\]"),
+        ({"known_bits": np.zeros((2, 12, 1))}, "known_bits: leave stream 0 no bit"),
+        ({"layers": 2}, "layers: must divide the 1 stream"),
+        ({"lead": 8}, "lead: must be at most 7 .* got 8"),
     ],
 )
 def test_a_format_that_cannot_work_names_the_argument_and_both_numbers(changes, message):

@@ -30,7 +30,7 @@ def test_a_grid_is_turned_round_where_its_axes_are_certain(route, shape, more, t
     else:
         savemat(tmp_path / "grid.mat", given)
         np.savez(tmp_path / "grid.npz", **given)
-        grid = build("link=ofdm_grid", f"link.grid_file={tmp_path / route}")[0].layout.grid
+        grid = build("link=ofdm_grid", f"link.grid_file={tmp_path / route}")[0].frame
     assert np.array_equal(grid.pilots, pilots.reshape(-1, *shape[-2:]))
     assert np.array_equal(grid.data, grid.pilots == 0) and "transposed" not in caplog.text
 

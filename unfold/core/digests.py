@@ -147,7 +147,9 @@ def digest_of(*values: Any, weights: bool = True) -> str:
             waiting += [
                 dense.dtype,
                 tuple(dense.shape),
-                dense.flatten().view(torch.uint8).numpy() if counts else None,
+                dense.flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy()
+                if counts
+                else None,
             ]
         elif isinstance(value, np.ndarray):
             digest.update(f"{value.dtype}{value.shape}".encode())

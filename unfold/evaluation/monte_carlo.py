@@ -88,7 +88,7 @@ def simulate_point(
         began = time.perf_counter()
         sent, observation = source.take(tally.frames // words, count // words)
         simulated = time.perf_counter()
-        scores = score(receiver, sent, observation, words)
+        scores = score(receiver, sent, observation, source.link.word_sizes)
         ended = time.perf_counter()
         errors = tally.final_frame_errors + (scores.bit_errors[:, -1] > 0).cumsum(0)
         ends = (errors >= stop.frame_errors) & ((tally.frames + 1 + torch.arange(count)) % chunk == 0)

@@ -45,7 +45,7 @@ class Point:
     ebn0_db: float
     snr_db: float
     bound: bool
-    bits_per_frame: int
+    bits_per_frame: int | float  # a mean, where a frame's words differ
     has_channel: bool
     settings: dict[str, str]
     config: dict[str, Any]

@@ -14,7 +14,7 @@ from unfold.core.modes import in_eval_mode
 from unfold.core.records import Decoded, Observation, Record, Sent
 from unfold.core.tensors import energy
 from unfold.evaluation import intervals
-from unfold.evaluation.trouble import Trouble, find_trouble
+from unfold.evaluation.trouble import Trouble, Words, find_trouble, word_errors
 from unfold.receivers.receiver import Receiver, Step
 
 
@@ -46,15 +46,16 @@ def channel_nmse(estimate: Tensor, taps: Tensor) -> Tensor:
     return (ratio * (size > 0)).sum(1) / (size > 0).sum(1).clamp_min(1)
 
 
-def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None, words: int) -> Scores:
-    errors = (decoded.bits ^ bits).view(len(bits), words, -1).sum(2, dtype=torch.int32)
+def _score_step(decoded: Decoded, bits: Tensor, taps: Tensor | None, words: Words) -> Scores:
+    errors = word_errors(decoded.bits, bits, words)
+    count = errors.shape[1]
     has_taps = taps is not None and decoded.taps is not None and decoded.taps.shape == taps.shape
     nmse = channel_nmse(decoded.taps, taps) if has_taps else torch.zeros_like(decoded.llr[:, 0])  # type: ignore[arg-type]
     nmse = nmse + 0 * decoded.llr.sum(1)  # carries a NaN among the LLRs along
     assert decoded.turbo_iterations is not None
-    success = decoded.success if words == 1 or decoded.word_success is None else decoded.word_success
+    success = decoded.success if count == 1 or decoded.word_success is None else decoded.word_success
     scores = Scores(errors, nmse, success, decoded.decoder_iterations, decoded.turbo_iterations)
-    return scores.map(lambda each: each.view(len(each), -1).expand(-1, words))
+    return scores.map(lambda each: each.view(len(each), -1).expand(-1, count))
 
 
 def _measured_steps(receiver: Receiver, observation: Observation, truth: Sent | None) -> Iterator[Step]:
@@ -63,10 +64,10 @@ def _measured_steps(receiver: Receiver, observation: Observation, truth: Sent | 
 
 
 @torch.no_grad()
-def score(receiver: Receiver, sent: Sent, observation: Observation, words: int = 1) -> Scores:
+def score(receiver: Receiver, sent: Sent, observation: Observation, words: Words = 1) -> Scores:
     """Run a receiver on a batch. It is shown the truth only if it is a genie.
 
-    A frame's bits are so many `words`, each of which counts as a frame of its own.
+    A frame's bits are `words`, each of which counts as a frame of its own.
     """
     history: list[Scores] = []
     last, own = None, False
@@ -180,7 +181,7 @@ class Tally:
     def final_frame_errors(self) -> int:
         return self.frame_errors[-1] if self.frames else 0
 
-    def rates(self, bits_per_frame: int, has_channel: bool, iteration: int = -1) -> dict[str, Any]:
+    def rates(self, bits_per_frame: float, has_channel: bool, iteration: int = -1) -> dict[str, Any]:
         """Counts, rates and intervals after one turbo iteration, as the columns of a results file."""
         iteration = min(iteration, len(self.frame_errors) - 1)
         frame_errors, errors = self.frame_errors[iteration], self.bit_errors[iteration]
@@ -195,12 +196,12 @@ class Tally:
                 frame_errors, self.frame_errors_squared[iteration], clusters, bad, words
             )
         ber = intervals.bursty_rate(
-            errors, self.bit_errors_squared[iteration], clusters, bad, words * bits_per_frame
+            errors, self.bit_errors_squared[iteration], clusters, bad, round(words * bits_per_frame)
         )
         nmse = intervals.mean_db(
             self.nmse[iteration] / words, self.nmse_squared[iteration] / words**2, clusters
         )
-        bits = self.frames * bits_per_frame
+        bits = round(self.frames * bits_per_frame)
         return (
             {"frames": self.frames, "frame_errors": frame_errors, "bits": bits, "bit_errors": errors}
             | {"fer": frame_errors / self.frames, "fer_low": fer[0], "fer_high": fer[1]}

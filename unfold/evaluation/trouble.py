@@ -1,6 +1,7 @@
 """Noticing that a curve shows a receiver's failure, and not the noise."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,7 @@ from unfold.core.records import Decoded, Observation, Record, Sent
 from unfold.core.tensors import energy
 from unfold.evaluation.tables import Row
 
+Words = int | Sequence[int]  # so many of one size in a frame, or the information bits of each
 _ABOVE_NOISE = 3.0  # an error this many times the noise variance is what limits a block
 _ROUNDING_DB = -100.0  # an NMSE below this is single precision's rounding, not an estimate's error
 _EVENTS = {
@@ -48,12 +50,21 @@ def _per_sample(taps: Tensor) -> Tensor:
     return energy(taps.flatten(1)) * (taps.shape[2] / taps[0].numel())
 
 
-def find_trouble(decoded: Decoded, sent: Sent, observation: Observation, words: int = 1) -> Trouble:
+def word_errors(decided: Tensor, bits: Tensor, words: Words) -> Tensor:
+    """The bit errors in each word, [frames, words]."""
+    wrong = decided != bits
+    if not isinstance(words, int) and len(set(words)) > 1:
+        return torch.stack([each.sum(1, dtype=torch.int32) for each in wrong.split(list(words), 1)], 1)
+    count = words if isinstance(words, int) else len(words)
+    return wrong.view(len(bits), count, -1).sum(2, dtype=torch.int32)
+
+
+def find_trouble(decoded: Decoded, sent: Sent, observation: Observation, words: Words = 1) -> Trouble:
     """Judge a receiver's last results by the truth.
 
-    A frame's bits are so many `words`, each of which counts as a frame of its own: [frames·words].
+    A frame's bits are `words`, each of which counts as a frame of its own: [frames·words].
     """
-    lost = (decoded.bits != sent.bits).reshape(len(sent.bits), words, -1).any(2, keepdim=True)
+    lost = word_errors(decoded.bits, sent.bits, words)[..., None] > 0
     limit = _ABOVE_NOISE * observation.noise_variance.reshape(len(lost), -1).mean(1, keepdim=True)
     diverged = misfit = drifting = torch.zeros_like(limit, dtype=torch.bool)  # [frames, blocks]
     on_edge = diverged if decoded.on_edge is None else decoded.on_edge
@@ -67,8 +78,8 @@ def find_trouble(decoded: Decoded, sent: Sent, observation: Observation, words: 
     if sent.drift is not None:
         drifting = sent.drift > limit
     return Trouble(
-        diverged_blocks=diverged.sum(1).repeat_interleave(words),
-        edge_blocks=on_edge.sum(1).repeat_interleave(words),
+        diverged_blocks=diverged.sum(1).repeat_interleave(lost.shape[1]),
+        edge_blocks=on_edge.sum(1).repeat_interleave(lost.shape[1]),
         misfit_blocks=(lost & misfit[:, None]).sum(2).flatten(),
         drifting_blocks=(lost & drifting[:, None]).sum(2).flatten(),
     )

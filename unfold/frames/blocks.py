@@ -12,7 +12,6 @@ from unfold.core.arrays import as_numbers
 from unfold.core.checks import Natural, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.frames.frame import Codes, Frame
-from unfold.frames.grid import ResourceGrid
 from unfold.frames.layout import FrameLayout
 
 LEAD = 16  # taps before a path of no delay, and after the latest, for the pulse's tails
@@ -93,11 +92,6 @@ class BlockFormat(Frame):
     def amplitude(self) -> float:
         """By how much its symbols exceed the scale that receivers work on: their root mean square."""
         return 1.0 if self.normalised else math.sqrt(self.energies.mean())
-
-    @property
-    def grid(self) -> ResourceGrid:
-        own = self.scaled(1 / self.amplitude)
-        return ResourceGrid(own.pilots, own.data, own.points, order=own.order, subcarriers_first=False)
 
     def whole_code(self, code: Codes) -> Code:
         """The frame's code, from the `code` of each codeword; None is uncoded. A single codeword's is `code` itself."""

@@ -65,7 +65,8 @@ def _interleaved(sent: NDArray, order: NDArray | None) -> NDArray[np.int64]:
     runs = sent.reshape(-1, len(order))
     ordered = np.sort(order)
     counts_sent_bits = ordered[0] == 0 and ordered[-1] == len(order) - 1
-    if not counts_sent_bits and np.ptp(runs - ordered, axis=1).any():
+    counts_columns = ordered[0] <= sent[0] and not np.ptp(runs - ordered, axis=1).any()
+    if not (counts_sent_bits or counts_columns):
         raise SettingError(
             "order", f"runs from {ordered[0]} to {ordered[-1]}, but must run from 0 to {len(order) - 1}"
         )
@@ -108,7 +109,6 @@ class Frame:
         self.constellation = constellation_of(points, self.streams)
         self.known_bits = None if known_bits is None else self._checked_known_bits(known_bits)
         self.layers = layers
-        self.order = _orders(order, self.streams // layers)
         self._room = (self.pattern() == DATA).reshape(self.streams, -1).sum(1).tolist()
         if 0 in self._room:
             raise SettingError("known_bits", f"leave stream {self._room.index(0)} no bit for data")
@@ -117,6 +117,7 @@ class Frame:
                 "layers",
                 f"must divide the {self.streams} streams, which must be alike and have no known_bits",
             )
+        self.order = _orders(order, self.streams // layers)
 
     def _set_delays(self, max_delay: float, lead: int | None, usual_lead: int, period: int) -> None:
         """The taps reach `lead` beyond the delays at each end, within the `period` of the circular convolution."""
@@ -167,8 +168,8 @@ class Frame:
     @property
     def energies(self) -> NDArray[np.float64]:
         """The mean energy of each element, in the shape of `pilots`."""
-        of_data = np.mean(abs(self.points) ** 2, -1)
-        return abs(self.pilots) ** 2 + self.data * of_data[..., None, None]
+        of_data = np.array([own.energy for own in self.constellation.by_stream(self.streams)])
+        return abs(self.pilots) ** 2 + (self.data * of_data[:, None, None]).reshape(self.data.shape)
 
     def copy(self, dtype: torch.dtype | None = None) -> Self:
         """The same frame with a constellation of its own, on the CPU and in `dtype`. None is PyTorch's default."""
@@ -191,12 +192,14 @@ class Frame:
         pattern = np.where(in_use, np.int8(DATA) if self.known_bits is None else self.known_bits, np.int8(0))
         return pattern.reshape(*self.data.shape, bits)
 
-    def _spans_frame(self, code: Codes) -> bool:
-        return isinstance(code, Code) and len(code.transmitted) == sum(self._room)
+    @property
+    def rooms(self) -> list[int]:
+        """The bits that the codewords of each stream fill, or those of each group of layers."""
+        return [self.layers * room for room in self._room[:: self.layers]]
 
     def _stream_codes(self, code: Codes) -> list[tuple[Code, int]]:
         """The code of each stream, or of each group of layers, and the number of its codewords."""
-        rooms = [self.layers * room for room in self._room[:: self.layers]]
+        rooms = self.rooms
         codes = code if isinstance(code, list | tuple) else [code] * len(rooms)
         if len(codes) != len(rooms):
             raise SettingError("code", f"lists {len(codes)} codes for {len(rooms)} streams")
@@ -213,7 +216,7 @@ class Frame:
                 elements = self.data.reshape(len(rooms), -1)[stream].sum()
                 raise SettingError(
                     "code",
-                    f"sends {sent} bits, but {whose} {elements} data elements hold {room}, which is no multiple of that",
+                    f"sends {sent} bits, but {whose} {elements} data elements hold {room}, not a multiple of that",
                 )
             result.append((own, room // sent))
         return result
@@ -225,13 +228,14 @@ class Frame:
             code: one for all streams, or a list with one for each; None is uncoded. A stream carries as many
                 codewords as fill it. One that fills the whole frame, as a link's does, stays as it is.
         """
-        if self._spans_frame(code) and (self.streams > self.layers or isinstance(code, Codewords)):
+        is_whole = isinstance(code, Code) and len(code.transmitted) == sum(self.rooms)
+        if is_whole and (len(self.rooms) > 1 or isinstance(code, Codewords)):
             return code  # type: ignore[return-value]
         return side_by_side(self._stream_codes(code))
 
     def bit_order(self, sent: NDArray) -> NDArray[np.int64]:
         """Which of the whole code's bits, of which those listed in `sent` are sent, each data bit carries."""
-        ends = np.cumsum(self._room)[self.layers - 1 :: self.layers]
+        ends = np.cumsum(self.rooms)
         orders = self.order if isinstance(self.order, list) else [self.order] * len(ends)
         streams = [_interleaved(*each) for each in zip(np.split(sent, ends[:-1]), orders, strict=True)]
         if self.layers == 1:

@@ -12,7 +12,7 @@ from unfold.core.arrays import as_indices, as_numbers
 from unfold.core.checks import BlockLength, Count, Natural, NonNegative, checked
 from unfold.core.errors import SettingError
 from unfold.frames.frame import Codes, Frame
-from unfold.frames.layout import FrameLayout, GridLayout  # noqa: F401
+from unfold.frames.layout import FrameLayout
 
 logger = logging.getLogger(__name__)
 _LEAD = 4  # taps before a path of no delay, and after the latest, into which a path between two taps leaks

@@ -114,8 +114,7 @@ class FrameLayout(nn.Module):
         pattern = bit_pattern(frame, kind)
         has_data = frame.data.reshape(len(pattern), -1).any(0)
         places = np.flatnonzero(has_data) if at_data else np.arange(len(has_data))
-        if cls is FrameLayout:
-            cls = PrecodedLayout if getattr(frame, "precoder", None) is not None else _BY_KIND[kind]
+        cls = BlockLayout if kind == "blocks" else cls
         constellation = frame.constellation
         return cls(constellation, pattern[..., places], order, n, frame=frame, kind=kind, places=places)
 
@@ -134,12 +133,6 @@ class FrameLayout(nn.Module):
             raise SettingError("receiver", f"needs an OFDM frame of one stream, but this one has {has}")
         return self._as("ofdm", at_data=False) if self.kind == "grid" else self
 
-    def by_stream(self) -> "FrameLayout":
-        """An OFDM frame as a grid, with its streams as rows."""
-        if self.kind == "blocks":
-            raise SettingError("receiver", "needs an OFDM frame, but this one has single-carrier blocks")
-        return self if self.kind == "grid" else self._as("grid", at_data=False)
-
     def normalised(self) -> "FrameLayout":
         """The layout of blocks with all symbols over `frame.amplitude`, so of unit mean energy."""
         if self.frame.amplitude == 1:
@@ -154,17 +147,8 @@ class FrameLayout(nn.Module):
 
     @property
     def blocks(self) -> int:
-        """`rows`."""
+        """`rows`, under the name that suits OFDM symbols and single-carrier blocks."""
         return self.rows
-
-    @property
-    def grid(self) -> Any:
-        """`frame`."""
-        return self.frame
-
-    @property
-    def data_places(self) -> Tensor:
-        return self.places
 
     @property
     def samples(self) -> int:
@@ -201,7 +185,7 @@ class FrameLayout(nn.Module):
         count = 1 if self.rows_alike else self.rows
         rows = values.reshape(-1, count, self.symbols)
         if not self.all_data:
-            data = self.data.flatten(1)[:count]
+            data = self.data[:count]
             rows = rows * data if known is None else torch.where(data, rows, self._at_places(known))
         if self.symbols < self.length:
             rest = rows.new_zeros(count, self.length) if known is None else known
@@ -261,19 +245,5 @@ def _pilot_bits(frame: Frame) -> NDArray[np.int8] | None:
     return (distances.argmin(1)[which, None] >> np.arange(frame.bits_per_symbol)[::-1] & 1).astype(np.int8)
 
 
-class GridLayout(FrameLayout):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        if self.symbols == self.length:
-            self.data = self.data.view(self.shape)
-
-
 class BlockLayout(FrameLayout):
     pass
-
-
-class PrecodedLayout(FrameLayout):
-    pass
-
-
-_BY_KIND = {"grid": GridLayout, "blocks": BlockLayout, "ofdm": FrameLayout}

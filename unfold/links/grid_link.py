@@ -40,7 +40,7 @@ class GridLink(Link):
     """y = Σ h·x + noise on each element of a grid, at each antenna. The channel holds still within an OFDM symbol.
 
     SNR is the mean energy of one stream's data symbol over the noise variance at one antenna. Eb counts the
-    energy of the data and the pilots, and not that of the prefix. Each stream's codeword is counted apart.
+    energy of the data and the pilots, and not that of the prefix. Each codeword is counted apart.
 
     Shapes: samples [frames, antennas, symbols, subcarriers]; `Sent.taps` is the channel, [frames, antennas,
     streams, symbols, subcarriers], with zeros in the rows and columns that a stream does not use.
@@ -56,7 +56,7 @@ class GridLink(Link):
         grid, self.antennas = layout.frame, channel.geometry.antennas
         self.words = len(code.word_sizes)
         self.spectral_efficiency = code.k / grid.used.any(0).sum()
-        self.charged = grid.data.sum() + (abs(grid.pilots) ** 2).sum() / layout.constellation.energy
+        self.charged = grid.energies.sum() / layout.constellation.energy
         latest = channel.longest_delay * spacing_hz * grid.fft_size + radio.timing_error
         if latest > grid.max_delay * 1.05:
             logger.warning(

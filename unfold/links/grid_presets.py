@@ -1,5 +1,6 @@
-"""`link=ofdm_grid`. Its arguments are the keys of `conf/link/ofdm_grid.yaml`."""
+"""`link_for`, and `link=ofdm_grid`, whose arguments are the keys of `conf/link/ofdm_grid.yaml`."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,10 +12,10 @@ from unfold.channels.grid_channel import Geometry, MeasuredGridChannel, TDLChann
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code, Uncoded
-from unfold.coding.codewords import Codewords
 from unfold.coding.ldpc import LDPCCode
 from unfold.core import limits
 from unfold.core.checks import (
+    Antennas,
     BlockLength,
     Count,
     FileName,
@@ -30,15 +31,20 @@ from unfold.core.checks import (
 from unfold.core.errors import SettingError, UnfoldError, suggest
 from unfold.files import arrays
 from unfold.files.access import reading
+from unfold.frames.blocks import BlockFormat
+from unfold.frames.frame import Codes
 from unfold.frames.grid import ResourceGrid
+from unfold.links.block_link import MultipathLink, measured_taps, profile_taps
 from unfold.links.grid_link import GridLink, grid_geometry
+from unfold.links.link import Link
 from unfold.links.overruled import FADING_KEYS, warn_of_overruled
 from unfold.links.presets import users_code
 from unfold.modulation.qam import QAM, Order
 
 RADIO_KEYS = ("timing_error", "carrier_offset", "phase_noise", "gain_spread_db")
 _GRID_ARRAYS = ("pilots", "data", "points")
-_GRID_SCALARS = ("fft_size", "max_delay", "subcarriers_first")
+_GRID_SCALARS = ("fft_size", "max_delay", "subcarriers_first", "layers", "lead", "blind")
+_PULSE_KEYS = ("rate_hz", "roll_off")
 
 
 @checked
@@ -98,7 +104,9 @@ def read_grid(path: Path) -> ResourceGrid:
     with reading(path, "a resource grid"):
         if path.suffix.lower() not in (".npz", ".mat"):
             raise UnfoldError("a grid is an .npz or .mat file with the variables pilots, data and points")
-        optional = [name for name in arrays.variables(path) if name in ("bins", "order", *_GRID_SCALARS)]
+        optional = [
+            name for name in arrays.variables(path) if name in ("bins", "order", "known_bits", *_GRID_SCALARS)
+        ]
         given: dict[str, Any] = {
             name: arrays.read_array(path, name, "") for name in (*_GRID_ARRAYS, *optional)
         }
@@ -132,7 +140,7 @@ def _code(bits: int, rate: float, seed: int) -> Code:
 
 def _grid_link(
     grid: ResourceGrid,
-    code: Code,
+    code: Codes,
     antennas: int,
     spacing_hz: float,
     channel_file: FileName | None,
@@ -140,40 +148,69 @@ def _grid_link(
     **options: Any,
 ) -> GridLink:
     radio = {key: options.pop(key) for key in RADIO_KEYS if key in options}
-    layout = grid.layout(code)
+    whole = grid.whole_code(code)
+    layout = grid.layout(whole)
     geometry = grid_geometry(grid, spacing_hz, antennas)
     if channel_file is None:
         channel: Any = TDLChannel(geometry, **options)
     else:
         channel = measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, spacing_hz)
     impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
-    return GridLink(layout, Codewords(code, grid.streams), channel, impairments, spacing_hz)
+    return GridLink(layout, whole, channel, impairments, spacing_hz)
+
+
+def _block_link(
+    blocks: BlockFormat,
+    code: Codes,
+    antennas: int,
+    channel_file: FileName | None,
+    channel_format: dict[str, Any],
+    **options: Any,
+) -> MultipathLink:
+    if channel_file is None:
+        return MultipathLink(blocks, code, profile_taps(blocks, antennas, **options), antennas)
+    pulse = {key: options[key] for key in _PULSE_KEYS if key in options}
+    channel = measured_taps(blocks, antennas, Path(channel_file), channel_format, **pulse)
+    return MultipathLink(blocks, code, channel, antennas)
+
+
+def _check_keys(frame: ResourceGrid | BlockFormat, given: Collection[str]) -> None:
+    of_grids = ("scs_khz", *RADIO_KEYS)
+    own, foreign = (of_grids, _PULSE_KEYS) if isinstance(frame, ResourceGrid) else (_PULSE_KEYS, of_grids)
+    for key in given:
+        if key in foreign:
+            raise SettingError(key, f"is not for a {type(frame).__name__}, which takes {', '.join(own)}")
+        if key not in (*own, *FADING_KEYS):
+            raise SettingError(key, f"unknown key; {suggest(key, (*own, *FADING_KEYS))}")
 
 
 @checked
 def link_for(
-    grid: ResourceGrid,
-    code: Code,
+    grid: ResourceGrid | BlockFormat,
+    code: Any,
     *,
-    antennas: Count = 1,
+    antennas: Antennas = 1,
     scs_khz: Positive = 15.0,
     channel_file: FileName | None = None,
     channel_format: dict[str, Any] | None = None,
     **options: Any,
-) -> GridLink:
+) -> Link:
     """A link that simulates your own frames, on which to evaluate and train the receiver of `receiver_for`.
 
     Its SNR is a data symbol's mean energy over the noise variance at one antenna. Eb counts the pilots too.
+    Errors are counted for each codeword.
 
     Args:
         grid: the frame's format.
-        code: each stream of a frame carries one codeword.
+        code: a stream carries as many of its codewords as fill it. None is uncoded. A list has one for each stream.
         antennas: of the receiver.
-        scs_khz: the subcarrier spacing in kHz, which turns a profile's delays into samples.
+        scs_khz: a grid's subcarrier spacing in kHz, which turns a profile's delays into samples.
         channel_file: your impulse responses, one a row, in place of a profile. Their taps are one sample apart.
         channel_format: how to read that file, with the keys of `link.channel_format`.
         **options: these keys of `link=ofdm_grid`: `profile` (TDL-C300), `delay_spread_ns`, `doppler_hz` (0),
-            `random_doppler`, `correlation`, `timing_error`, `carrier_offset`, `phase_noise` and `gain_spread_db`.
+            `random_doppler` and `correlation`. For a grid also `timing_error`, `carrier_offset`, `phase_noise` and
+            `gain_spread_db`. For blocks also `roll_off` (0.25), of their raised cosine, and `rate_hz`, their symbols
+            a second; without it, the profile is stretched to the format's `max_delay`.
 
     Examples:
         >>> pilots = np.zeros((4, 32)); pilots[0] = 1
@@ -182,13 +219,16 @@ def link_for(
         >>> link.simulate(5, ebn0_db=10.0)[1].samples.shape
         torch.Size([5, 2, 4, 32])
     """
-    for key in options.keys() - {*RADIO_KEYS, *FADING_KEYS}:
-        raise SettingError(key, f"unknown key; {suggest(key, (*RADIO_KEYS, *FADING_KEYS))}")
+    given = options | ({} if scs_khz == 15 else {"scs_khz": scs_khz})
+    _check_keys(grid, given)
     channel_format = channel_format or {}
-    link = _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **options)
-    given = options | {f"channel_format.{key}": value for key, value in channel_format.items()}
-    given |= {} if scs_khz == 15 else {"scs_khz": scs_khz}
     others = {"antennas": antennas, "streams": grid.streams, "channel_file": channel_file}
+    if isinstance(grid, BlockFormat):
+        link: Link = _block_link(grid, code, antennas, channel_file, channel_format, **options)
+        others["blocks_of_format"] = grid.blocks
+    else:
+        link = _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **options)
+    given |= {f"channel_format.{key}": value for key, value in channel_format.items()}
     warn_of_overruled({"profile": "TDL-C300", "doppler_hz": 0} | others | given, given, group="")
     return link
 
@@ -212,9 +252,13 @@ def ofdm_grid(
     grid = (
         regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
     )
-    code = users_code(code_file, code_format) or _code(grid.coded_bits, rate, layout_seed)
-    if (sent := len(code.transmitted)) != grid.coded_bits:
+    code: Codes = users_code(code_file, code_format)
+    if not isinstance(code, Code):
+        made = {bits: _code(bits, rate, layout_seed) for bits in set(grid.rooms)}
+        code = [made[bits] for bits in grid.rooms]
+    elif unfilled := [bits for bits in grid.rooms if bits % len(code.transmitted)]:
         raise SettingError(
-            "code_file", f"its code sends {sent} bits, but a stream's data hold {grid.coded_bits}"
+            "code_file",
+            f"its code sends {len(code.transmitted)} bits, but a stream's data hold {unfilled[0]}, not a multiple",
         )
     return _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **fading, **radio)

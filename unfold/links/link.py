@@ -56,9 +56,16 @@ class Link(RenamedMembers, Random):
         return self.code.k
 
     @property
-    def word_bits(self) -> int:
-        """The information bits of one word."""
-        return self.information_bits // self.words
+    def word_sizes(self) -> list[int]:
+        """The information bits of each word."""
+        sizes = self.code.word_sizes
+        return sizes if len(sizes) == self.words else [self.information_bits // self.words] * self.words
+
+    @property
+    def word_bits(self) -> float:
+        """The information bits of one word; their mean where the words differ."""
+        whole, rest = divmod(self.information_bits, self.words)
+        return self.information_bits / self.words if rest else whole
 
     @property
     def coded_bits(self) -> int:

@@ -32,6 +32,7 @@ _OF_A_SOUNDING = {
     "bandwidth_mhz",
     "roll_off",
     "scs_khz",
+    "rate_hz",
     "velocity",
     "sound_speed",
     "carrier_hz",
@@ -101,6 +102,8 @@ def _fading(keys: Keys) -> Rules:
     for key, idle in (("doppler_hz", "random_doppler"), ("doppler", "fading")):
         if all(value == 0 for value in _each(keys.get(key))):
             yield idle, f"link.{key} is 0"
+    if keys.get("blocks_of_format") == 1:
+        yield "doppler_hz random_doppler", "the channel holds still within the frame's one block"
     inputs = keys.get("streams") or keys.get("antenna_ports") or keys.get("layers")
     if keys.get("antennas") == inputs == 1 and keys.get("grid_file") is None:
         yield "correlation", "there is one antenna at each end"
@@ -138,7 +141,10 @@ def _sounding(keys: Keys, path: Path) -> Rules:
                 yield "channel_format.scaling", "one replayed hydrophone has unit mean energy either way"
     elif plain:
         spacing = "" if "prbs" in keys else "scs_khz"  # it also sets the duration of an NR slot
-        yield f"bandwidth_mhz roll_off {spacing}", "the taps of link.channel_file are taken as they are"
+        yield (
+            f"bandwidth_mhz rate_hz roll_off {spacing}",
+            "the taps of link.channel_file are taken as they are",
+        )
 
 
 def warn_of_overruled(

@@ -8,7 +8,6 @@ from unfold.core import limits
 from unfold.core.checks import BlockLength, Count, Positive, Seed, checked
 from unfold.core.errors import SettingError
 from unfold.frames.framing import fit_code, repeated_blocks
-from unfold.frames.layout import PrecodedLayout  # noqa: F401
 from unfold.links.single_carrier import CircularLink
 from unfold.modulation.qam import QAM, Order
 

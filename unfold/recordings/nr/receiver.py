@@ -12,8 +12,8 @@ from torch import Tensor
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation
 from unfold.core.tensors import power
-from unfold.equalizers.grid.baselines import LMMSEGrid
 from unfold.equalizers.grid.joint import JointEqualizer
+from unfold.estimators.lmmse import LMMSEEstimator
 from unfold.links.nr import warn_of_shared_rnti
 from unfold.receivers.turbo import TurboReceiver
 from unfold.recordings.nr.search import DMRSSearch
@@ -52,7 +52,7 @@ class SlotReceiver:
     """For the slots of one number within the frame."""
 
     def __init__(self, slot: Slot, receiver: TurboReceiver, size: int) -> None:
-        if receiver.genie or isinstance(receiver.equalizer, LMMSEGrid):
+        if receiver.genie or isinstance(receiver.equalizer.estimator, LMMSEEstimator):
             raise SettingError(
                 "receiver",
                 "a recording comes without its channel or its statistics; use joint_trained or ls_lmmse",
@@ -72,7 +72,7 @@ class SlotReceiver:
         seen = Observation(grids.to(self.device), torch.ones(1, device=self.device))
         measured = self.meter.estimates(self.meter.start(seen, None))  # from the DMRS alone
         taps, noise = measured["taps"], measured["noise_variance"]
-        if isinstance(self.receiver.equalizer, JointEqualizer):
+        if not self.receiver.equalizer.needs_noise:
             decoded = self.receiver(seen)
             if decoded.success.all() and decoded.noise_variance is not None:
                 taps, noise = decoded.taps, decoded.noise_variance

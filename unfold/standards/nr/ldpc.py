@@ -198,15 +198,20 @@ class RateMatchedDecoder(Decoder):
 
     def __init__(self, code: NRCode, inner: BPDecoder) -> None:
         super().__init__()
-        self.code, self.inner, self.n = code, inner, code.n
+        self.code = code
+        self.inner = inner
+        self.n = code.n
 
     @any_frames
     def decode(self, llr: Tensor) -> Decoded:
-        return self.decode_within(llr, self.inner.iterations)
+        return self.decode_again(llr, None, None)
 
     @any_frames
     def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
+        return self.decode_again(llr, None, iterations)
+
+    def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
         sources = self.code.sources.to(llr.device)
-        whole = llr.new_zeros(len(llr), self.inner.n).scatter_add(1, sources.expand(llr.shape), llr)
-        decoded = self.inner.decode_within(whole, iterations)
+        whole = llr.new_zeros(llr.shape[0], self.inner.n).scatter_add(1, sources.expand(llr.shape), llr)
+        decoded = self.inner.call(whole, None, iterations)
         return decoded.replace(codeword_llr=pick(decoded.codeword_llr, sources))
