@@ -1,6 +1,10 @@
-"""The papers' OFDM receivers, on their own links or on a grid. The arguments are the keys of `conf/receiver/NAME.yaml`."""
+"""The papers' OFDM receivers, on their links or on a grid. Their arguments are keys of `conf/receiver/NAME.yaml`."""
 
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from unfold.core.checks import checked
 from unfold.core.errors import SettingError
@@ -15,15 +19,16 @@ from unfold.equalizers.universal.gamp import UniversalGAMP
 from unfold.frames.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.priors.learned import EMPrior
+from unfold.priors.statistics import ChannelStatistics
 from unfold.receivers.needs import ofdm_layout
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.settings import ReceiverSettings
 
 
-def _rows(link: Link) -> tuple[FrameLayout, int]:
+def _rows(link: Link, delays: NDArray | None = None) -> tuple[FrameLayout, int]:
     """The layout whose rows each have taps of their own, and how many."""
     if link.layout.kind == "grid":
-        runs = RunLayout(link.layout)
+        runs = RunLayout(link.layout, delays)
         return runs, runs.taps
     if ofdm_layout(link).known_bits == 0:
         raise SettingError(
@@ -42,10 +47,17 @@ def _receiver(link: Link, settings: ReceiverSettings, equalizer: OFDMEqualizer) 
 def _with_prior(
     kind: Any, link: Link, settings: ReceiverSettings, markov: bool, start: Start = "zero", **options: Any
 ) -> Receiver:
-    """On a grid EM learns the prior. A start from zero would there lock on to a wrong channel too often."""
-    layout, taps = _rows(link)
-    on_grid = isinstance(layout, RunLayout)
-    prior = EMPrior(taps, 3) if on_grid else settings.prior(link, "2GM-nnd" if markov else "2GM-ind")
+    """On a grid, a start from zero would lock on to a wrong channel too often."""
+    on_grid = link.layout.kind == "grid"
+    kind_of_prior: Any = "2GM-nnd" if markov else "2GM-ind"
+    if on_grid and settings.prior_file:
+        statistics = ChannelStatistics.load(settings.prior_file)
+        settings.files["receiver.prior_file"] = Path(settings.prior_file)
+        layout = _rows(link, np.arange(statistics.taps) - statistics.channel.get("lead", 0))[0]
+        prior = statistics.prior(kind_of_prior)
+    else:
+        layout, taps = _rows(link)
+        prior = EMPrior(taps, 3) if on_grid else settings.prior(link, kind_of_prior)
     options |= {"early_stop": settings.early_stop, "unrolling": settings.unrolling}
     return _receiver(link, settings, kind(layout, prior, start="pilots" if on_grid else start, **options))
 

@@ -10,18 +10,18 @@ from unfold.detectors.detector import detector_named
 from unfold.equalizers.ofdm.decoupled import (
     Demapper,
     KnownChannel,
-    LassoEqualizer,
     LMMSEEqualizer,
     SupportGenie,
 )
-from unfold.equalizers.ofdm.gamp import GAMPEqualizer
 from unfold.equalizers.ofdm.kalman import KalmanEqualizer
-from unfold.equalizers.ofdm.rbp import RBPEqualizer
-from unfold.equalizers.universal.gamp import UniversalGAMP
 from unfold.links.link import Link, UnknownLink
 from unfold.links.packets import PacketLink
 from unfold.receivers import grid, single_carrier
 from unfold.receivers.needs import need, need_simulation, ofdm_layout
+from unfold.receivers.ofdm import gamp as gamp
+from unfold.receivers.ofdm import gamp_universal as gamp_universal
+from unfold.receivers.ofdm import lasso as lasso
+from unfold.receivers.ofdm import rbp as rbp
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings
@@ -54,44 +54,10 @@ __all__ = [
 ]
 
 
-def _need_known_bits(link: Link) -> None:
-    if ofdm_layout(link).known_bits == 0:
-        raise SettingError(
-            "link.pilots", "without pilots or training bits the channel's phase is unknowable; set some"
-        )
-
-
-def _joint_ofdm(
-    kind: Any, link: Link, settings: ReceiverSettings, markov: bool, options: dict[str, Any]
-) -> Receiver:
-    _need_known_bits(link)
-    prior = settings.prior(link, "2GM-nnd" if markov else "2GM-ind")
-    equalizer = kind(
-        link.layout, prior, early_stop=settings.early_stop, unrolling=settings.unrolling, **options
-    )
-    return settings.receiver(link, equalizer)
-
-
 @checked
 def bp(link: Link, settings: ReceiverSettings) -> Receiver:
     need(not (hasattr(link, "channel") or isinstance(link, UnknownLink)), "a channel that only adds noise")
     return settings.receiver(link, Demapper(link.layout))
-
-
-@checked
-def gamp(link: Link, settings: ReceiverSettings, markov: bool, **options: Any) -> Receiver:
-    return _joint_ofdm(GAMPEqualizer, link, settings, markov, options)
-
-
-def gamp_universal(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
-    _need_known_bits(link)
-    return settings.receiver(
-        link, UniversalGAMP(link.layout, link.channel.taps, unrolling=settings.unrolling, **options)
-    )
-
-
-def rbp(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
-    return _joint_ofdm(RBPEqualizer, link, settings, False, options)
 
 
 @checked
@@ -107,10 +73,6 @@ def lmmse(
     detector_named(detector, layout)  # which checks the name
     profile = settings.statistics(link).power_profile
     return settings.receiver(link, LMMSEEqualizer(layout, profile, variance=variance))
-
-
-def lasso(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
-    return settings.receiver(link, LassoEqualizer(ofdm_layout(link), link.channel.taps, **options))
 
 
 def _support_genie(link: Link, settings: ReceiverSettings, knows_bits: bool) -> Receiver:

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 from torch import Tensor, nn
 
-from unfold.amp.gamp_step import GAMPMessages, OutputMessage
+from unfold.amp.gamp_step import GAMPMessages, LinearMap, OutputMessage
 from unfold.core.records import Feedback, Observation
 from unfold.core.tensors import energy
 from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise
@@ -38,6 +38,12 @@ def noise_ratio(seen: OutputMessage, blocks: int) -> Tensor:
     """Σ|û|²/Σμᵘ for MacKay's update, as the mean over a frame's `blocks`, [rows, 1]. No block counts above 3."""
     ratios = (energy(seen.score) / seen.precision).clamp_max(3).unflatten(0, (-1, blocks))
     return ratios.mean(1).repeat_interleave(blocks, 0)
+
+
+def pilot_start(given: KnownSymbols, dft: LinearMap, prior: TapPrior) -> GAMPMessages:
+    """GAMP on the pilots alone. From x̂ = 0, wrong guesses at the data can outvote a few pilots for good."""
+    start = zero_start(prior, given.samples, prior.start(len(given.samples)))
+    return known_symbol_gamp(given, start, dft, prior, _PILOT_LAYERS, _PILOT_DAMPING)
 
 
 class OFDMEqualizer(Equalizer):
@@ -127,14 +133,11 @@ class MessagePassingEqualizer(OFDMEqualizer):
         return block_noise(observation).clamp_min(self.least_noise)
 
     def _first_messages(self, observation: Observation) -> GAMPMessages:
-        """x̂ = 0, or GAMP on the pilots alone. From zero, wrong guesses at the data can outvote few pilots for good."""
         samples = as_rows(observation.samples)
-        messages = zero_start(self.prior, samples, self.prior.start(len(samples)))
         if not self.from_pilots:
-            return messages
+            return zero_start(self.prior, samples, self.prior.start(len(samples)))
         given = self._pilots(samples, self._noise(observation))
-        dft = tap_dft(self.layout, self.length)
-        return known_symbol_gamp(given, messages, dft, self.prior, _PILOT_LAYERS, _PILOT_DAMPING)
+        return pilot_start(given, tap_dft(self.layout, self.length), self.prior)
 
     def _settled(self, old: Any, new: Any) -> Tensor:
         """Whether the taps moved little beside both their size and their remaining uncertainty, [rows]."""

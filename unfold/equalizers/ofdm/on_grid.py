@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from unfold.amp.gamp_step import GAMPMessages, Tuning, gamp_step
@@ -14,11 +13,10 @@ from unfold.core.records import Feedback, Observation, Record, Sent
 from unfold.core.tensors import power
 from unfold.equalizers.equalizer import TINY, Equalizer, EqualizerState
 from unfold.equalizers.grid.samples import at_unit_power, checked_samples
-from unfold.equalizers.known_symbols import KnownSymbols, denoise, zero_start
-from unfold.equalizers.ofdm.equalizer import OFDMEqualizer, SoftGains, as_rows, noise_ratio
+from unfold.equalizers.known_symbols import denoise
+from unfold.equalizers.ofdm.equalizer import OFDMEqualizer, SoftGains, as_rows, noise_ratio, pilot_start
 from unfold.equalizers.ofdm.runs import RunLayout
 from unfold.frames.layout import FrameLayout
-from unfold.priors.prior import TapPrior
 
 _NOISE_LAYERS = 16
 _NOISE_TUNING = Tuning(0.7, 0.7, 0.7)
@@ -40,26 +38,27 @@ class _Fit(Record):
     noise: Tensor
 
 
-def noise_of(samples: Tensor, layout: RunLayout, prior: TapPrior) -> Tensor:
-    """The noise variance [frames] of samples [frames, runs, elements] of unit power, from their pilots.
+def noise_of(samples: Tensor, equalizer: OFDMEqualizer) -> Tensor:
+    """The noise variance [frames] of samples [frames, runs, elements] of unit power.
 
-    GAMP fits the taps under the `prior`, which learns, while MacKay's update moves the noise.
+    GAMP fits the taps under the equalizer's prior, to the pilots and then to all samples, while MacKay's update moves
+    the noise.
     """
-    pilots = as_rows(layout.pilot_symbols().expand(samples.shape))
+    layout: Any = equalizer.layout
+    prior: Any = equalizer.prior
     samples = as_rows(samples)
+    noise = samples.real.new_full((len(samples), 1), FIRST_NOISE)
+    unknown_bits = noise.new_zeros(len(samples), layout.constellation.bits, layout.symbols)
+    given = equalizer._subcarriers(samples, noise, unknown_bits)
 
     def layer(_: int, old: _Fit) -> _Fit:
-        given = KnownSymbols(samples, old.noise, pilots)
-        new, seen = gamp_step(old.messages, layout.dft, given.output, partial(denoise, prior), _NOISE_TUNING)
-        belief = prior.update(new.estimate, new.estimate_variance, new.belief)
-        ratio = noise_ratio(seen, layout.blocks)
-        return _Fit(new.replace(belief=belief), update_noise(old.noise, ratio, LEAST_NOISE, 1.2, 1.0))
+        output = partial(given.replace(noise=old.noise).output, layout, "floor")
+        new, seen = gamp_step(old.messages, layout.dft, output, partial(denoise, prior), _NOISE_TUNING)
+        noise = update_noise(old.noise, noise_ratio(seen, layout.blocks), LEAST_NOISE, 1.2, 0.7)
+        return _Fit(new, noise)
 
-    start = zero_start(prior, samples, prior.start(len(samples)))
-    fit = in_turn(
-        layer, _Fit(start, FIRST_NOISE * torch.ones_like(start.variance)), _NOISE_LAYERS, alike=True
-    )
-    return fit.noise[:: layout.blocks, 0]
+    start = pilot_start(equalizer._pilots(samples, noise), layout.dft, prior)
+    return in_turn(layer, _Fit(start, noise), _NOISE_LAYERS, alike=True).noise[:: layout.blocks, 0]
 
 
 class OnGrid(Equalizer):
@@ -100,7 +99,7 @@ class OnGrid(Equalizer):
         rows = Observation(self.runs.from_elements(each.samples[:, 0]), each.noise_variance[:, 0])
         estimates = told is None and not self.inner.estimates_noise
         if estimates:
-            rows = rows.replace(noise_variance=noise_of(rows.samples, self.runs, self.inner.prior))
+            rows = rows.replace(noise_variance=noise_of(rows.samples, self.inner))
         rows = rows.replace(noise_variance=rows.noise_variance.clamp_min(LEAST_NOISE))
         inner = self.inner.start(rows, None).map(lambda tensor: tensor.unflatten(0, (-1, shape[1])))
         noise = inner.observation.noise_variance

@@ -93,10 +93,10 @@ class RunLayout(FrameLayout):
     """A grid's `layout`, with runs of OFDM symbols as rows and with points of unit energy.
 
     The channel holds still within a run. Where each symbol has enough pilots, each is a run, as in the papers. Nulls
-    fill up the shorter runs.
+    fill up the shorter runs. The taps lie at the `delays`, in samples; None spreads them over `max_delay`.
     """
 
-    def __init__(self, layout: FrameLayout) -> None:
+    def __init__(self, layout: FrameLayout, delays: NDArray | None = None) -> None:
         grid = layout.frame
         if grid.streams > 1:
             problem = f"estimates the channel of one stream, but this frame has {grid.streams}"
@@ -117,7 +117,7 @@ class RunLayout(FrameLayout):
         constellation = Constellation(layout.constellation.exact_points() / amplitude)
         super().__init__(constellation, pattern, source[source < layout.n], layout.n)
         pilots = by_run(grid.pilots.ravel()) / amplitude
-        delays = tap_delays(grid, runs)
+        delays = tap_delays(grid, runs) if delays is None else delays
         self.amplitude = amplitude
         self.run_length = int(lengths.max())
         self.taps = len(delays)
@@ -147,6 +147,11 @@ class RunLayout(FrameLayout):
     def to_elements(self, values: Tensor) -> Tensor:
         """`values` [..., runs, elements] as [..., the grid's elements]."""
         return pick(values.flatten(-2), self.place_of_element)
+
+
+def run_length(layout: FrameLayout) -> int:
+    """The OFDM symbols of a row."""
+    return layout.run_length if isinstance(layout, RunLayout) else 1
 
 
 def tap_dft(layout: FrameLayout, taps: int) -> LinearMap:

@@ -10,17 +10,24 @@ from unfold.amp.gamp_step import OutputMessage
 from unfold.core.records import Record
 from unfold.core.tensors import on_host, power
 from unfold.equalizers.known_symbols import KnownSymbols
+from unfold.equalizers.ofdm.runs import run_length
 from unfold.frames.layout import FrameLayout
 
 Guard = Literal["clip", "floor"]
+_LATER_SHARE = (
+    0.3  # with less, a run's many unknown symbols throw a step far beyond what its few pilots allow
+)
 _WIDTH = 9  # subcarriers; noise alone is four times its mean over so many once in 1e8
 _TOLERATED = 4.0
 _VISIBLE = 0.2  # of the squared half distance between points: more noise than that hides a misfit
 
 
 def guard_floor(layout: FrameLayout) -> float:
-    """Half the number of subcarriers that a row's known bits would fill."""
-    return 0.5 * max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits)
+    """Half the number of elements that a row's known bits would fill, and a share of those after its first symbol."""
+    later = layout.symbols * (1 - 1 / run_length(layout))
+    return (
+        0.5 * max(1.0, layout.known_bits / layout.blocks / layout.constellation.bits) + _LATER_SHARE * later
+    )
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,7 @@ class Subcarriers(Record):
             self.samples, gain, variance, self.noise, self.llr
         )
         if guard == "clip":
-            precisions = precisions.clamp_min(0.01 / getattr(layout, "run_length", 1) / variance)
+            precisions = precisions.clamp_min(0.01 / run_length(layout) / variance)
         if self.data is not None and self.pilots is not None:
             at_pilots = KnownSymbols(self.samples, self.noise, self.pilots).score(gain, variance)
             score = torch.where(self.data, score, at_pilots[0])

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from unfold.amp.gamp_step import GAMPMessages, OutputMessage, TunedLayer, gamp_step, predict
 from unfold.amp.mackay import FIRST_NOISE, update_noise
-from unfold.core.arrays import as_tensor
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.convergence import in_turn
 from unfold.core.learnables import Gain
@@ -23,7 +22,7 @@ from unfold.equalizers.linear import gain_variances, gram_matrix, matched_filter
 from unfold.equalizers.ofdm.equalizer import OFDMEqualizer, SoftGains, as_rows, noise_ratio
 from unfold.equalizers.ofdm.runs import RunLayout, tap_dft
 from unfold.equalizers.ofdm.subcarriers import Subcarriers, guard_floor
-from unfold.equalizers.universal.blind import level_of
+from unfold.equalizers.samples import level_of, samples_alone
 from unfold.frames.layout import FrameLayout
 from unfold.priors.universal import UniversalDenoiser
 
@@ -180,11 +179,7 @@ class UniversalGAMP(OFDMEqualizer):
 
     def checked(self, observation: Any) -> Observation:
         """It takes an `Observation`, whose noise variance it ignores, or the samples alone."""
-        samples = observation.samples if isinstance(observation, Observation) else observation
-        if not isinstance(samples, Tensor):
-            own = self.layout.certain
-            samples = as_tensor("samples", samples).to(own.device, own.dtype.to_complex())
-        return super().checked(Observation(samples, samples.real.new_ones(())))
+        return super().checked(samples_alone(observation, self.layout))
 
     def advice(self) -> str:
         return "more link.pilots, or a receiver with a prior fitted to this channel"
