@@ -57,7 +57,25 @@ def nested(z):
     return in_turn(outer, Pair(z, z.conj().resolve_conj()), 2).first
 
 
+def written(z):
+    out = torch.zeros(len(z), 4, 6)
+    taken_before = out[:, 1:3]
+    out[:, 1] = z.real[:, 0]
+    out[..., 2:4] += z.imag[..., :2]
+    out[:, -1, 0] = 2.0
+    return taken_before * out.mul_(2)[:, 2:] + nn.functional.pad(z.real, (1, 1), mode="circular")[:, :2, :6]
+
+
+def solves(z):
+    matrix = z @ z.mH + torch.eye(4)
+    by_factor = torch.cholesky_solve(z, torch.linalg.cholesky(matrix))
+    return torch.linalg.solve(matrix.flip(1), z) + torch.linalg.inv(matrix) @ z + by_factor
+
+
 FUNCTIONS = {
+    "written": written,
+    "solves": solves,
+    "complex functions": lambda z: torch.einsum("fas,fbs->fab", z.exp() / (z + 9), 1 / (z + 9)),
     "complex": lambda z: (
         torch.addcmul(z, z.conj(), z.flip(1), value=-2) * (1 + 2j) / z.abs()
         - torch.complex(z.imag, z.real.exp())
@@ -118,7 +136,13 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize(
     ("name", "suffix"),
-    [*((name, ".onnx") for name in FUNCTIONS), ("halving", ".pt2"), ("nested", ".pt2"), ("complex", ".pt2")],
+    [
+        *((name, ".onnx") for name in FUNCTIONS),
+        ("halving", ".pt2"),
+        ("nested", ".pt2"),
+        ("complex", ".pt2"),
+        ("written", ".pt2"),
+    ],
 )
 def test_a_file_computes_what_pytorch_does(tmp_path, name, suffix):
     def function(pairs):

@@ -19,7 +19,6 @@ class _Context(threading.local):
         autocast: the caller's types by kind of device, while a receiver has turned autocast off.
         backend: which kernels may serve.
         compile_steps: whether `torch.compile` is applied to the hot step functions.
-        rehearsing: whether Triton kernels are noted, and not run.
         recorder: what an export records the operations with.
     """
 
@@ -29,7 +28,6 @@ class _Context(threading.local):
         self.autocast: tuple[tuple[str, Any], ...] = ()
         self.backend: Any = "auto"
         self.compile_steps = False
-        self.rehearsing = False
         self.recorder: Any = None
 
 

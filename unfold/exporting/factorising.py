@@ -1,7 +1,7 @@
-"""Cholesky's factor and triangular solving for a format that has neither, as loops whose steps are all alike.
+"""Linear algebra for a format that has none.
 
-Each step works on the first row and column, and then moves the rest up. So a factor is kept skewed: column j starts at
-its diagonal.
+Cholesky's factor and triangular solving are loops whose steps are all alike. Each step works on the first row and
+column, and then moves the rest up. So a factor is kept skewed: column j starts at its diagonal.
 """
 
 from dataclasses import dataclass
@@ -54,3 +54,27 @@ def solve_lower(
     if upper or unitriangular or not left:
         return NotImplemented
     return in_turn(step, _Work(right, _shifted(factor, 1)), factor.shape[-1], alike=True).rest
+
+
+def solve(matrix: Tensor, right: Tensor, *, left: bool = True, check_errors: bool = False) -> Any:
+    """Gauss-Jordan elimination with row exchanges, for small systems. The factors are not given."""
+    if not left:
+        return NotImplemented
+    is_vector = right.ndim == 1 or right.shape == matrix.shape[:-1]
+    right = right[..., None] if is_vector else right
+    batch = torch.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    rows = torch.cat([each.expand(*batch, -1, -1) for each in (matrix, right)], -1)
+    places = torch.arange(size := matrix.shape[-1])
+    for k in range(size):
+        best = k + rows[..., k:, k].abs().argmax(-1, keepdim=True)
+        order = torch.where(places == k, best, torch.where(places == best, k, places))
+        rows = rows.gather(-2, order[..., None].expand(rows.shape))
+        pivot = rows[..., k : k + 1, :] / rows[..., k : k + 1, k : k + 1]
+        rows = torch.where(places[:, None] == k, pivot, rows - rows[..., k : k + 1] * pivot)
+    pivots, faults = (matrix.new_zeros(matrix.shape[:end], dtype=torch.int32) for end in (-1, -2))
+    return rows[..., size] if is_vector else rows[..., size:], matrix.clone(), pivots, faults
+
+
+def inverse(matrix: Tensor, *, check_errors: bool = False) -> Any:
+    found = solve(matrix, torch.eye(matrix.shape[-1], dtype=matrix.dtype).expand(matrix.shape))
+    return found[0], found[3]

@@ -91,6 +91,7 @@ rule("broadcast_in_dim")(
         g.sizes(real_shape(out)),
     )
 )
+rule("copy", "fill")(lambda g, out, _, x, *__: g("Expand", like(g, x, out), g.sizes(real_shape(out))))
 rule("neg")(lambda g, out, x: g("Neg", g.of(x)))
 rule("view_as_real", "view_as_complex")(lambda g, out, x: g.of(x))
 rule("_neg_view")(RULES["neg"])
@@ -110,8 +111,12 @@ def _conjugate(g: Graph, out: Value, x: Value) -> str:
 
 @rule("div")
 def _divide(g: Graph, out: Value, x: Any, y: Any, rounding: str | None = None) -> str:
-    if is_complex(y) or rounding:
-        raise NotExportable("ONNX has no form of a division by complex values, or with rounding")
+    if rounding:
+        raise NotExportable("ONNX has no form of a division with rounding")
+    if is_complex(y):  # x/y = x·(y*/|y|)/|y|
+        size = _named(g, real := Value(out.dtype.to_real(), y.shape), _size(g, real, y))
+        turn = _named(g, y, product(g, y, _named(g, y, _conjugate(g, y, y)), size, "Div"))
+        return product(g, out, _named(g, out, product(g, out, x, turn)), size, "Div")
     return product(g, out, x, y, "Div")
 
 

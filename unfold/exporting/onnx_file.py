@@ -12,6 +12,7 @@ import torch
 from onnx import helper
 from torch import Tensor
 
+from unfold.core.tensors import phasor, power
 from unfold.core.torch_internals import decompositions
 from unfold.core.version import __version__
 from unfold.exporting import factorising, onnx_fft, onnx_layout  # noqa: F401  # these two add their rules
@@ -24,6 +25,16 @@ OPSET, _IR_VERSION = 18, 8
 _OWN: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": factorising.cholesky,
     "linalg_solve_triangular": factorising.solve_lower,
+    "_linalg_solve_ex": factorising.solve,
+    "linalg_inv_ex": factorising.inverse,
+    "cholesky_solve": lambda right, factor, upper=False: torch.linalg.solve(
+        factor.mH @ factor if upper else factor @ factor.mH, right
+    ),
+    "atanh": lambda x: ((1 + x) / (1 - x)).log() / 2,
+}
+_OF_COMPLEX: dict[str, Callable[..., Any]] = {
+    "exp": lambda z: z.real.exp() * phasor(z.imag),
+    "reciprocal": lambda z: z.conj() / power(z),
 }
 RULES["convert_element_type"] = RULES["_to_copy"]
 
@@ -32,11 +43,11 @@ RULES["convert_element_type"] = RULES["_to_copy"]
 def rewrite(operation: Any) -> Callable[..., Any] | None:
     """An operation without a rule is taken apart into simpler ones, where PyTorch knows how."""
     name = operation.overloadpacket.__name__
-    return (
-        None
-        if name in RULES or is_understood(operation)
-        else _OWN.get(name) or decompositions().get(operation)
-    )
+    if name in _OF_COMPLEX:
+        return lambda z: _OF_COMPLEX[name](z) if z.is_complex() else NotImplemented
+    if name in RULES or is_understood(operation):
+        return None
+    return _OWN.get(name) or decompositions().get(operation)
 
 
 def _call(g: Graph, step: Call) -> None:

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from unfold.core.context import changed
 from unfold.core.records import Record, tensors_of
 from unfold.core.torch_internals import TorchDispatchMode, is_composite, version_of, without_dispatch_modes
+from unfold.exporting import views
 from unfold.exporting.loops import Series
 from unfold.exporting.program import (
     Batch,
@@ -32,8 +33,7 @@ from unfold.exporting.program import (
 
 aten = torch.ops.aten
 _COPIES = {"alias", "clone", "detach", "lift_fresh", "lift_fresh_copy", "contiguous"}
-_RESHAPES = {"view", "_unsafe_view", "reshape", "_reshape_alias", "squeeze", "unsqueeze"}
-_FILLS = {"zeros", "ones", "full", "empty"}
+_FILLS = {"zeros", "ones", "full", "empty", "zero"}
 _READS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
 _NO_NOTE: Any = None, (), ()
 Rewrites = Callable[[Any], Callable[..., Any] | None]
@@ -49,7 +49,7 @@ def _among(values: Any) -> list[Tensor]:
 def is_understood(operation: Any) -> bool:
     """Whether a program never holds this operation, since it is noted in other terms or refused."""
     name = operation.overloadpacket.__name__
-    return name in (*_COPIES, *_RESHAPES, *_READS) or _changes(name) or _fills(name)
+    return name in (*_COPIES, *views.RESHAPES, *_READS) or _changes(name) or _fills(name)
 
 
 def _changes(name: str) -> bool:
@@ -68,6 +68,17 @@ def _only_reshapes(source: Tensor, view: Tensor) -> bool:
 def _copy(tensor: Tensor) -> Tensor:
     with without_dispatch_modes():
         return tensor.detach().resolve_conj().resolve_neg().clone(memory_format=torch.contiguous_format)
+
+
+def _result_at(place: int, operation: Any, args: Any, kwargs: Any) -> Tensor:
+    return _among(operation(*args, **kwargs))[place]
+
+
+def _out_of_place(operation: Any) -> Any:
+    packet = getattr(aten, _schema(operation)[0][:-1])
+    overloads = [getattr(packet, each) for each in packet.overloads()]
+    types = [each.type for each in operation._schema.arguments]
+    return next(each for each in overloads if [one.type for one in each._schema.arguments] == types)
 
 
 def _with_tensors(state: Record, tensors: Sequence[Tensor]) -> Record:
@@ -102,6 +113,9 @@ class _Run(TorchDispatchMode):
         self.rewrites, self.notes = rewrites, list[Any]()
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for stale in filter(views.is_stale, _among(args)):
+            with self:
+                views.refresh(stale)
         varies = any(hasattr(each, "_varies") for each in _among(args))
         if varies and (
             rewrite := operation.decompose if _is_composite(operation) else self.rewrites(operation)
@@ -109,11 +123,17 @@ class _Run(TorchDispatchMode):
             with self:
                 if (result := rewrite(*args, **kwargs or {})) is not NotImplemented:
                     return result
-        defaults = _schema(operation)[1]
+        name, defaults = _schema(operation)
         arguments = defaults | dict(zip(defaults, args, strict=False)) | (kwargs or {})
         result = self.call(operation, arguments, lambda: operation(*args, **kwargs or {}))
         for tensor in _among(result) if varies else ():
             tensor._varies = True  # type: ignore[attr-defined]
+        for place, view in enumerate(_among(result) if operation.is_view else ()):
+            take = functools.partial(_result_at, place, operation, args, kwargs or {})
+            views.note_view(view, name, arguments, take)
+        if _changes(name) and torch.Tag.inplace_view not in operation.tags:
+            with self:
+                views.note_write(args[0])
         return result
 
     def call(self, operation: Any, arguments: dict[str, Any], compute: Callable[[], Any]) -> Any:
@@ -239,8 +259,9 @@ class _Recorder(_Run):
         if name == "as_strided" and _only_reshapes(arguments["self"], result):
             name = "reshape"
         if changes:
-            name, given = name[:-1], given | {"self": target}
-            operation = getattr(getattr(aten, name), operation._overloadname)
+            name = name[:-1]
+            given["self"] = target
+            operation = _out_of_place(operation)
         for tensor, value in zip(tensors, self._results(operation, name, given, forms, result), strict=True):
             tensor._value = value  # type: ignore[attr-defined]
         return result
@@ -257,7 +278,7 @@ class _Recorder(_Run):
             if not any(isinstance(size, Batch) for size in shape):
                 return [self.value(fill.expand(shape))]
             return [self._shaped("expand", self.value(fill), shape)]
-        if isinstance(source, Value) and source.dtype == dtype and name in (*_RESHAPES, "expand"):
+        if isinstance(source, Value) and source.dtype == dtype and name in (*views.RESHAPES, "expand"):
             return [self._shaped("expand" if name == "expand" else "reshape", source, shape)]
         if name == "_to_copy":
             operation, given = aten._to_copy.default, {"self": source, "dtype": dtype}
@@ -307,7 +328,7 @@ def record(
     second = _Recorder(rewrites, first.notes, values)
     for tensor, value in zip(inputs, values, strict=True):
         tensor._value = value  # type: ignore[attr-defined]
-    with second.recording():
+    with second.recording(), _StaysInPyTorch():
         results = function(*inputs)
     program = second.programs[0]
     program.outputs = [second.value(each) for each in results.values()]

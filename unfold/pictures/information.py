@@ -14,7 +14,7 @@ from unfold.core.records import Sent
 from unfold.core.stack import for_turn
 from unfold.evaluation.plots import Picture
 from unfold.links.link import Link
-from unfold.pictures.watching import first_state, frames_for, turbo_loop, turns
+from unfold.pictures.watching import frames_for, turbo_loop, turns
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.turbo import TurboReceiver, Turn
 
@@ -50,7 +50,6 @@ class _Meter:
 
 def _equalizer_curve(receiver: TurboReceiver, first: Turn, meter: _Meter) -> list[tuple[float, float]]:
     """Its first pass has no prior. Each other point is a second pass that follows it."""
-    assert first.llr is not None
     curve = [(0.0, meter(first.llr))]
     for prior in map(meter.gaussian, _EQUALIZER_SPREADS):
         feedback = for_turn(receiver.exchanges, 1).feed_back(first.llr, first.llr + prior)
@@ -79,17 +78,18 @@ def exit_chart(
     whole = Depth(early_stop=False)  # a decoder that stops early holds back what it knows
     with torch.no_grad(), in_eval_mode(receiver), at_depth(whole):
         sent, observation = frames_for(link, ebn0_db, seed, frames or math.ceil(100_000 / link.coded_bits))
-        meter, path = _Meter(link, sent, seed), [(0.0, 0.0)]
-        first = receiver.advance(first_state(receiver, sent, observation), 0, receiver.decoder)
+        meter = _Meter(link, sent, seed)
+        path = [(0.0, 0.0)]
+        first = next(turns(receiver, sent, observation))
         for turn in turns(receiver, sent, observation):
-            assert turn.llr is not None and turn.decoded is not None
             path += [
                 (path[-1][0], meter(turn.llr)),
                 (meter(turn.decoded.codeword_llr - turn.llr), meter(turn.llr)),
             ]
         equalizer = _equalizer_curve(receiver, first, meter)
         decoder = [
-            (meter(receiver.decoder(llr) - llr), meter(llr)) for llr in map(meter.gaussian, _DECODER_SPREADS)
+            (meter(receiver.frame_decoder(llr) - llr), meter(llr))
+            for llr in map(meter.gaussian, _DECODER_SPREADS)
         ]
     figure = Picture(figsize=(5.5, 5.5), dpi=120, layout="constrained")
     axes = figure.subplots()

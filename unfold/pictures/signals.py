@@ -1,6 +1,5 @@
 """The channel beside its estimate, and the equalized symbols."""
 
-import copy
 import math
 from typing import Any
 
@@ -80,27 +79,6 @@ def channel(link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0)
     return figure
 
 
-def _eavesdrop(constellation: Any, heard: list[Tensor]) -> None:
-    """Note the symbols that the demapper is given, each over its gain."""
-    if demap := getattr(constellation, "demap", None):
-
-        def noting(
-            samples: Tensor, noise_variance: Any, gain: Tensor | None = None, *rest: Any, **options: Any
-        ) -> Tensor:
-            heard.append(samples if gain is None else samples / gain)
-            return demap(samples, noise_variance, gain, *rest, **options)
-
-        constellation.demap = noting
-    else:
-        llrs = constellation.llrs
-
-        def noting_likelihood(linear: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
-            heard.append(linear / precision)
-            return llrs(linear, precision, prior)
-
-        constellation.llrs = noting_likelihood
-
-
 @checked
 def constellations(
     link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0, most: Count = 8
@@ -116,25 +94,23 @@ def constellations(
         seed: draws the frame.
         most: how many iterations to show; of more, the first ones and the last.
     """
-    own, heard = copy.deepcopy(turbo_loop(receiver)), list[Tensor]()
-    layout, panels = own.equalizer.layout, []
-    with torch.no_grad(), in_eval_mode(receiver, own):
+    loop = turbo_loop(receiver)
+    layout = loop.equalizer.layout
+    panels = []
+    with torch.no_grad(), in_eval_mode(receiver):
         sent, observation = frames_for(link, ebn0_db, seed, _CANDIDATES)
         decoded = receiver(observation, sent if receiver.genie else None)
         chosen = (decoded.turbo_iterations * decoded.success).argmax()[None]
         sent, observation = sent.select(chosen), observation.select(chosen)
-        _eavesdrop(layout.constellation, heard)
         signs = layout.to_grid(1.0 - 2 * sent.codeword)
         is_data = (signs.abs() < CERTAIN / 2).any(-2).flatten()
         true = layout.constellation.map(signs < 0).flatten()[is_data][:_MOST_POINTS].cpu().numpy()
-        for index, turn in enumerate(turns(own, sent, observation), 1):
-            if not heard or heard[-1].numel() != len(is_data):
+        for index, turn in enumerate(turns(loop, sent, observation), 1):
+            if turn.decoded.symbols is None:
                 raise NothingToDraw("receiver", "gives LLRs without equalized symbols")
-            assert turn.decoded is not None
             errors = int((turn.decoded.bits != sent.bits).sum())
-            panels.append(
-                (f"Iteration {index}: {errors} bit errors", heard[-1].flatten()[is_data][:_MOST_POINTS])
-            )
+            shown = turn.decoded.symbols.flatten()[is_data][:_MOST_POINTS]
+            panels.append((f"Iteration {index}: {errors} bit errors", shown))
     panels = panels[: most - 1] + panels[most - 1 :][-1:]
     points, labels = np.unique(true, return_inverse=True)
     columns, reach = min(4, len(panels)), 1.7 * abs(points).max()

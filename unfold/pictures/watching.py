@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from unfold.core.context import changed
 from unfold.core.draws import stream
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation, Sent
@@ -24,17 +25,12 @@ def turbo_loop(receiver: Receiver) -> TurboReceiver:
     return receiver
 
 
-def first_state(receiver: TurboReceiver, sent: Sent, observation: Observation) -> Turn:
-    with receiver.computing():
-        given = receiver.checked_observation(observation)
-        return Turn(receiver.equalizer.start(given, sent if receiver.genie else None))
-
-
 def turns(receiver: TurboReceiver, sent: Sent, observation: Observation) -> Iterator[Turn]:
     """The state after each turbo iteration, until all frames have decoded. None leaves before that."""
-    current = first_state(receiver, sent, observation)
+    current = receiver.start(observation, sent)
     for turn in range(receiver.turbo_iterations):
-        yield (current := receiver.advance(current, turn, receiver.decoder))
-        assert current.decoded is not None
+        with changed("outputs", "equalized"):
+            current = receiver.advance(current, turn, receiver.decoder)
+        yield current
         if current.decoded.success.all():
             return

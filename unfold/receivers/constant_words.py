@@ -8,18 +8,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fft import fft, ifft
 
+from unfold.amp.conjugate_gradients import conjugate_gradients
 from unfold.core.records import Decoded
-from unfold.core.tensors import energy, on_host
+from unfold.core.tensors import energy, on_host, power
 from unfold.equalizers.equalizer import Equalizer
-from unfold.equalizers.single_carrier.blocks import spectrum_of
-from unfold.equalizers.single_carrier.doppler import DopplerCompensated
-from unfold.equalizers.single_carrier.start import ridge_taps
-from unfold.equalizers.universal.blind import level_of
-from unfold.equalizers.universal.own_blocks import OwnBlocksEP
-from unfold.frames.layout import FrameLayout
 from unfold.kernels.dispatch import fused
-from unfold.links.single_carrier import BlockLayout
+
+_RIDGE = 0.02
+_STEPS = 6
 
 
 @fused()
@@ -29,12 +27,21 @@ def _advantage(samples: Tensor, gain: Tensor, sent: Tensor, constant: Tensor) ->
     return energy(samples - gain * constant) - energy(samples - gain * sent) - expected / 2
 
 
-def _least_squares(samples: Tensor, sent: Tensor, length: int) -> Tensor:
-    """Taps for single-carrier blocks. An equalizer's own are often poor where the data are constant."""
-    rows = samples.flatten(0, 2)
-    one = rows.real.new_ones(1)
-    blocks = sent.expand(samples.shape).flatten(0, 2)
-    return ridge_taps(rows, blocks, one, rows.real.new_full((length,), 0.02), one)[0]
+def _fitted_gains(samples: Tensor, sent: Tensor, taps: int) -> Tensor:
+    """The gains of so many `taps`, by ridge regression on the spectra of single-carrier blocks.
+
+    An equalizer's own are often poor where the data are constant.
+    """
+    length = samples.shape[-1]
+
+    def adjoint(spectrum: Tensor) -> Tensor:
+        return ifft(spectrum, norm="forward")[..., :taps]
+
+    def normal(values: Tensor) -> Tensor:
+        return adjoint(power(sent) * fft(values, length)) + _RIDGE * values
+
+    fit = conjugate_gradients(normal, adjoint(sent.conj() * samples), _STEPS, floor=1e-20)
+    return fft(fit.solution, length)
 
 
 def _shows_known_symbols(equalizer: Equalizer, state: Any, codeword: Tensor) -> Tensor:
@@ -42,20 +49,18 @@ def _shows_known_symbols(equalizer: Equalizer, state: Any, codeword: Tensor) -> 
 
     That must hold at one antenna, and the reverse at none.
     """
-    if isinstance(equalizer, DopplerCompensated):
-        return _shows_known_symbols(equalizer.inner, equalizer.corrected(state, state.offset), codeword)
-    samples = state.observation.samples
-    sent = equalizer.layout.modulate(codeword).reshape(len(samples), 1, *samples.shape[-2:])
-    if isinstance(equalizer, OwnBlocksEP):
-        samples = equalizer.by_antenna(samples)
-    samples = samples.reshape(len(samples), -1, *samples.shape[-2:])
+    samples = equalizer.block_samples(state)
+    frames, blocks, length = len(samples), *samples.shape[-2:]
+    samples = samples.reshape(frames, -1, blocks, length)
+    sent = equalizer.layout.modulate(codeword).reshape(frames, 1, blocks, length)
     constant = sent.mean(-1, keepdim=True).expand(sent.shape)
-    taps = state.taps
-    if type(equalizer.layout) is not FrameLayout:
-        samples = samples / level_of(samples)
-        taps = _least_squares(samples, sent, taps.shape[-1])
-        samples, sent, constant = map(spectrum_of, (samples, sent, constant))
-    gain = torch.fft.fft(taps, samples.shape[-1]).reshape(samples.shape)
+    if equalizer.layout.kind == "blocks":
+        peak = samples.abs().amax((2, 3), keepdim=True)
+        samples = samples / torch.where(peak > 0, peak, 1)
+        samples, sent, constant = (fft(each, norm="ortho") for each in (samples, sent, constant))
+        gain = _fitted_gains(samples, sent, state.taps.shape[-1])
+    else:
+        gain = equalizer.subcarrier_gains(state).reshape(samples.shape)
     advantage = _advantage(samples, gain, sent, constant).sum((2, 3))
     return (advantage.amin(1) >= 0) & (advantage.amax(1) > 0)
 
@@ -63,12 +68,10 @@ def _shows_known_symbols(equalizer: Equalizer, state: Any, codeword: Tensor) -> 
 def without_false_success(equalizer: Equalizer, state: Any, decoded: Decoded) -> Decoded:
     """`decoded`, in which a constant word is a success only if the samples show the known symbols around it."""
     layout = equalizer.layout
-    has_blocks = (
-        type(layout) is FrameLayout or isinstance(layout, BlockLayout) or isinstance(equalizer, OwnBlocksEP)
-    )
-    if not has_blocks or state.taps is None or state.taps.shape[:-1] != state.observation.samples.shape[:-1]:
-        return decoded
     llr = decoded.codeword_llr.detach()
+    has_block_taps = state.taps is not None and state.taps.shape[:-1] == state.observation.samples.shape[:-1]
+    if not has_block_taps or layout.kind == "grid" or layout.precoder is not None or llr.shape[1] != layout.n:
+        return decoded
     varies = llr.amin(1) * llr.amax(1) < 0
     if on_host(llr) and (varies | ~decoded.success).all():
         return decoded

@@ -154,7 +154,7 @@ class TurboReceiver(Receiver):
 
     def turbo_steps(self, observation: Observation, truth: Sent | None, memory: Any) -> Iterator[Step]:
         """`steps` for an `observation` and a genie's `truth`, with a decoder that starts from `memory`."""
-        start = Turn(self._start(observation, truth), memory=memory)
+        start = self.start(observation, truth).replace(memory=memory)
         count = current_depth().turbo(self.turbo_iterations, len(self.exchanges))
         finished = self._finished if self.stops_early() else None
         for progress in iterations(self._iteration, start, count, finished):
@@ -162,6 +162,12 @@ class TurboReceiver(Receiver):
             if self.keeps_memory:
                 decoded = decoded.replace(memory=progress.state.memory)
             yield Step(progress.frames, decoded)
+
+    def start(self, observation: Observation, truth: Sent | None = None) -> Turn:
+        """The loop's state before its first iteration on `observation`. Only a genie looks at `truth`."""
+        with self.computing():
+            given = self.checked_observation(observation)
+            return Turn(self.equalizer.start(given, truth if self.genie else None))
 
     def advance(self, old: Turn, turn: int, decoder: nn.Module) -> Turn:
         """Turbo iteration number `turn`, counted from 0: from the loop's `old` state to its next, with `decoder`."""
@@ -194,10 +200,6 @@ class TurboReceiver(Receiver):
         return Turn(
             state, llr, decoded.replace(**outputs, turbo_iterations=count, memory=None), decoded.memory
         )
-
-    def _start(self, observation: Observation, truth: Sent | None) -> EqualizerState:
-        with self.computing():
-            return self.equalizer.start(self.checked_observation(observation), truth if self.genie else None)
 
     def _iteration(self, turn: int, old: Turn) -> Turn:
         """In the first, the equalizer's second start stands for each frame of which it decodes more words."""
@@ -303,7 +305,7 @@ class TurboReceiver(Receiver):
                 "makes no separate estimate from the pilots; its last one is receiver(samples).channel",
             )
         with self.computing():
-            return self.equalizer.estimates(self._start(samples, None))["taps"]
+            return self.equalizer.estimates(self.start(samples).equalizer)["taps"]
 
     # What callers ask
 
