@@ -1,5 +1,8 @@
 """Frames, layouts and links against transmitters in plain NumPy."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -281,19 +284,21 @@ def test_new_points_move_mapper_demapper_and_frame_but_no_other_link():
     np.testing.assert_allclose(grid.points, QAM16)
 
 
+@pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("points", [QAM(16).points(), QAM16, PSK8, [2, -2], [QPSK, PSK8]], ids=len)
-def test_a_constellation_matches_the_sum_over_its_points(points):
+def test_a_constellation_matches_the_sum_over_its_points(points, backend):
     random, each = np.random.default_rng(0), points if np.ndim(points[0]) else [points] * 2
     constellation = constellation_of(points, 2).float()
     y, gain = (noise(random, (3, 2, 20), 0.7).astype(np.complex64) for _ in range(2))
     prior = 2 * random.normal(size=(3, 2, constellation.bits, 20)).astype(np.float32)
     precision = np.full((3, 2, 1), 2.0, np.float32)
-    got = {
-        "moments": np.stack(constellation.moments(prior), 2),
-        "posterior": np.stack(constellation.posterior(2 * y, precision, prior), 2),
-        "llrs": constellation.llrs(2 * y, precision, prior),
-        "demap": constellation.demap(y, 0.5, gain, 0.2, prior),
-    }
+    with unfold.use_backend(backend):
+        got = {
+            "moments": np.stack(constellation.moments(prior), 2),
+            "posterior": np.stack(constellation.posterior(2 * y, precision, prior), 2),
+            "llrs": constellation.llrs(2 * y, precision, prior),
+            "demap": constellation.demap(y, 0.5, gain, 0.2, prior),
+        }
     for stream, own in enumerate(map(np.array, each)):
         bits = len(own).bit_length() - 1
         labels = np.arange(len(own)) >> np.arange(bits)[::-1, None] & 1
@@ -312,6 +317,15 @@ def test_a_constellation_matches_the_sum_over_its_points(points):
             np.testing.assert_allclose(got[name][:, stream, -bits:], expected, atol=2e-3, rtol=1e-3)
         nearest = own[abs(samples - own).argmin(-1)]
         np.testing.assert_allclose(constellation.nearest(y)[:, stream], nearest, atol=1e-6)
+
+
+def test_the_points_of_qam_are_a_tensor_that_may_also_be_called():
+    points = QAM(4).points
+    assert points().dtype == np.complex128 and np.allclose(
+        points() * 2**0.5, [1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], 1e-14, 0
+    )
+    for plain in (points + 0, copy.deepcopy(points), pickle.loads(pickle.dumps(points))):
+        assert type(plain) is torch.Tensor and np.allclose(plain, points())
 
 
 def test_the_score_of_a_gain_does_not_depend_on_the_order_of_the_bits():

@@ -66,6 +66,7 @@ def point_llrs(linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, p
     return in_pieces(partial(_llrs, places=places, points=points), size, pairs, precision, llr)[0]
 
 
+@twin("points")
 def point_posterior(
     linear: Tensor, precision: Tensor, llr: Tensor, places: Tensor, points: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """Gray-labelled square QAM."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,12 @@ class _CallablePoints(Tensor):
 
     def __call__(self) -> NDArray[np.complex128]:
         return self.owner.exact_points()
+
+    def __deepcopy__(self, memo: dict) -> Tensor:
+        return self.clone()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.clone().__reduce_ex__(protocol)
 
 
 class QAM(Constellation):
