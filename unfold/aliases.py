@@ -15,6 +15,14 @@ MODULES = {
 # Names within a module, by their old paths.
 NAMES = {
     "unfold.receivers.receiver_for": "unfold.api.assembling.receiver_for",
+    **{
+        f"unfold.receivers.presets.{name}": f"unfold.receivers.{home}.{name}"
+        for home, names in {
+            "ofdm": "gamp gamp_universal lasso rbp",
+            "single_carrier": "ep ep_moving ep_universal fd_dfe mmse mp_turbo pbigamp sparselift td_dfe zero_forcing",
+        }.items()
+        for name in names.split()
+    },
     "unfold.core.knobs.Knob": "unfold.core.learnables.Learnable",
 }
 

@@ -1,5 +1,5 @@
 # @package receiver
-# The keys that every receiver has.
+# The keys that every receiver has. `links` are those that it is made for; a built-in one also runs on any other that fits.
 turbo_iterations: ${paper.turbo_iterations}
 early_stop: true  # false runs every turbo, equalizer and decoder iteration
 turbo_tolerance: 0.001  # mean change of the soft bits that counts as converged

@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: ep
-_target_: unfold.receivers.presets.ep
+_target_: unfold.receivers.single_carrier.ep
 links: [sc_uwb, sc_underwater]
 prior: ${oc.select:paper.prior,2GM-ind}  # G-iid, 2GM-iid, 2GM-EM, 3GM-EM, G-ind, 2GM-ind or 2GM-nnd
 layers: 5

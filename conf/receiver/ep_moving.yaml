@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: ep_moving
-_target_: unfold.receivers.presets.ep_moving
+_target_: unfold.receivers.single_carrier.ep_moving
 links: [sc_underwater]
 layers: 5
 shapes: 12  # cosines over the block, of which each tap is a sum; 1 holds the channel still

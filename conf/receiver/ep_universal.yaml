@@ -3,7 +3,7 @@
 defaults: [/common/receiver, _self_]
 
 name: ep_universal
-_target_: unfold.receivers.presets.ep_universal
+_target_: unfold.receivers.single_carrier.ep_universal
 links: [sc_uwb, sc_underwater]
 share: []
 layers: 5

@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: gamp
-_target_: unfold.receivers.presets.gamp
+_target_: unfold.receivers.ofdm.gamp
 links: [ofdm_uwb, ofdm_sparse]
 layers: 15  # GAMP iterations per equalizer iteration
 equalizer_iterations: 5  # rounds of GAMP and the Markov chain, per turbo iteration

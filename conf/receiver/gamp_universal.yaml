@@ -3,7 +3,7 @@
 defaults: [/common/receiver, _self_]
 
 name: gamp_universal
-_target_: unfold.receivers.presets.gamp_universal
+_target_: unfold.receivers.ofdm.gamp_universal
 links: [ofdm_uwb, ofdm_sparse]
 share: []
 turbo_tolerance: 0.0

@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: lasso
-_target_: unfold.receivers.presets.lasso
+_target_: unfold.receivers.ofdm.lasso
 links: [ofdm_uwb, ofdm_sparse]
 turbo_iterations: 1
 penalties: 24  # how many the genie chooses from

@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: mp_turbo
-_target_: unfold.receivers.presets.mp_turbo
+_target_: unfold.receivers.single_carrier.mp_turbo
 links: [sc_underwater, sc_uwb]
 layers: 6  # taps that the pursuit picks
 measure_noise: true  # count what those taps leave out as noise

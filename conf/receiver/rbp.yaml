@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: rbp
-_target_: unfold.receivers.presets.rbp
+_target_: unfold.receivers.ofdm.rbp
 links: [ofdm_sparse, ofdm_uwb]
 layers: 15
 start: zero  # the paper's; or pilots, which runs GAMP on the pilots alone first

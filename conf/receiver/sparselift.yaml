@@ -2,7 +2,7 @@
 defaults: [/common/receiver, _self_]
 
 name: sparselift
-_target_: unfold.receivers.presets.sparselift
+_target_: unfold.receivers.single_carrier.sparselift
 links: [sc_uwb]
 turbo_iterations: 1
 penalty: 0.5  # in deviations of the matched-filtered noise

@@ -2,6 +2,6 @@
 defaults: [/common/receiver, _self_]
 
 name: td_dfe
-_target_: unfold.receivers.presets.td_dfe
+_target_: unfold.receivers.single_carrier.td_dfe
 links: [sc_uwb]
 feedback_mix: 1.0

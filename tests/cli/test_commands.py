@@ -106,7 +106,7 @@ def test_a_users_experiment_file(command, encoding):
         ("evaluate +link.colour=3", "link.colour: unknown key"),
         ("evaluate +colour=3", "colour: unknown key"),
         ("evaluate ~stop", "stop: cannot be deleted"),
-        ("evaluate link=awgn receiver=gamp", "gamp needs link=ofdm_uwb"),
+        ("evaluate link=awgn receiver=gamp", "it is made for link=ofdm_uwb"),
         ("evaluate link.pilots=600", "link.spectral_efficiency: 2 needs a code rate"),
         ("evaluate link.pilots=2000", "link.pilots: must be fewer"),
         ("evaluate link.pilots=-1", "link.pilots: should be greater"),

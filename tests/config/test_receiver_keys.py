@@ -60,6 +60,7 @@ OTHER = {
     "max_doppler": [0.001],
     "max_offset": [0.0],
     "detector": ["exact"],
+    "estimator": ["own_parts.Averaging"],
     "equalizer": ["pbigamp"],
     "variance": ["genie"],
     "pilot_group": [[2, 2]],
@@ -149,7 +150,7 @@ def names(message, key):
 
 def prior_file(link, folder):
     """A prior that is not the link's: its variances are ten times too large."""
-    if hasattr(getattr(link, "channel", None), "taps") and not hasattr(link.layout, "grid"):
+    if hasattr(getattr(link, "channel", None), "taps") and link.layout.kind != "grid":
         statistics = fit_statistics(link.channel, 50)
         dataclasses.replace(statistics, variances=10 * statistics.variances).save(folder / "prior.pt")
     return str(folder / "prior.pt")
@@ -244,10 +245,10 @@ def test_receiver_for_names_what_it_cannot_use(caplog):
     unfold.receiver_for(blocks, code)
     assert not caplog.text
     unfold.receiver_for(blocks, code, max_offset=0.1, max_doppler=0.01, decoder_iterations=3)
-    assert set(re.findall(r"(\w+) has no effect", caplog.text)) == {
+    assert set(re.findall(r"(\S+) has no effect", caplog.text)) == {
         "max_offset",
         "max_doppler",
-        "decoder_iterations",
+        "receiver.decoder.iterations",
     }
 
 

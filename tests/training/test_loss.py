@@ -1,8 +1,10 @@
+import own_parts
+import pytest
 import torch
-from helpers import SMALL_UWB, build, generator
+from helpers import SMALL, SMALL_UWB, build, generator
 
-from unfold import Depth
-from unfold.training import ReceiverTraining, TrainingSettings
+from unfold import Depth, UnfoldError
+from unfold.training import ReceiverTraining, TrainingSettings, loss
 from unfold.training.objective import _limit_gradient
 
 
@@ -41,3 +43,43 @@ def test_depth_limits_one_run_and_leaves_the_receiver_alone():
     limited = receiver(observation, depth=Depth(2, 3, early_stop=False))
     assert torch.equal(limited.llr, build(*SMALL_UWB, *fixed)[1](observation).llr)
     assert torch.equal(receiver(observation).llr, before)
+
+
+@pytest.fixture(scope="module")
+def two_users():
+    link, receiver = build(*SMALL["nr"], "receiver=joint", "receiver.turbo_iterations=2", "receiver.layers=1")
+    receiver.detector = own_parts.Scaled(link.layout.constellation, spread=0.0)
+    return link, receiver, *link.simulate(6, -2.0, generator=generator())
+
+
+def test_the_loss_is_that_of_train_and_has_a_gradient_on_nr(two_users):
+    link, receiver, *_ = two_users
+    module = ReceiverTraining(link, receiver, TrainingSettings((0, 2), batch_size=2))
+    sent, observation = module.frames(0)
+    value = loss(receiver, observation.samples, sent)
+    assert value == module.loss(0) and torch.autograd.grad(value, receiver.detector.gain)[0] != 0
+
+
+@torch.no_grad()
+def test_without_bits_only_the_blocks_whose_crc_holds_count(two_users):
+    _, receiver, sent, observation = two_users
+    holds = receiver(observation).word_success
+    assert 0 < holds.sum() < holds.numel()
+    steps = receiver.steps_at(Depth(3, 10, early_stop=False, training=True), observation)
+    first, second = (
+        torch.nn.functional.binary_cross_entropy_with_logits(
+            *(each.view(6, 2, -1)[holds] for each in (-step.decoded.llr, sent.bits.float()))
+        )
+        for step in steps
+    )
+    torch.testing.assert_close(loss(receiver, observation.samples.numpy()), (first + 2 * second) / 3)
+
+
+def test_the_loss_says_what_is_wrong():
+    link, receiver = build(*SMALL["awgn"])
+    sent, observation = link.simulate(2, 3.0, generator=generator())
+    with pytest.raises(UnfoldError, match="receiver: has nothing to train"):
+        loss(receiver, observation, sent.bits)
+    for bits in (sent.codeword, 1 - 2 * sent.bits):
+        with pytest.raises(UnfoldError, match="bits: "):
+            loss(receiver.learn("bp"), observation, bits)

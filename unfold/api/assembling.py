@@ -77,14 +77,11 @@ def _set_keys(node: Config, keys: Config) -> None:
     if "early_stop" in keys:  # which the decoder's follows
         node["decoder"]["early_stop"] = keys["early_stop"]
     for key, value in keys.items():
-        if key in parts.KINDS:
-            node[key] = parts.updated(key, node.get(key), value)
-        elif key in node.keys() - _NOT_KEYS:
-            node[key] = value
-        else:
+        if key not in node.keys() - _NOT_KEYS:
             raise SettingError(
                 key, f"{node['name']} has no such key; {suggest(key, node.keys() - _NOT_KEYS)}"
             )
+        node[key] = parts.updated(key, node[key], value) if key in parts.KINDS else value
 
 
 @checked

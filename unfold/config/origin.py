@@ -41,7 +41,7 @@ def as_stored(config: Config, files: dict[str, Path]) -> Config:
     targets += targets_in(config["receiver"])
     run = {f"{key} contents": digest for key, digest in contents.items()}
     run["own targets"] = [each for each in targets if not each.startswith("unfold.")]
-    run["source"] = source_digest(*(each.replace(":", ".").rpartition(".")[0] for each in targets))
+    run["source"] = source_digest(*(each.rpartition(".")[0] for each in targets))
     if (weights := config["checkpoint"]) and Path(weights).parent == shipped("checkpoints"):
         weights = f"checkpoints/{Path(weights).name}"
     return config | {"checkpoint": weights, "run": run}

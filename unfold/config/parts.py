@@ -3,8 +3,8 @@
 A part is given by a built-in `name` or by the `_target_` of a module, beside its options. Text alone is one of the two.
 """
 
+import importlib
 import inspect
-import pkgutil
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +24,7 @@ from unfold.receivers.receiver import Receiver
 KINDS = ("estimator", "detector", "decoder")
 BP_KEYS = inspect.signature(BPDecoder).parameters.keys() - {"code"}
 _CHOOSING = ("name", "_target_")
-DECODERS = {"bp": BPDecoder, "bcjr": BCJRDecoder}
+_DECODERS = {"bp": BPDecoder, "bcjr": BCJRDecoder}
 Part = dict[str, Any]
 # What a constructor is given if it has a parameter of that name.
 _OF_THE_LINK: dict[str, Callable[[Link], Any]] = {
@@ -47,6 +47,14 @@ def choice_of(part: Any) -> Any:
     """Its name or `_target_`. None stands for the receiver's own."""
     mapping = as_mapping(part)
     return mapping.get("_target_") or mapping.get("name")
+
+
+def identity_of(part: Any) -> Any:
+    """What tells parts apart whose weights mean something else. The built-in decoder follows from the code."""
+    choice = choice_of(part)
+    if isinstance(choice, nn.Module):
+        return f"{type(choice).__module__}.{type(choice).__qualname__}"
+    return None if choice in tuple(_DECODERS) else choice
 
 
 def options_of(part: Any) -> Part:
@@ -78,9 +86,10 @@ def imported(target: Any) -> Any:
         raise SettingError(
             "_target_", f"expected a module, a name or a class's dotted path, got {target!r:.80}"
         )
+    module, _, name = target.rpartition(".")
     try:
-        return pkgutil.resolve_name(target)
-    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
         raise SettingError("_target_", f"cannot import {target} ({first_line(error)})") from None
 
 
@@ -107,7 +116,7 @@ def _instantiated(part: Part, link: Link, seed: int) -> nn.Module:
         )
     if isinstance(maker, nn.Module):
         return maker
-    for name in named.keys() - arguments.keys():
+    for name in [name for name in named if name not in arguments]:
         if name in _OF_THE_LINK:
             arguments[name] = _OF_THE_LINK[name](link)
         elif named[name].default is inspect.Parameter.empty:
@@ -138,7 +147,7 @@ def _named(kind: str, name: str, options: Part, receiver: Receiver, link: Link) 
     if kind == "detector":
         with within("detector"):
             return detector_named(name, link.layout, **options)
-    classes: dict[str, Any] = ESTIMATORS if kind == "estimator" else DECODERS
+    classes: dict[str, Any] = ESTIMATORS if kind == "estimator" else _DECODERS
     if name not in classes:
         raise SettingError(kind, f"unknown name {name!r}; {suggest(name, classes)}, or give a module")
     has_it = any(isinstance(each, classes[name]) for each in receiver.modules())

@@ -15,7 +15,6 @@ from unfold.equalizers.single_carrier.pbigamp import default_damping
 from unfold.files.access import refuse_overwriting
 from unfold.links.link import Link
 from unfold.links.precoded import PrecodedLink
-from unfold.links.single_carrier import BlockLayout
 from unfold.recordings.bursts import Burst
 from unfold.recordings.modem import any_channel
 from unfold.recordings.reading import Recording, open_recording
@@ -95,7 +94,7 @@ def receiving_system(config: Config) -> System:
     node = config["receiver"]
     if node["name"] == "pbigamp" and node["damping"] is None:
         layout = build_link(config).layout
-        if isinstance(layout, BlockLayout):
+        if layout.kind == "blocks" and layout.precoder is None:
             config = config | {
                 "receiver": node | {"damping": default_damping(layout, node["start"] == "pilots") * 2 / 3}
             }
@@ -147,8 +146,8 @@ def wifi_receiver(config: Config) -> WifiReceiver:
     if "wifi" not in node.get("links", ()):
         raise SettingError("receiver", f"{node['name']} does not work on link=wifi; choose tracker or lmmse")
     with within("receiver"):
-        for kind in (kind for kind in parts.KINDS if parts.choice_of(node.get(kind)) not in (None, "lmmse")):
-            if not isinstance(node[kind], str) or kind != "detector":
+        for kind in parts.KINDS:
+            if "_target_" in parts.as_mapping(node.get(kind)):
                 raise SettingError(kind, "cannot be replaced on link=wifi")
         if node["name"] == "lmmse":
             return WifiReceiver(0, node["turbo_iterations"], backend=config["backend"])

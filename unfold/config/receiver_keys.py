@@ -34,6 +34,7 @@ def _on_this_link(node: Config, link: Link, name: str) -> Unused:
         yield "detector", f"link={name} has one stream"
     else:
         yield "variance", "on a grid the error's variance always comes from the model"
+        yield "start", "on a grid it always starts from the pilots"
         if link.layout.streams == 1 and node.get("detector") == "exact":
             yield "detector", "the grid has one stream"
     if not isinstance(link, UnderwaterLink):
@@ -80,7 +81,7 @@ def _in_the_parts(node: Config, link: Link, receiver: TurboReceiver, settings: R
     if node.get("estimator") != "least_squares":
         yield "pilot_group", "receiver.estimator replaces the one that takes it"
     if not (has_statistics(link) or node["prior_file"]):
-        yield "prior markov", "the channel's statistics are unknown, so EM learns the prior"
+        yield "markov", "the channel's statistics are unknown, so EM learns the prior"
     if "receiver.prior_file" not in settings.files:
         yield "prior_file", f"with these settings {node['name']} takes no prior on the channel"
     if isinstance(receiver.equalizer, GAMPEqualizer) and not node["markov"]:

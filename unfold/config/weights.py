@@ -163,17 +163,16 @@ def resolve(
 
 def _other_parts(checkpoint: Checkpoint, config: Config, receiver: Receiver) -> list[str]:
     """The kinds of which the config has another part than the one that the weights were trained with."""
-    saved, others = upgraded(checkpoint.config).get("receiver"), []
+    saved = upgraded(checkpoint.config).get("receiver")
+    names = checkpoint.weights_for(receiver)
+    others = []
     for kind in parts.KINDS:
-        choice = parts.choice_of(config["receiver"].get(kind))
-        has_weights = any(name.startswith(PART_WEIGHTS[kind]) for name in checkpoint.weights_for(receiver))
-        stored = parts.choice_of((saved or {}).get(kind))
-        if saved is None:  # Python made them, so only their names tell
-            differs = choice is not None and not has_weights
-        elif isinstance(choice, nn.Module):
-            differs = stored != f"{type(choice).__module__}.{type(choice).__qualname__}"
+        part = config["receiver"].get(kind)
+        has_weights = any(name.startswith(PART_WEIGHTS[kind]) for name in names)
+        if saved is None:  # Python made the weights, so only their names tell
+            differs = not has_weights and (kind == "detector" or "_target_" in parts.as_mapping(part))
         else:
-            differs = choice != stored and not {choice, stored} <= {None, *parts.DECODERS}
+            differs = parts.identity_of(part) != parts.identity_of(saved.get(kind))
         if differs:
             others.append(kind)
         if differs and has_weights and Path(config["checkpoint"]).parent != shipped("checkpoints"):

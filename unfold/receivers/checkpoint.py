@@ -25,6 +25,11 @@ def _pass_of(name: str) -> str | None:
     return found[0] if found else None
 
 
+def _unwrapped(name: str) -> str:
+    """A Doppler search around an equalizer has no weights of its own, and nor has the adapter to a grid."""
+    return re.sub(r"^equalizer\.inner\.", "equalizer.", name)
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """A receiver's weights, with the settings that they were trained for.
@@ -72,12 +77,8 @@ class Checkpoint:
         weights = dict(self.weights)
         for path, module in receiver.named_modules():
             rename_weights(module, weights, f"{path}.")
-        searching = {
-            name.replace(".inner.", ".", 1): name
-            for name in receiver.state_dict()
-            if name.startswith("equalizer.inner.")  # behind a Doppler search, which has no weights
-        }
-        return {searching.get(name, name): values for name, values in weights.items()}
+        own = {_unwrapped(name): name for name in receiver.state_dict()}
+        return {own.get(_unwrapped(name), name): values for name, values in weights.items()}
 
     def apply(
         self,

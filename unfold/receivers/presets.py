@@ -1,7 +1,9 @@
-"""The receivers that `receiver=NAME` builds. Their arguments are the keys of `conf/receiver/NAME.yaml`."""
+"""The bounds, baselines and trackers of `receiver=NAME`. Their arguments are keys of `conf/receiver/NAME.yaml`."""
 
+from functools import partial
 from typing import Any, Literal
 
+from unfold.aliases import forwarded
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.sparse import SparseChannel
 from unfold.core.checks import Iterations, checked
@@ -18,40 +20,12 @@ from unfold.links.link import Link, UnknownLink
 from unfold.links.packets import PacketLink
 from unfold.receivers import grid, single_carrier
 from unfold.receivers.needs import need, need_simulation, ofdm_layout
-from unfold.receivers.ofdm import gamp as gamp
-from unfold.receivers.ofdm import gamp_universal as gamp_universal
-from unfold.receivers.ofdm import lasso as lasso
-from unfold.receivers.ofdm import rbp as rbp
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings
-from unfold.receivers.single_carrier import (
-    ep,
-    ep_moving,
-    ep_universal,
-    fd_dfe,
-    mmse,
-    mp_turbo,
-    pbigamp,
-    sparselift,
-    td_dfe,
-    zero_forcing,
-)
 from unfold.receivers.tracking import TrackingReceiver
 
-# The configs name every factory here, wherever it is written.
-__all__ = [
-    "ep",
-    "ep_moving",
-    "ep_universal",
-    "fd_dfe",
-    "mmse",
-    "mp_turbo",
-    "pbigamp",
-    "sparselift",
-    "td_dfe",
-    "zero_forcing",
-]
+__getattr__ = partial(forwarded, __name__)
 
 
 @checked
