@@ -19,6 +19,7 @@ from unfold.modulation.constellation import Constellation
 
 logger = logging.getLogger(__name__)
 _OVERSAMPLING = 1.25  # taps in a resolvable delay. With 1, a path between two taps would leak into all others
+_FEWEST_PILOTS = 8  # for a run. Fewer, as beside a preamble, are meant to follow a phase
 _MARGIN = 3  # taps before the first path and after the last, which hold that leak
 
 
@@ -39,7 +40,7 @@ def symbol_runs(grid: ResourceGrid) -> NDArray[np.int64]:
     if count < (least := max(2, math.ceil(delays / 4))):
         problem = f"lie on {count} subcarriers, but taps up to a max_delay of {grid.max_delay:g} need {least}"
         raise SettingError("pilots", f"{problem}; lower max_delay, or use the receiver joint")
-    enough = min(count, max(2, int(0.95 * delays)))
+    enough = min(count, max(_FEWEST_PILOTS, int(delays)))
     centres = []
     latest = np.full(grid.subcarriers, -1)  # each subcarrier's last pilot that no run has taken
     for symbol, pilots in enumerate(has_pilot):

@@ -14,9 +14,7 @@ from unfold.equalizers.ofdm.runs import run_length
 from unfold.frames.layout import FrameLayout
 
 Guard = Literal["clip", "floor"]
-_LATER_SHARE = (
-    0.3  # with less, a run's many unknown symbols throw a step far beyond what its few pilots allow
-)
+_LATER_SHARE = 0.7  # with less, a run's many unknown symbols throw the taps far off at a low SNR
 _WIDTH = 9  # subcarriers; noise alone is four times its mean over so many once in 1e8
 _TOLERATED = 4.0
 _VISIBLE = 0.2  # of the squared half distance between points: more noise than that hides a misfit
