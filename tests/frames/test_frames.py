@@ -15,7 +15,7 @@ from unfold.links import AWGNLink, OFDMLink, PacketLink, SingleCarrierLink, Unde
 from unfold.links.link import UnknownLink
 from unfold.links.precoded import PrecodedLink
 from unfold.modulation import QAM, Constellation
-from unfold.modulation.streams import constellation_of
+from unfold.modulation.streams import StreamConstellations, constellation_of
 
 QPSK = np.array([1, 1j, -1j, -1])
 PSK8 = np.exp(2j * np.pi * np.array([0, 1, 3, 2, 7, 6, 4, 5]) / 8)
@@ -335,6 +335,8 @@ def test_the_score_of_a_gain_does_not_depend_on_the_order_of_the_bits():
     y, gain = torch.randn(2, 3, 20, dtype=torch.complex64, generator=generator())
     llr = torch.randn(3, 4, 20, generator=generator())
     given = y, gain, torch.full((3, 1), 0.2), torch.full((3, 1), 0.5)
-    torch.testing.assert_close(
-        general.gain_score(*given, llr.roll(2, 1)), square.gain_score(*given, llr), atol=1e-3, rtol=1e-3
+    both = StreamConstellations([general, square]).gain_score(
+        *(torch.stack([each, each], 1) for each in given), torch.stack([llr.roll(2, 1), llr], 1)
     )
+    for got, expected in zip(both, square.gain_score(*given, llr), strict=True):
+        torch.testing.assert_close(got, expected[:, None].expand_as(got), atol=1e-3, rtol=1e-3)

@@ -112,9 +112,8 @@ class FrameLayout(nn.Module):
         It shares the frame's constellation, and moves it when it is moved.
         """
         pattern = bit_pattern(frame, kind)
-        has_data = frame.data.reshape(len(pattern), -1).any(0)
-        places = np.flatnonzero(has_data) if at_data else np.arange(len(has_data))
-        cls = BlockLayout if kind == "blocks" else cls
+        data = frame.data.reshape(len(pattern), -1)
+        places = np.flatnonzero(data.any(0)) if at_data else np.arange(data.shape[1])
         constellation = frame.constellation
         return cls(constellation, pattern[..., places], order, n, frame=frame, kind=kind, places=places)
 
@@ -243,7 +242,3 @@ def _pilot_bits(frame: Frame) -> NDArray[np.int8] | None:
     if (distances.min(1) > 1e-6 * abs(points).max()).any():
         return None
     return (distances.argmin(1)[which, None] >> np.arange(frame.bits_per_symbol)[::-1] & 1).astype(np.int8)
-
-
-class BlockLayout(FrameLayout):
-    pass

@@ -13,7 +13,6 @@ from unfold.core.checks import Antennas, BlockLength, Count, Natural, Positive, 
 from unfold.core.errors import SettingError
 from unfold.core.records import Sent
 from unfold.frames.framing import fit_code, repeated_blocks
-from unfold.frames.layout import BlockLayout  # noqa: F401
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 

@@ -235,7 +235,8 @@ class Constellation(nn.Module):
 
         `linear` is [..., symbols], and `precision` broadcasts against it.
         """
-        seen = (each.reshape(-1, linear.shape[-1]) for each in (linear, precision.expand(linear.shape)))
+        size = linear.shape[-1]
+        seen = linear.reshape(-1, size), precision.expand(linear.shape).reshape(-1, size)
         return point_llrs(*seen, self._planes(prior), self.places, self._scaled(self.axes)).view(prior.shape)
 
     @takes_arrays

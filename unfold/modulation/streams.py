@@ -96,6 +96,17 @@ class StreamConstellations(Constellation):
         prior = prior.expand(*samples.shape[:-1], self.bits, samples.shape[-1])
         return self._all_planes(self._each(Constellation.demap, prior, samples, *seen))
 
+    def gain_score(
+        self, samples: Tensor, gain: Tensor, gain_variance: Tensor, noise: Tensor, llr: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        given = samples, gain, gain_variance, noise
+        results = [
+            own.gain_score(*(each[:, index] for each in given), llr[:, index, -own.bits :])
+            for index, own in enumerate(self.streams)
+        ]
+        scores, precisions = zip(*results, strict=True)
+        return torch.stack(scores, 1), torch.stack(precisions, 1)
+
 
 def _for_each(points: Any, streams: int) -> list[NDArray[np.complex128]]:
     """Each stream's points, from one list for all or a list for each. A row that repeats itself is cut short."""
