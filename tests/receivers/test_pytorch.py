@@ -138,7 +138,7 @@ def test_the_estimate_from_the_pilots_ignores_the_data():
 
 
 def test_the_equalizers_outputs_follow_frames_that_leave_early():
-    link, receiver, sent, observation = system(*TWO_USERS, levels=(-2.0, 30.0))
+    _, receiver, sent, observation = system(*TWO_USERS, levels=(-2.0, 30.0))
     decoded = receiver(observation, depth=Depth(2), equalized=True)
     assert decoded.turbo_iterations.tolist() == [2, 1] and receiver(observation).symbols is None
     assert ((decoded.equalizer_llr < 0) != sent.codeword)[1].float().mean() < 0.01
