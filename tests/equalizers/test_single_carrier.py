@@ -6,7 +6,6 @@ from helpers import SMALL_SC, all_words, build, complex_normal, dft, frame_error
 from unfold import use_backend
 from unfold.equalizers.single_carrier.blocks import Blocks
 from unfold.equalizers.single_carrier.dfe import time_domain_taps
-from unfold.equalizers.single_carrier.ep import linear_detector
 from unfold.equalizers.single_carrier.pbigamp import PBiGAMPLayer, PBiGAMPMessages
 from unfold.equalizers.single_carrier.start import linear_taps
 from unfold.links.single_carrier import chu_sequence
@@ -42,7 +41,7 @@ def test_one_layer_equals_the_general_bilinear_update():
     layout, size, noise = build(*SMALL_SC, *tiny)[0].double().layout, 12, 0.1
     unitary = dft(size, size) / size**0.5
     z = unitary[:, :, None] * unitary[:, None, :3]
-    llr, q_old, data = torch.randn(4, 7).double(), complex_normal(7), layout.data_places
+    llr, q_old, data = torch.randn(4, 7).double(), complex_normal(7), layout.places
     x, vx = layout.pilot_symbols().clone(), torch.zeros(size).double()
     x[data], vx[data] = symbol_moments(layout.constellation, q_old, 0.5, llr)
     h, vh, s, samples = (
@@ -65,43 +64,26 @@ def test_one_layer_equals_the_general_bilinear_update():
 
     prior, zero = (
         GaussianMixturePrior(torch.ones(1, 3), torch.ones(1, 3)).double(),
-        torch.zeros(1, size).cdouble(),
+        torch.zeros(1, 1, size).cdouble(),
     )
-    given = Blocks((unitary @ samples)[None], torch.tensor([[noise]], dtype=torch.float64), llr[None])
+    given = Blocks(
+        (unitary @ samples)[None, None], torch.full((1, 1, 1), noise, dtype=torch.float64), llr[None]
+    )
+    seen = zero.index_copy(2, data, 2 * q_old[None, None]), torch.full((1, 1, 1), 2.0).double()
     old = PBiGAMPMessages(
-        h[None],
-        vh.sum().view(1, 1),
-        2 * q_old[None],
-        torch.tensor([[2.0]]).double(),
-        None,
-        s[None] / size**0.5,
-        zero.real,
-        zero,
-        zero,
+        h[None, None], vh.sum().view(1, 1, 1), *seen, None, s[None, None] / size**0.5, zero.real, zero, zero
     )
-    new = PBiGAMPLayer(damping=1.0).double()(given, old, prior, layout)
+    new = PBiGAMPLayer(damping=1.0).double()(given, old, prior, layout).map(lambda each: each[0])
     torch.testing.assert_close(new.taps[0], r / (1 + vr))
     torch.testing.assert_close(new.tap_variance[0, 0], (vr / (1 + vr)).sum())
-    torch.testing.assert_close(new.linear[0] / new.precision[0], q[data])
+    torch.testing.assert_close(new.linear[0, data] / new.precision[0], q[data])
     torch.testing.assert_close(1 / new.precision[0, 0], vq[0])
 
 
-def test_linear_detector_equals_lmmse_and_gaussian_division():
-    unitary, gain, prior_mean, y = dft(8, 8) / 8**0.5, complex_normal(8), complex_normal(8), complex_normal(8)
-    a, noise = gain[:, None] * unitary, 0.1 + torch.rand(8).double()
-    covariance = torch.linalg.inv(a.mH @ (a / noise[:, None]) + torch.eye(8) * 2)
-    mean, variance = covariance @ (a.mH @ (y / noise) + 2 * prior_mean), covariance.diag().real.mean()
-    q, vq = linear_detector(
-        y[None], gain[None], (unitary @ prior_mean)[None], torch.tensor([[0.5]]).double(), noise[None]
-    )
-    torch.testing.assert_close(vq[0, 0], 1 / (1 / variance - 2))
-    torch.testing.assert_close(q[0], vq[0, 0] * (mean / variance - 2 * prior_mean))
-
-
 def test_least_squares_recovers_noiseless_taps():
-    block, taps = complex_normal(1, 32), complex_normal(1, 5)
+    block, taps = complex_normal(1, 1, 32), complex_normal(1, 1, 5)
     samples = torch.fft.ifft(torch.fft.fft(block) * torch.fft.fft(taps, 32))
-    noise = torch.full((1, 1), 1e-12).double()
+    noise = torch.full((1, 1, 1), 1e-12).double()
     torch.testing.assert_close(time_domain_taps(samples, block, 0 * block.real, noise, 5)[0], taps)
 
 
@@ -165,11 +147,11 @@ def test_the_first_estimate_nears_lmmse_with_matrices():
         complex_normal(1, 4),
         torch.tensor([0.4, 0.3, 0.2, 0.1]).double(),
     )
-    doubt, noise = 0.1 + torch.rand(1, 64).double(), torch.tensor([[0.1]]).double()
+    variances, noise = 0.1 + torch.rand(1, 64).double(), torch.tensor([[0.1]]).double()
     matrix = torch.stack([block[0].roll(lag) for lag in range(4)], 1)
     samples = matrix @ taps[0] + complex_normal(64)
-    weight = 1 / (0.1 + torch.stack([doubt[0].roll(lag) for lag in range(4)], 1) @ profile)
+    weight = 1 / (0.1 + torch.stack([variances[0].roll(lag) for lag in range(4)], 1) @ profile)
     expected = torch.linalg.solve(
         matrix.mH @ (weight[:, None] * matrix) + (1 / profile).diag(), matrix.mH @ (weight * samples)
     )
-    torch.testing.assert_close(linear_taps(samples[None], block, doubt, noise, profile)[0][0], expected)
+    torch.testing.assert_close(linear_taps(samples[None], block, variances, noise, profile)[0][0], expected)

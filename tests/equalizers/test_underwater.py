@@ -80,7 +80,7 @@ def test_uncoded_ofdm_matches_equation_nine():
 
 
 def test_filter_equals_equations_17_to_22_as_matrices():
-    unitary, h, y, soft, doubt = (
+    unitary, h, y, soft, variances = (
         dft(8, 8) / 8**0.5,
         complex_normal(8),
         complex_normal(8),
@@ -91,11 +91,11 @@ def test_filter_equals_equations_17_to_22_as_matrices():
     mixing = unitary.mH @ (d * h).diag() @ unitary
     others = mixing - mixing.diag().diag()
     samples, gain, variance = MMSEFilter().double()(
-        y[None], h[None], soft[None], doubt[None], torch.tensor([[0.25]])
+        *(each[None, None] for each in (y, h, soft, variances, torch.tensor([0.25])))
     )
-    torch.testing.assert_close(samples[0], unitary.mH @ (d * y) - others @ soft)
-    torch.testing.assert_close(gain[0, 0], mixing[0, 0].real)
-    torch.testing.assert_close(variance[0], others.abs() ** 2 @ doubt + 0.25 * (d.abs() ** 2).mean())
+    torch.testing.assert_close(samples[0, 0], unitary.mH @ (d * y) - others @ soft)
+    torch.testing.assert_close(gain[0, 0, 0], mixing[0, 0].real)
+    torch.testing.assert_close(variance[0, 0], others.abs() ** 2 @ variances + 0.25 * (d.abs() ** 2).mean())
 
 
 def test_pursuit_equals_equation_27_as_matrices():

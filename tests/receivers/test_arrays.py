@@ -6,40 +6,45 @@ import torch
 from helpers import SMALL, build, complex_normal, frame_errors, generator
 
 from unfold import UnfoldError
-from unfold.equalizers.single_carrier.ep import linear_detector
+from unfold.amp.expectation_propagation import lmmse_residual_ratio, lmmse_step
 from unfold.equalizers.single_carrier.moving_channel import MovingChannel
 from unfold.priors.mixture import GaussianMixturePrior
 
 NAMES = ["ep", "pbigamp", "mp_turbo", "known_channel", "ep_universal"]
 
 
-def test_the_arrays_detector_is_the_dense_lmmse_estimate():
-    gain, y, prior, noise = (
-        complex_normal(3, 8),
-        complex_normal(3, 8),
-        complex_normal(1, 8),
-        torch.rand(3, 1).double(),
-    )
-    block, variance = linear_detector(y, gain, prior, torch.tensor([[0.6]]).double(), noise)
+@pytest.mark.parametrize("antennas", [1, 3])
+def test_the_lmmse_step_is_the_dense_estimate_divided_by_its_prior(antennas):
+    gain, y = complex_normal(2, antennas, 8)
+    prior = complex_normal(1, 8)
+    noise = 0.1 + torch.rand(antennas, 8).double()
+    given = [each[None] for each in (y, gain, noise, prior, torch.tensor([[0.6]]).double())]
+    linear, precision = lmmse_step(*given)
     dft = torch.fft.fft(torch.eye(8).double(), norm="ortho")
-    matrix = ((gain / noise.sqrt())[..., None] * dft).flatten(0, 1)
-    covariance = torch.linalg.inv(matrix.mH @ matrix + torch.eye(8) / 0.6)
-    mean = covariance @ (matrix.mH @ (y / noise.sqrt()).flatten() + dft.mH @ prior[0] / 0.6)
-    spread = covariance[0, 0].real
-    torch.testing.assert_close(1 / variance[0, 0], 1 / spread - 1 / 0.6)
-    torch.testing.assert_close(block[0] / variance[0], mean / spread - dft.mH @ prior[0] / 0.6)
+    matrix = (gain[..., None] * dft).flatten(0, 1)
+    weighted = matrix.mH / noise.flatten()
+    covariance = torch.linalg.inv(weighted @ matrix + torch.eye(8).double() / 0.6)
+    mean = covariance @ (weighted @ y.flatten() + dft.mH @ prior[0] / 0.6)
+    variance = covariance.diag().real.mean()
+    torch.testing.assert_close(precision[0, 0, 0], 1 / variance - 1 / 0.6)
+    torch.testing.assert_close(linear[0, 0], dft @ mean / variance - prior[0] / 0.6)
+
+    inverse = torch.linalg.inv(0.6 * matrix @ matrix.mH + noise.flatten().diag())
+    seen = (inverse @ (y - gain * prior).flatten()).abs().square().view(antennas, 8).sum(1)
+    expected = inverse.diag().real.view(antennas, 8).sum(1)
+    torch.testing.assert_close(lmmse_residual_ratio(*given)[0, :, 0], seen / expected)
 
 
 def test_the_moving_detector_solves_the_dense_system():
-    channel, gains, trust = (
+    channel, gains, precisions = (
         MovingChannel(3, 16, steps=16).double(),
         complex_normal(1, 2, 3, 16),
         torch.rand(1, 2, 1).double(),
     )
     matrix = channel(gains.expand(16, -1, -1, -1), torch.eye(16, dtype=gains.dtype)[:, None]).permute(1, 2, 0)
     residual, variance = complex_normal(1, 2, 16), torch.full((1, 1, 1), 0.5).double()
-    linear, precision = channel.detect(gains, residual, 0 * residual[:, :1], variance, trust)
-    weighted = (matrix * trust[0, ..., None]).mH
+    linear, precision = channel.detect(gains, residual, 0 * residual[:, :1], variance, 1 / precisions)
+    weighted = (matrix * precisions[0, ..., None]).mH
     wanted = torch.linalg.solve(
         0.5 * (weighted @ matrix).sum(0) + torch.eye(16), (weighted @ residual[0, ..., None]).sum(0)
     )
@@ -112,10 +117,9 @@ def test_a_file_gives_an_array_only_if_it_holds_one(tmp_path):
         build(*words, f"link.channel_file={tmp_path / 'plain.npy'}")
 
 
-@pytest.mark.parametrize("name", ["td_dfe", "sparselift"])
-def test_a_receiver_of_one_antenna_refuses_more(name):
+def test_a_receiver_of_one_antenna_refuses_more():
     with pytest.raises(UnfoldError, match=r"link\.antennas"):
-        build("link=sc_uwb", f"receiver={name}", "link.antennas=2")
+        build("link=sc_uwb", "receiver=sparselift", "link.antennas=2")
 
 
 @pytest.mark.parametrize("fading", ["ar1", "jakes"])

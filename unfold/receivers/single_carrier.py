@@ -1,6 +1,6 @@
 """The receivers for single-carrier blocks. Their arguments are the keys of `conf/receiver/NAME.yaml`."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 
@@ -21,6 +21,10 @@ from unfold.equalizers.universal.ep import UniversalEP
 from unfold.frames.layout import FrameLayout
 from unfold.links.link import Link, UnknownLink
 from unfold.links.underwater import UnderwaterLink
+from unfold.priors.prior import TapPrior
+from unfold.priors.statistics import ChannelStatistics, PriorKind
+from unfold.receivers.needs import need, need_simulation
+from unfold.receivers.prior_source import has_statistics
 from unfold.receivers.receiver import Receiver
 from unfold.receivers.settings import ReceiverSettings
 
@@ -28,6 +32,7 @@ _GENIE_LAYERS = 5
 
 
 def _blocks(link: Link) -> FrameLayout:
+    need(link.layout.kind == "blocks", "single-carrier blocks")
     if link.layout.precoder is not None:
         raise SettingError("link.precoded_symbols", "only sparselift can undo the precoder; set it to null")
     return link.layout
@@ -55,7 +60,9 @@ def _receiver(
     link: Link, settings: ReceiverSettings, equalizer: Equalizer, doppler_search_hz: NonNegative | None = 0.0
 ) -> Receiver:
     """The turbo loop of an equalizer, behind a Doppler search where the link has a carrier."""
-    if not equalizer.genie and not link.frame.pilots.any():
+    if equalizer.genie:
+        need_simulation(link, "the true channel")
+    elif not link.frame.pilots.any():
         raise SettingError("link.pilots", "without pilots the channel's phase is unknowable; set some")
     if isinstance(link, UnderwaterLink):
         if doppler_search_hz is None:
@@ -69,6 +76,17 @@ def _receiver(
     return settings.receiver(link, equalizer)
 
 
+def _prior(link: Link, settings: ReceiverSettings, kind: Any) -> TapPrior:
+    """Where only the format is known, a fifth of the taps within its delays are taken to be big."""
+    if has_statistics(link) or settings.prior_file or kind not in get_args(PriorKind):
+        return settings.prior(link, kind)
+    weights = torch.tensor([[0.8], [0.2]])
+    variances = torch.tensor([[0.25], [4.0]]) * torch.from_numpy(delay_profile(link.frame)).float()
+    switching = weights.flip(0).expand(2, link.taps - 1)
+    pooled = variances.mean(1, keepdim=True)
+    return ChannelStatistics(weights.expand(2, link.taps), variances, switching, weights, pooled).prior(kind)
+
+
 def _joint(
     kind: Any,
     link: Link,
@@ -80,7 +98,7 @@ def _joint(
     layout = _blocks(link)
     equalizer = kind(
         layout,
-        settings.prior(link, prior),
+        _prior(link, settings, prior),
         unrolling=settings.unrolling,
         normalize=_is_users(link),
         **options,
@@ -108,11 +126,10 @@ def ep_universal(
 def ep_moving(
     link: Link, settings: ReceiverSettings, doppler_search_hz: float | None, **options: Any
 ) -> Receiver:
-    if link.frame.pilots.any() and not known_per_block(link.layout)[0].all():
-        raise SettingError(
-            "receiver",
-            "ep_moving follows each block's channel alone, but a block has data and no pilots; use ep",
-        )
+    pilots, _ = known_per_block(_blocks(link))
+    need(
+        pilots.all() or not link.frame.pilots.any(), "pilots in every block with data, to follow its channel"
+    )
     equalizer = MovingEP(_blocks(link), link.taps, unrolling=settings.unrolling, **options)
     return _receiver(link, settings, equalizer, doppler_search_hz)
 
@@ -163,6 +180,8 @@ def fd_dfe(link: Link, settings: ReceiverSettings, fill_weak_bins: bool = False)
 
 
 def sparselift(link: Link, settings: ReceiverSettings, **options: Any) -> Receiver:
+    need(link.layout.kind == "blocks", "single-carrier blocks")
+    need(link.layout.precoder is not None or not _is_users(link), "a format with a precoder")
     if link.layout.precoder is None:
         raise SettingError("link.precoded_symbols", "sparselift needs the precoder; set it to 32, say")
     return settings.receiver(link, SparseLiftEqualizer(link.layout, link.taps, **options))

@@ -133,6 +133,7 @@ class SingleCarrierEqualizer(Equalizer):
 
     combines = True
     blind = False  # whether it measures the noise even where it is told
+    reports_noise = False  # whether its measure is good enough for `Decoded.noise_variance`
 
     def __init__(self, layout: FrameLayout, normalize: bool) -> None:
         if layout.kind != "blocks" or layout.precoder is not None:
@@ -211,7 +212,7 @@ class SingleCarrierEqualizer(Equalizer):
         return None if seen is None else seen.linear / seen.precision.clamp_min(1e-6)
 
     def estimates(self, state: BlockState) -> dict[str, Tensor]:
-        if not isinstance(state.observation, UnknownNoise):
+        if not (self.reports_noise and isinstance(state.observation, UnknownNoise)):
             return super().estimates(state)
         noise = state.noise if state.level is None else state.noise * state.level.square()
         return super().estimates(state) | {"noise_variance": noise.mean((1, 2, 3))}

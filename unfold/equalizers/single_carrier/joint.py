@@ -71,6 +71,8 @@ class BlockEqualizer(SingleCarrierEqualizer):
     With `measure_noise`, MacKay's update follows each layer, so that what the model leaves out counts as noise.
     """
 
+    reports_noise = True
+
     def __init__(
         self,
         layout: FrameLayout,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
@@ -28,6 +29,7 @@ from unfold.frames.layout import FrameLayout
 _STRENGTHS = 5.0 ** torch.arange(-8.0, 0.5)  # that a tap may have, beside the samples' power
 _FIRST_STEPS = 3
 _FINAL_STEPS = 9
+_STILL = 1e-3  # on the first shares of all cosines but the constant, where the pilots cannot tell them apart
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Statistics(Record):
 
     weights: Tensor  # the probability of each strength, [rows, strengths, 1]
     shares: Tensor  # [rows, 1, cosines, 1]
+    held: bool = False  # whether the shares stay as they are
 
 
 def shrink(
@@ -63,8 +66,9 @@ def shrink(
     order = torch.arange(1, count, device=seen.device, dtype=seen.dtype)[:, None]
     guess = torch.cat([old.shares[:, :, :1], old.shares[:, :, :-1] * (order / (order + 1)) ** 3], 2)
     shares = update_variance(seen, degrees, guess, 1.0).clamp_min(1e-9)
-    new = Statistics(
-        posterior.mean(2, keepdim=True) + 1e-3 / powers.shape[-1], shares / shares.sum(2, keepdim=True)
+    new = old.replace(
+        weights=posterior.mean(2, keepdim=True) + 1e-3 / powers.shape[-1],
+        shares=old.shares if old.held else shares / shares.sum(2, keepdim=True),
     )
     return estimate * kept.view(estimate.shape), variances.view(estimate.shape).sum(2, keepdim=True), new
 
@@ -138,9 +142,18 @@ class MovingLayer(nn.Module):
         return new.replace(linear=linear, precision=precision), noise
 
 
+def _has_wide_gap(layout: FrameLayout) -> bool:
+    """Whether more than a quarter of some block goes by without a pilot."""
+    pilots = np.pad(layout.frame.pilots != 0, [(0, 0), (1, 1)], constant_values=True)
+    return bool(np.diff(np.flatnonzero(pilots)).max() > layout.length / 4)
+
+
 class MovingEP(SingleCarrierEqualizer):
     """Each tap is a sum of `shapes` cosines over the block. The block itself says which taps are strong, how fast they
     move, and how strong the noise is; the observation's noise variance is not used.
+
+    Pilots in a run cannot tell the cosines apart. With those, the channel is taken to hold still for half of the
+    first pass, until the symbols are known well enough to show its motion.
 
     Args:
         layout: of single-carrier blocks, each with pilots.
@@ -172,6 +185,7 @@ class MovingEP(SingleCarrierEqualizer):
                 "shapes", f"a block of {layout.length} symbols takes {layout.length // 2} at most"
             )
         self.length = taps
+        self.starts_still = _has_wide_gap(layout)
         self.strengths = constant(_STRENGTHS)
         self.channel = MovingChannel(shapes, layout.length)
         self.first = TrackingStep()
@@ -193,12 +207,15 @@ class MovingEP(SingleCarrierEqualizer):
         one = torch.ones_like(noise)
         if state.messages is None:
             shares = torch.arange(1, count + 1, device=one.device, dtype=one.dtype)[:, None] ** -3
+            if self.starts_still:
+                shares = torch.cat([shares[:1], _STILL * shares[1:]])
             weights = (1 + self.strengths[:, None] * self.length) ** -1.5
             statistics = Statistics(
                 one[:, :1] * (weights / weights.sum()), one[:, :1, None] * shares / shares.sum()
             )
         else:
             statistics = state.messages.map(lambda each: each.flatten(0, 1))
+        statistics = statistics.replace(held=self.starts_still)
         taps = samples.new_zeros(*samples.shape[:2], count, self.length)
         messages = first_messages(block, variances, taps, one, statistics).replace(taps=taps.flatten(2))
         for _ in range(steps):
@@ -210,6 +227,8 @@ class MovingEP(SingleCarrierEqualizer):
         samples = self._samples(state)
         messages, noise = self._fitted(samples, state, *soft_blocks(self.layout, belief), _FIRST_STEPS)
         for index in range(self.stack.depth):
+            if turn > 0 or index >= self.stack.depth // 2:
+                messages = messages.replace(belief=messages.belief.replace(held=False))
             layer = self.stack.layer(turn, index)
             messages, noise = layer(
                 samples, noise, messages, self.channel, self.strengths, belief, self.layout

@@ -122,6 +122,7 @@ class UniversalEP(SingleCarrierEqualizer):
     """
 
     blind = True
+    reports_noise = True
 
     @checked
     def __init__(
