@@ -3,19 +3,13 @@
 import torch
 from torch import Tensor
 
-from unfold.kernels.dispatch import fused, twin, use_triton
-
-
-@fused(planes=1)
-def _product_by_rows(matrices: Tensor, values: Tensor) -> Tensor:
-    return (matrices[:, None] * values[:, :, None]).sum(3)
+from unfold.kernels.dispatch import fused, twin
 
 
 @twin("grid")
+@fused(planes=1)
 def block_product(matrices: Tensor, values: Tensor) -> Tensor:
     """At each of Q places, matrices [frames, n, n, Q] times values [frames, antennas, n, Q]."""
-    if not isinstance(values, Tensor) or (use_triton(matrices, values) and values.shape[1] <= 8):
-        return _product_by_rows(matrices, values)
     return (matrices.permute(0, 3, 1, 2) @ values.permute(0, 3, 2, 1)).permute(0, 3, 2, 1).contiguous()
 
 
@@ -29,11 +23,10 @@ def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
     eye = torch.eye(size, dtype=diagonals.dtype, device=diagonals.device)[..., None]
     work = matrix[..., None] + eye * diagonals[:, None]
     for pivot in range(size):
-        own, inverse = eye[pivot], 1 / work[:, pivot, pivot].real.clamp_min(diagonals[:, pivot])
-        row, column = (
-            (work[:, pivot] * (1 - own) + own) * inverse[:, None],
-            work[:, :, pivot] * (1 - own) - own,
-        )
+        own = eye[pivot]
+        inverse = 1 / work[:, pivot, pivot].real.clamp_min(diagonals[:, pivot])
+        row = (work[:, pivot] * (1 - own) + own) * inverse[:, None]
+        column = work[:, :, pivot] * (1 - own) - own
         work = torch.addcmul(
             work * ((1 - own)[:, None] * (1 - own)), column[:, :, None], row[:, None], value=-1
         )

@@ -115,7 +115,7 @@ class Posterior(Record):
 @fused(planes=2)
 def interval_ridge(variances: Tensor, strength: Tensor, noise: Tensor, oversampling: Tensor) -> Tensor:
     """The noise variance over that of a whole resolvable interval, and enough more for float32."""
-    gain = variances * oversampling[:, None, None] / noise[:, None, None, None]
+    gain = (variances * oversampling[:, None, None] / noise[:, None, None, None]).clamp_min(1e-10)
     return (1 + (gain * strength).amax(2, keepdim=True) / _MOST_GAIN) / gain
 
 
