@@ -7,7 +7,8 @@ import torch
 
 import unfold
 from unfold.coding.codewords import CodewordsDecoder
-from unfold.equalizers.grid.baselines import KnownGrid
+from unfold.equalizers.grid.equalizer import GridEqualizer
+from unfold.estimators.known import KnownChannel
 
 
 def gaussian(random, *shape):
@@ -104,7 +105,8 @@ def known_channel(own, samples, channel, noise):
     """The iterating bound, with the decoder of `receiver_for`."""
 
     decoder = CodewordsDecoder(unfold.BPDecoder(own.code, 12, schedule="layered"), own.streams)
-    receiver = unfold.TurboReceiver(KnownGrid(own.grid.layout(own.code)), decoder, 6)
+    layout = own.grid.layout(own.code)
+    receiver = unfold.TurboReceiver(GridEqualizer(layout, KnownChannel(layout)), decoder, 6)
     return receiver(
         unfold.Observation(samples, noise), unfold.Sent(None, None, None, torch.from_numpy(channel))
     )

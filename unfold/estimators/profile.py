@@ -206,6 +206,3 @@ class ProfileUpdate(nn.Module):
             self.noise_damping,
         )
         return Profile(delays, time[..., 0], noise[:, 0], antenna_precision)
-
-
-OwnDenoiser = NetworkDenoiser

@@ -22,7 +22,6 @@ from unfold.frames.layout import FrameLayout
 from unfold.kernels.dispatch import fused
 from unfold.noise.white import whitened
 
-Detector = Any
 ESTIMATORS = {"sparse_bayesian": SparseBayesianEstimator, "least_squares": LeastSquaresEstimator}
 
 
@@ -73,7 +72,7 @@ class GridEqualizer(Equalizer):
     def __init__(
         self,
         layout: FrameLayout,
-        estimator: nn.Module | str = nn.Identity(),  # noqa: B008
+        estimator: nn.Module | str,
         detector: nn.Module | str = "lmmse",
         *,
         layers: int = 0,
