@@ -79,7 +79,7 @@ def conjugate_gradients(
             held = active.flatten(1).amax(1) == 0
         return held, new.replace(active=active)
 
-    ones = torch.ones_like(residual.real[(..., *[slice(1)] * axes)])
+    ones = residual.real.new_ones(*residual.shape[:-axes], *[1] * axes)
     zeros = torch.zeros_like(residual)
     state = Iterate(zeros if start is None else start, residual, zeros, ones, ones)
     if wait:

@@ -29,6 +29,8 @@ class StatelessEstimator(Estimator):
     That signature tells nothing of the noise, so untrained sparse Bayesian learning finds it from the pilots.
     """
 
+    module: nn.Module
+
     def __init__(self, layout: FrameLayout, module: nn.Module, layers: int) -> None:
         super().__init__(layout)
         self.layers = layers

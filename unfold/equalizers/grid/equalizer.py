@@ -165,7 +165,8 @@ class GridEqualizer(Equalizer):
             llr = constellation.llrs(linear, precision, prior)
         else:
             llr = _llrs_of(self.detector, y, h, prior)
-            precision = lmmse_likelihood(constellation, y, h, prior)[1] if separates else None
+            if separates:
+                precision = lmmse_likelihood(constellation, y, h, prior)[1]
         return llr, state.replace(separation=separation(h, precision)) if separates else state
 
     def forward(self, state: GridState, feedback: Feedback, turn: int) -> tuple[Tensor, GridState]:  # type: ignore[override]
