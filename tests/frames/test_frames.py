@@ -6,10 +6,12 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from scipy import special
+from scipy import io, special
 
 import unfold
 from unfold.channels import DopplerChannel, SparseChannel, UnderwaterChannel
+from unfold.config.assemble import build_link
+from unfold.config.compose import compose
 from unfold.evaluation.tally import score
 from unfold.links import AWGNLink, OFDMLink, PacketLink, SingleCarrierLink, UnderwaterLink
 from unfold.links.link import UnknownLink
@@ -227,6 +229,31 @@ def test_link_for_warns_of_keys_that_do_nothing_to_blocks(tmp_path, caplog):
         "profile",
         "roll_off",
     ]
+
+
+@pytest.mark.parametrize("shape", [(1, -1), (-1, 1)])
+def test_points_and_an_order_may_be_one_row_or_column_for_all_streams(shape):
+    pilots, order = CASES["streams"].pilots, np.arange(384)[::-1]
+    data = ~pilots.any(0)
+    plain = unfold.ResourceGrid(pilots, data, QPSK, order=order)
+    nested = unfold.ResourceGrid(
+        pilots, data, QPSK.reshape(shape).tolist(), order=order.reshape(shape).tolist()
+    )
+    assert np.array_equal(nested.points, QPSK)
+    assert np.array_equal(nested.layout(SHORT).order, plain.layout(SHORT).order)
+
+
+def test_a_matlab_file_gives_streams_that_differ_and_their_known_bits(tmp_path):
+    case = CASES["streams"]
+    known = np.full((3, 5, 48, 3), -1)
+    known[1, 1, :8, 0] = 1
+    points = np.stack([np.resize(own, 8) for own in case.points])
+    arrays = {"pilots": case.pilots.T, "data": case.data.T, "known_bits": known.transpose(2, 1, 0, 3)}
+    io.savemat(tmp_path / "grid.mat", arrays | {"points": points, "max_delay": 8.0, "lead": 2.0})
+    link = build_link(compose(["link=ofdm_grid", f"link.grid_file={tmp_path / 'grid.mat'}"]))
+    assert link.frame.coded_bits == [384, 424, 192] and link.word_sizes == [192, 212, 96]
+    symbols = link.simulate(4, 10.0, generator=generator())[0].symbols[:, 1, 1, :8].numpy()
+    assert abs(symbols[..., None] - PSK8[4:]).min(-1).max() < 1e-6
 
 
 LINKS = {

@@ -42,8 +42,10 @@ def _check_elements(pilots: NDArray, data: NDArray, blind: bool) -> None:
 
 def _orders(order: Any, count: int) -> Any:
     """One interleaver, or a list of `count`, some of which may be None."""
+    if isinstance(order, list | tuple) and len(order) == 1 and not np.isscalar(order[0]):  # one row, for all
+        order = order[0]
     if isinstance(order, list | tuple):
-        several = any(each is None or isinstance(each, list | tuple) or np.ndim(each) for each in order)
+        several = any(each is None or as_numbers("order", each).size > 1 for each in order[:count])
     else:
         several = np.ndim(order) == 2 and min(order.shape) > 1
     if not several:

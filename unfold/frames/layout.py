@@ -109,7 +109,7 @@ class FrameLayout(nn.Module):
     def of(cls, frame: Frame, order: NDArray, n: int, kind: Kind, at_data: bool = False) -> "FrameLayout":
         """The layout of a `frame` whose data carry the bits `order` of `n`; of all elements, or only those `at_data`.
 
-        It shares the frame's constellation, and moves it when it is moved.
+        `kind` says what its rows are. It shares the frame's constellation, and moves it when it is moved.
         """
         pattern = bit_pattern(frame, kind)
         data = frame.data.reshape(len(pattern), -1)

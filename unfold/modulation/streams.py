@@ -136,6 +136,8 @@ def constellation_of(points: Any, streams: int) -> Constellation:
     """A new one in float64, from a constellation, its `points`, or a list of either for so many `streams`."""
     if isinstance(points, StreamConstellations):
         points = list(points.streams)
+    if isinstance(points, list | tuple) and len(points) == 1:  # one row, for all streams
+        points = points[0]
     if isinstance(points, Constellation):
         return copy.deepcopy(points).to("cpu", torch.float64)
     each = _for_each(points, streams)
