@@ -173,7 +173,7 @@ def test_a_fixed_depth_compiles_to_one_graph(options):
     receiver.backend = "torch"
     depth = Depth(2, 1, early_stop=False)
     torch.compiler.reset()
-    with torch.no_grad():
+    with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
         compiled = torch.compile(receiver, fullgraph=True, backend="eager")(observation, depth=depth)
         torch.testing.assert_close(compiled.llr, receiver(observation, depth=depth).llr, atol=0.1, rtol=0.02)
 

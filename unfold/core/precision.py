@@ -8,8 +8,6 @@ import torch
 
 from unfold.core.context import changed, context
 
-_DEVICES = ("cpu", "cuda")
-
 
 def _settings() -> list[Any]:
     """Parents first: a setting that only inherits is then left alone, and goes on inheriting."""
@@ -29,20 +27,23 @@ def _settings() -> list[Any]:
 
 
 @contextmanager
+def _without_autocast(device_type: str) -> Iterator[None]:
+    if not torch.is_autocast_enabled(device_type):
+        yield
+        return
+    noted = (*context.autocast, (device_type, torch.get_autocast_dtype(device_type)))
+    with changed("autocast", noted), torch.autocast(device_type, enabled=False):
+        yield
+
+
+@contextmanager
 def full_precision() -> Iterator[None]:
     """Turn off autocast, TF32 and bfloat16 products and convolutions inside the block, and restore them after it.
 
     These keep three digits or fewer, while the residuals that a receiver works on are often smaller. The caller's
     autocast is noted for users' parts.
     """
-    reduced = tuple(
-        (kind, torch.get_autocast_dtype(kind)) for kind in _DEVICES if torch.is_autocast_enabled(kind)
-    )
-    with ExitStack() as stack:
-        if reduced:
-            stack.enter_context(changed("autocast", context.autocast + reduced))
-        for kind, _ in reduced:
-            stack.enter_context(torch.autocast(kind, enabled=False))
+    with _without_autocast("cpu"), _without_autocast("cuda"), ExitStack() as stack:
         for setting in () if torch.compiler.is_dynamo_compiling() else _settings():
             if (chosen := setting.fp32_precision) in ("tf32", "bf16"):
                 setting.fp32_precision = "ieee"

@@ -158,7 +158,9 @@ def export(receiver: Receiver, output: FileName, example: Any) -> Exported:
 
         def decode(samples: Tensor, noise_variance: Tensor) -> dict[str, Tensor]:
             with changed("outputs", "bits"):
-                decoded = own(Observation(torch.view_as_complex(samples), noise_variance))
+                decoded = own(
+                    frames.replace(samples=torch.view_as_complex(samples), noise_variance=noise_variance)
+                )
             return {"bits": decoded.bits, "llr": decoded.llr, "success": decoded.success}
 
         program, outputs = record(decode, [each[:3] for each in inputs.values()], form.rewrite)
