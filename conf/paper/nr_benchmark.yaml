@@ -39,6 +39,10 @@ figures:
       joint_trained, 20 BP iterations in all:
         overrides: receiver=joint_trained receiver.turbo_iterations=2 receiver.decoder.iterations=10
         points: [0.5, 1, 1.5, 2, 2.5, 3]
+      mmse_pic: {overrides: receiver=mmse_pic}
+      mmse_pic, 20 BP iterations in all:
+        overrides: receiver=mmse_pic receiver.turbo_iterations=2 receiver.decoder.iterations=10
+        points: [0.5, 1, 1.5, 2, 2.5, 3]
       known channel, iterating: {overrides: receiver=known_channel, points: [0, 0.5, 1, 1.5, 2]}
       perfect CSI and K-best, published: *perfect
       neural, large, published:
@@ -81,3 +85,18 @@ claims:
     measure: {minus: [crossing: [bler, joint_trained, fer, 0.1], crossing: [bler, "known channel, iterating", fer, 0.1]]}
     unit: dB
     at_most: 0.5
+  - text: mmse_pic, which is told the noise and the covariance, also reaches 0.1 before the large network
+    measure: {crossing: [bler, mmse_pic, fer, 0.1]}
+    unit: dB
+    at_most: 2.27
+  - text: joint_trained, which is told neither, needs no more than mmse_pic (0.1)
+    measure: {minus: [crossing: [bler, joint_trained, fer, 0.1], crossing: [bler, mmse_pic, fer, 0.1]]}
+    unit: dB
+    at_most: 0.0
+  - text: Nor with 20 BP iterations in all
+    measure:
+      minus:
+        - crossing: [bler, "joint_trained, 20 BP iterations in all", fer, 0.1]
+        - crossing: [bler, "mmse_pic, 20 BP iterations in all", fer, 0.1]
+    unit: dB
+    at_most: 0.0
