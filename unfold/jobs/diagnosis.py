@@ -26,15 +26,19 @@ from unfold.priors.universal import UniversalDenoiser
 from unfold.standards.nr.ldpc import LiftedCode
 
 _PACKAGES = ("torch", "torchaudio", "triton", "numba", "numpy", "scipy", "lightning", "hydra-core")
-# Small receivers that, with `_parts`, use every kernel between them.
-_RECEIVERS = (
-    "link=ofdm_sparse link.subcarriers=64 link.taps=8 link.pilots=20 link.code_length=176 link.sparsity=0.5 "
-    "receiver.markov=true receiver=gamp receiver.layers=2 receiver.equalizer_iterations=2 receiver.turbo_iterations=1",
-    "link=sc_uwb link.block_length=64 link.taps=4 link.pilots=16 link.precursor=1 link.bandwidth_mhz=4 "
-    "receiver=ep receiver.layers=1 receiver.turbo_iterations=1 receiver.prior=2GM-EM",
-    "experiment=nr_two_users link.prbs=1 link.antennas=2 link.symbols=[0,4] link.dmrs_symbols=[2] link.mcs=5 "
-    "link.rnti=[1,2] receiver.max_doppler=0 receiver.turbo_iterations=2",
-)
+# Receivers that, with `_parts`, use every kernel between them; and the keys that make each small.
+_RECEIVERS = {
+    "link=ofdm_sparse receiver=gamp receiver.markov=true receiver.layers=2 receiver.turbo_iterations=1": (
+        "link.subcarriers=64 link.taps=8 link.pilots=20 link.code_length=176 link.sparsity=0.5 "
+        "receiver.equalizer_iterations=2"
+    ),
+    "link=sc_uwb receiver=ep receiver.layers=1 receiver.turbo_iterations=1 receiver.prior=2GM-EM": (
+        "link.block_length=64 link.taps=4 link.pilots=16 link.precursor=1 link.bandwidth_mhz=4"
+    ),
+    "experiment=nr_two_users link.rnti=[1,2] receiver.turbo_iterations=2": (
+        "link.prbs=1 link.antennas=2 link.symbols=[0,4] link.dmrs_symbols=[2] link.mcs=5 receiver.max_doppler=0"
+    ),
+}
 
 
 def versions() -> list[str]:
@@ -119,10 +123,10 @@ def _parts(device: torch.device, frames: int) -> Iterator[Callable[[], Any]]:
     yield partial(UniversalDenoiser().to(device), taps, 0.1 + draws.uniform(frames, 2, 1))
 
 
-def _workloads(device: torch.device, frames: int) -> list[Callable[[], Any]]:
+def _workloads(device: torch.device, frames: int, small: bool = True) -> list[Callable[[], Any]]:
     found = list(_parts(device, frames))
-    for words in _RECEIVERS:
-        fixed = f"device={device} receiver.early_stop=false receiver.decoder.iterations=1"
+    for words, sizes in _RECEIVERS.items():
+        fixed = f"device={device} receiver.early_stop=false receiver.decoder.iterations=1 {sizes * small}"
         link, receiver = build(*words.split(), *fixed.split())
         observation = link.simulate(frames, 12.0, generator=stream("doctor", device=device))[1]
         found.append(partial(receiver, observation))
@@ -184,7 +188,7 @@ def compiled_kernels(architectures: list[int]) -> Iterator[tuple[str, int, int, 
     """Each kernel's name, an architecture, and the registers and spilled bytes of its binary. It needs no GPU."""
     from unfold.kernels.cuda.runtime import dry_run
 
-    workloads = _workloads(torch.device("cpu"), 3)
+    workloads = _workloads(torch.device("cpu"), 1, small=False)
     with dry_run() as launches:
         for run in workloads:
             run()
