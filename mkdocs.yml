@@ -25,6 +25,7 @@ nav:
       - recordings.md
       - sweeps.md
       - speed.md
+      - own-parts.md
       - adding-a-receiver.md
   - gallery.md
   - Reference:

@@ -86,8 +86,9 @@ def test_parts_from_python_are_the_very_modules_and_the_rest_keeps_its_weights(l
         own_parts.Scaled(link.layout.constellation, 0.0),
         own_parts.Wrapped(link.code.code, 12),
     )
+    detector.register_buffer("turn", torch.tensor(1j))
     receiver, usual = unfold.receiver_for(link, detector=detector, decoder=decoder), unfold.receiver_for(link)
-    assert receiver.detector is detector and receiver.decoder is decoder
+    assert receiver.detector is detector and receiver.decoder is decoder and detector.turn == 1j
     assert same_weights(receiver.estimator, usual.estimator) and same_weights(
         receiver.exchanges, usual.exchanges
     )
@@ -158,9 +159,13 @@ def test_a_bad_part_is_refused_by_its_key(words, message):
         ({"layer": 1}, "layer: joint_trained has no such key; did you mean layers"),
         (
             {"name": "known_channel", "estimator": own_parts.Averaging()},
-            "estimator: known_channel has no such key",
+            "estimator: known_channel has none to replace",
         ),
-        ({"detector": 3}, "detector._target_: expected a module"),
+        (
+            {"estimator": {"name": "least_squares", "grop": 1}},
+            "estimator.grop: unknown key; did you mean group",
+        ),
+        ({"detector": lambda y, h, prior: prior}, "detector._target_: expected an nn.Module"),
     ],
 )
 def test_receiver_for_refuses_by_name(link, keys, message):

@@ -5,6 +5,7 @@ import functools
 import json
 from typing import Any
 
+import torch
 from torch import nn
 
 from unfold.config import parts
@@ -77,6 +78,10 @@ def _set_keys(node: Config, keys: Config) -> None:
     if "early_stop" in keys:  # which the decoder's follows
         node["decoder"]["early_stop"] = keys["early_stop"]
     for key, value in keys.items():
+        if key in parts.KINDS and key not in node:
+            raise SettingError(
+                key, f"{node['name']} has none to replace; the receivers of a grid do, such as joint"
+            )
         if key not in node.keys() - _NOT_KEYS:
             raise SettingError(
                 key, f"{node['name']} has no such key; {suggest(key, node.keys() - _NOT_KEYS)}"
@@ -188,4 +193,6 @@ def receiver_for(
                 "denoiser", "is for the estimator of joint; for blocks, set receiver.equalizer.denoiser"
             )
         receiver.estimator.denoiser = NetworkDenoiser(denoiser).eval()
-    return receiver.to(link.anchor) if link is grid else receiver
+    if link.anchor.dtype == torch.float64:
+        receiver.double()  # `to` would make a part's complex tensors real
+    return receiver.to(link.anchor.device) if link is grid else receiver

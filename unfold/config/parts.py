@@ -80,11 +80,11 @@ def targets_in(node: dict[str, Any]) -> list[str]:
 
 def imported(target: Any) -> Any:
     """What a `_target_` names."""
-    if callable(target):
+    if isinstance(target, nn.Module | type):
         return target
     if not isinstance(target, str):
         raise SettingError(
-            "_target_", f"expected a module, a name or a class's dotted path, got {target!r:.80}"
+            "_target_", f"expected an nn.Module, a name or a class's dotted path, got {target!r:.80}"
         )
     module, _, name = target.rpartition(".")
     try:
@@ -142,7 +142,9 @@ def bp_options(decoder: Any) -> Part:
     return without_choice("decoder", options)
 
 
-def _named(kind: str, name: str, options: Part, receiver: Receiver, link: Link) -> nn.Module | None:
+def _named(
+    kind: str, name: str, options: Part, receiver: Receiver, link: Link, seed: int
+) -> nn.Module | None:
     """A built-in part. None if that of the `receiver` is the one."""
     if kind == "detector":
         with within("detector"):
@@ -156,7 +158,7 @@ def _named(kind: str, name: str, options: Part, receiver: Receiver, link: Link) 
     if kind == "decoder" or (has_it and not options):
         return None
     with within(kind):
-        return classes[name](link.layout, **options)
+        return _instantiated(options | {"_target_": classes[name]}, link, seed)
 
 
 def put_in(receiver: Receiver, kind: str, part: Any, link: Link, seed: int) -> None:
@@ -169,7 +171,7 @@ def put_in(receiver: Receiver, kind: str, part: Any, link: Link, seed: int) -> N
     if kind != "decoder" and getattr(receiver, kind, None) is None:
         raise SettingError(kind, "this receiver has none to replace; those for grids do, such as joint")
     if "_target_" not in mapping:
-        module = _named(kind, str(mapping["name"]), options_of(part), receiver, link)
+        module = _named(kind, str(mapping["name"]), options_of(part), receiver, link, seed)
     else:
         with within(kind):
             unread = unread_decoder_keys(mapping) if kind == "decoder" else set()

@@ -38,6 +38,7 @@ def differences(saved: Config, config: Config, group: str) -> dict[str, tuple[An
     """The keys of a group whose values differ, each with its saved and its present value."""
     old, new = (flatten(each.get(group, {}), f"{group}.") for each in (upgraded_for(config, saved), config))
     ignored = (f"{group}._target_", "receiver.name", "receiver.links", "receiver.learn")
+    new = {key: parts.identity_of(each) if isinstance(each, nn.Module) else each for key, each in new.items()}
     return {key: pair for key, pair in changed(old, new).items() if key not in ignored}
 
 
