@@ -218,6 +218,7 @@ class BPDecoder(Decoder):
         return self.flooding_graph if floods else self.graph
 
     def stops_early(self) -> bool:
+        """Whether, in the run in progress, a frame ends once its checks hold."""
         return self.early_stop and current_depth().early_stop
 
     def start(self, llr: Tensor) -> BPState:

@@ -108,8 +108,9 @@ def _parts(device: torch.device, frames: int) -> Iterator[Callable[[], Any]]:
     for rule, schedule in (("sum-product", "flooding"), ("min-sum", "layered")):
         decoder = BPDecoder(code, 2, rule=rule, schedule=schedule)  # type: ignore[arg-type]
         yield partial(decoder.to(device), llr)
-    for rule in (check_rules.sum_product, lambda incoming: check_rules.min_sum(incoming, llr.new_zeros(()))):
-        yield partial(verification.with_gradients, rule, [draws.normal(frames, 5, 37).requires_grad_()])
+    incoming = draws.normal(frames, 5, 37).requires_grad_()
+    yield partial(verification.with_gradients, check_rules.sum_product, [incoming])
+    yield partial(verification.with_gradients, check_rules.min_sum, [incoming, llr.new_zeros(())])
     levels = QAM(16).to(device).levels
     samples, gain = draws.complex_normal(2, frames, 37)
     variance, noise = 0.1 + draws.uniform(2, frames, 1)

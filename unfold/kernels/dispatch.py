@@ -149,7 +149,8 @@ def twin(
             try:
                 kernel = getattr(_module("cuda", cuda), name)
             except Exception as error:  # such as a Triton that does not load
-                return verification.reject(name, None, tensors[0].device, verification.failure(error))
+                verification.reject(name, None, tensors[0].device, verification.failure(error))
+                return None
             if composed:
                 return kernel
             binary = variant(*args, **kwargs), _need_gradients(tensors)
@@ -190,7 +191,8 @@ def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
             try:
                 plan = _module("cuda", "fused").plan(function, planes, args)
             except Exception as error:  # such as a Triton that does not load
-                return verification.reject(name, None, tensors[0].device, verification.failure(error))
+                verification.reject(name, None, tensors[0].device, verification.failure(error))
+                return None
             # Random values reach every term, so one check is enough.
             samples = functools.partial(verification.randomised, args)
             sound = plan and verification.is_sound(
@@ -207,8 +209,3 @@ def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
         return choose
 
     return decorate
-
-
-# To go, once nothing calls them.
-def use_triton(*tensors: Tensor) -> bool:
-    return not is_traced() and _triton_serves(list(tensors))
