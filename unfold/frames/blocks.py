@@ -100,6 +100,4 @@ class BlockFormat(Frame):
 
     def layout(self, code: Codes) -> FrameLayout:
         """With the blocks as rows, filled with codewords of `code`; None is uncoded."""
-        whole = self.whole_code(code)
-        order = self.bit_order(whole.transmitted.cpu().numpy())
-        return FrameLayout.of(self.copy(), order, whole.n, "blocks", at_data=True)
+        return FrameLayout.of(self, self.whole_code(code), "blocks")

@@ -152,6 +152,4 @@ class ResourceGrid(Frame):
 
     def layout(self, code: Codes) -> FrameLayout:
         """With the streams as rows, filled with codewords of `code`: one, None for uncoded, or a list of those."""
-        whole = self.whole_code(code)
-        order = self.bit_order(whole.transmitted.cpu().numpy())
-        return FrameLayout.of(self.copy(), order, whole.n, "grid")
+        return FrameLayout.of(self, self.whole_code(code), "grid")

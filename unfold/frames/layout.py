@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from unfold.core.errors import SettingError
+from unfold.coding.code import Code
 from unfold.core.tensors import constant, pick
 from unfold.frames.frame import DATA, Frame
 from unfold.modulation.constellation import Constellation
@@ -105,39 +105,24 @@ class FrameLayout(nn.Module):
         self.all_data = bool(data.all())
         self.pilots = int(counts.sum() if self.kind == "grid" else counts.min())
 
-    @classmethod
-    def of(cls, frame: Frame, order: NDArray, n: int, kind: Kind, at_data: bool = False) -> "FrameLayout":
-        """The layout of a `frame` whose data carry the bits `order` of `n`; of all elements, or only those `at_data`.
-
-        `kind` says what its rows are. It shares the frame's constellation, and moves it when it is moved.
-        """
-        pattern = bit_pattern(frame, kind)
-        data = frame.data.reshape(len(pattern), -1)
-        places = np.flatnonzero(data.any(0)) if at_data else np.arange(data.shape[1])
-        constellation = frame.constellation
-        return cls(constellation, pattern[..., places], order, n, frame=frame, kind=kind, places=places)
-
-    def _as(self, kind: Kind, at_data: bool) -> "FrameLayout":
-        """The same frame and constellation, laid out otherwise."""
-        return FrameLayout.of(self.frame, self.order, self.n, kind, at_data).to(self.certain)
+    @staticmethod
+    def of(frame: Frame, code: Code, kind: Kind) -> "FrameLayout":
+        """The layout of a copy of `frame`, which its whole `code` fills, with rows of this `kind`."""
+        order = frame.bit_order(code.transmitted.cpu().numpy())
+        return _lay_out(frame.copy(), order, code.n, kind, at_data=kind == "blocks")
 
     def at_data(self) -> "FrameLayout":
-        """The same layout with only those `places` where some row has data."""
-        return self._as(self.kind, at_data=True) if self.kind == "grid" else self
-
-    def by_symbol(self) -> "FrameLayout":
-        """A grid of one stream, with its OFDM symbols as rows."""
-        if self.kind == "blocks" or self.streams > 1:
-            has = "single-carrier blocks" if self.kind == "blocks" else f"{self.streams} streams"
-            raise SettingError("receiver", f"needs an OFDM frame of one stream, but this one has {has}")
-        return self._as("ofdm", at_data=False) if self.kind == "grid" else self
+        """A grid's layout with only those `places` where some stream has data. It shares the constellation."""
+        if self.kind != "grid":
+            return self
+        return _lay_out(self.frame, self.order, self.n, self.kind, at_data=True).to(self.certain)
 
     def normalised(self) -> "FrameLayout":
         """The layout of blocks with all symbols over `frame.amplitude`, so of unit mean energy."""
         if self.frame.amplitude == 1:
             return self
         frame = self.frame.scaled(1 / self.frame.amplitude)
-        return FrameLayout.of(frame, self.order, self.n, self.kind, at_data=True).to(self.certain)
+        return _lay_out(frame, self.order, self.n, self.kind, at_data=True).to(self.certain)
 
     @property
     def streams(self) -> int:
@@ -221,6 +206,15 @@ class FrameLayout(nn.Module):
         symbols = self.constellation.map(self._spread(codeword, self.certain < 0))
         symbols = symbols if self.pilots_are_points else self.fill(symbols)
         return symbols if self.precoder is None else symbols @ self.precoder.T.to(symbols.dtype)
+
+
+def _lay_out(frame: Frame, order: NDArray, n: int, kind: Kind, at_data: bool) -> FrameLayout:
+    pattern = bit_pattern(frame, kind)
+    data = frame.data.reshape(len(pattern), -1)
+    places = np.flatnonzero(data.any(0)) if at_data else np.arange(data.shape[1])
+    return FrameLayout(
+        frame.constellation, pattern[..., places], order, n, frame=frame, kind=kind, places=places
+    )
 
 
 def bit_pattern(frame: Frame, kind: Kind) -> NDArray[np.int8]:

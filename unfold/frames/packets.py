@@ -70,9 +70,10 @@ class PacketLayout(FrameLayout):
     """
 
     def __init__(self, frame: ResourceGrid, code: PacketCode) -> None:
-        whole = frame.layout(code).by_symbol()
-        pattern = bit_pattern(whole.frame, "ofdm")
-        super().__init__(whole.constellation, pattern, whole.order, code.n, frame=whole.frame)
+        frame = frame.copy()
+        pattern = bit_pattern(frame, "ofdm")
+        order = frame.bit_order(code.transmitted.cpu().numpy())
+        super().__init__(frame.constellation, pattern, order, code.n, frame=frame)
         self.code = code
         self.prefix = int(frame.max_delay)
         self.head = self._alone(pattern[:1], 0, code.head.n)

@@ -41,7 +41,7 @@ class AWGNLink(Link):
             constellation, np.zeros(symbols), np.arange(symbols), 1, code, random, qam > 4, max_delay=0
         )
         self.code = code
-        self.layout = FrameLayout.of(frame.copy(), frame.layout(code).order, code.n, "ofdm")
+        self.layout = FrameLayout.of(frame, code, "ofdm")
         self.spectral_efficiency = code.k / symbols
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:

@@ -13,6 +13,7 @@ from unfold.core.errors import SettingError
 from unfold.core.records import Sent
 from unfold.frames.frame import DATA
 from unfold.frames.framing import evenly_spaced, filled_bits, fit_code, full_band_grid
+from unfold.frames.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.modulation.qam import QAM, Order
 
@@ -100,7 +101,7 @@ class OFDMLink(Link):
         known, order = filled_bits(block, blocks, self.code, interleave, random)
         is_pilot = np.isin(np.arange(subcarriers), places)
         frame = full_band_grid(constellation, known, is_pilot, order, channel.taps - 1)
-        self.layout = frame.layout(self.code).by_symbol()
+        self.layout = FrameLayout.of(frame, self.code, "ofdm")
         self.channel = channel
         self.spectral_efficiency = self.code.k / (blocks * subcarriers)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 
+from unfold.coding.code import Uncoded
 from unfold.core import limits
 from unfold.core.checks import Count, Integer, Natural, NonNegative, checked
 from unfold.core.errors import SettingError
@@ -272,8 +273,7 @@ class Slot:
 
     def layout(self) -> FrameLayout:
         """Of one transmission. A user's symbols go to their layers in turn."""
-        n = self.users * self.code.coded_bits
-        return FrameLayout.of(self.grid.copy(), self.grid.bit_order(np.arange(n)), n, "grid")
+        return self.grid.layout(Uncoded(self.grid.coded_bits))  # the transport code orders the bits itself
 
     def modulate(self, blocks: Tensor) -> Tensor:
         """The first transmission of `blocks` [slots, users, size], as [slots, users, ports, 14, subcarriers]."""
