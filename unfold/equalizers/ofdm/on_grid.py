@@ -16,6 +16,7 @@ from unfold.equalizers.grid.samples import at_unit_power, checked_samples
 from unfold.equalizers.known_symbols import denoise
 from unfold.equalizers.ofdm.equalizer import OFDMEqualizer, SoftGains, as_rows, noise_ratio, pilot_start
 from unfold.equalizers.ofdm.runs import RunLayout
+from unfold.equalizers.samples import UnknownNoise
 from unfold.frames.layout import FrameLayout
 
 _NOISE_LAYERS = 16
@@ -69,6 +70,8 @@ class OnGrid(Equalizer):
         inner: estimates the gains. If it needs the noise variance and samples come alone, that is estimated first.
     """
 
+    needs_noise = False
+
     def __init__(self, layout: FrameLayout, inner: OFDMEqualizer) -> None:
         super().__init__(layout)
         self.inner = inner
@@ -86,18 +89,22 @@ class OnGrid(Equalizer):
         return "more pilots, a lower max_delay, or receiver=joint, which follows a channel that moves"
 
     def checked(self, observation: Any) -> Observation:
-        """Samples [frames, antennas, symbols, subcarriers], with a noise variance of None if none is told."""
-        told = getattr(observation, "noise_variance", None) is not None and not self.inner.estimates_noise
+        """Samples [frames, antennas, symbols, subcarriers], alone or in an `Observation`."""
+        if self.inner.estimates_noise:
+            return checked_samples(observation, self.layout.used, False)
+        told = getattr(observation, "noise_variance", None) is not None and not isinstance(
+            observation, UnknownNoise
+        )
         observation = checked_samples(observation, self.layout.used, told)
-        return observation if told else observation.replace(noise_variance=None)
+        return observation if told else UnknownNoise(observation.samples, observation.noise_variance)
 
     def start(self, observation: Observation, truth: Sent | None) -> OnGridState:
-        samples, told = observation.samples, observation.noise_variance
+        samples = observation.samples
         shape = samples.shape[:2]
-        noise = samples.real.new_ones(shape) if told is None else told.reshape(shape[0], -1).expand(shape)
+        noise = observation.noise_variance.reshape(shape[0], -1).expand(shape)
         each, level = at_unit_power(Observation(as_rows(samples)[:, None], as_rows(noise)), self.layout.used)
         rows = Observation(self.runs.from_elements(each.samples[:, 0]), each.noise_variance[:, 0])
-        estimates = told is None and not self.inner.estimates_noise
+        estimates = isinstance(observation, UnknownNoise)
         if estimates:
             rows = rows.replace(noise_variance=noise_of(rows.samples, self.inner))
         rows = rows.replace(noise_variance=rows.noise_variance.clamp_min(LEAST_NOISE))
