@@ -6,7 +6,8 @@ from torch import Tensor
 from unfold.core.tensors import power
 
 # An antenna's correlation between neighbouring samples: over this it is stuck, if another's is under that.
-_STUCK, _LIVELY = 0.99, 0.9
+_STUCK = 0.99
+_LIVELY = 0.9
 
 
 def without_stuck_antennas(samples: Tensor) -> Tensor:

@@ -107,9 +107,11 @@ class PBiGAMPLayer(nn.Module):
 
         linear, precision = _symbol_message(x, h, score, weight, self.symbol_onsager() * vh * mean_weight)
         factor = 1 / self.symbol_variance()
-        linear, precision = scale(linear, factor), precision * factor
+        linear = scale(linear, factor)
+        precision = precision * factor
 
-        taps, belief = old.taps, None
+        taps = old.taps
+        belief = None
         if prior is not None:
             vr = 1 / (weight * power(x)).sum(-1, keepdim=True).clamp_min(TINY)
             own = 1 / (vr * layout.length) - self.tap_onsager() * vx * mean_weight

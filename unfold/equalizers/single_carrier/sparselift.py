@@ -30,11 +30,11 @@ class SparseLiftEqualizer(Equalizer):
         self, layout: FrameLayout, taps: Taps, *, penalty: Positive = 0.5, steps: Iterations = 30
     ) -> None:
         super().__init__(layout)
-        self.length, self.penalty, self.steps = taps, penalty, steps
-        mixing, vector = (
-            self._mixing().to(torch.complex128),
-            torch.ones(1, layout.symbols + 1, taps).to(torch.complex128),
-        )
+        self.length = taps
+        self.penalty = penalty
+        self.steps = steps
+        mixing = self._mixing().to(torch.complex128)
+        vector = mixing.new_ones(1, layout.symbols + 1, taps)
         for _ in range(60):
             vector = self._adjoint(mixing, self._apply_lifted(mixing, vector / vector.norm()))
         self.lipschitz = 1.05 * float(vector.norm())
@@ -54,8 +54,10 @@ class SparseLiftEqualizer(Equalizer):
         return torch.fft.ifft(spectrum[:, None] * mixing.conj(), norm="forward")[..., : self.length]
 
     def _solve(self, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mixing, shape = self._mixing(), (self.layout.symbols + 1, self.length)
-        matched, column = self._adjoint(mixing, y).flatten(1), energy(mixing).mean()
+        mixing = self._mixing()
+        shape = self.layout.symbols + 1, self.length
+        matched = self._adjoint(mixing, y).flatten(1)
+        column = energy(mixing).mean()
 
         def gram(flat: Tensor) -> Tensor:
             return self._adjoint(mixing, self._apply_lifted(mixing, flat.unflatten(1, shape))).flatten(1)
@@ -78,11 +80,13 @@ class SparseLiftEqualizer(Equalizer):
         fitted = torch.fft.fft(taps, y.shape[-1]) * (symbols @ mixing)
         size = energy(fitted).clamp_min(1e-12)
         unshrink = (fitted.conj() * y).real.sum(-1, keepdim=True) / size  # the LASSO's estimate is too small
-        taps, residual = scale(taps, unshrink), power(y - scale(fitted, unshrink)).mean(-1, keepdim=True)
+        taps = scale(taps, unshrink)
+        residual = power(y - scale(fitted, unshrink)).mean(-1, keepdim=True)
         return symbols[:, 1:], taps, (residual + 1e-12) / (energy(taps) * column).clamp_min(1e-12)
 
     def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
-        y, size = spectrum_of(state.observation.samples.flatten(0, 1)), 4 * self.layout.precoder.numel()
+        y = spectrum_of(state.observation.samples.flatten(0, 1))
+        size = 4 * self.layout.precoder.numel()
         symbols, taps, variance = in_pieces(self._solve, size, y, block_noise(state.observation))
         prior = self.grids(feedback)[0]
         llr = self.layout.constellation.demap(symbols, variance, None, variance, prior)  # the pilot errs too
