@@ -76,7 +76,8 @@ class GAMPLayer(TunedLayer):
             return OutputMessage(residual / total, operator.shape[0] / total, (residual, total))
 
         def denoise(estimate: Tensor, variance: Tensor, belief: Any) -> tuple[Tensor, Tensor, Any]:
-            return *prior(estimate, variance, belief), prior.update(estimate, variance, belief)
+            mean, variances = prior(estimate, variance, belief)
+            return mean, variances, prior.update(estimate, variance, belief)
 
         summed = state.precision / operator.entry_power
         old = GAMPMessages(

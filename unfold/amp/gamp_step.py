@@ -43,7 +43,8 @@ class OutputMessage(NamedTuple):
 class LinearMap(Protocol):
     """A, with the mean of |A|² over its entries."""
 
-    entry_power: Any
+    @property
+    def entry_power(self) -> Any: ...
 
     def forward(self, x: Tensor, /) -> Tensor: ...
 

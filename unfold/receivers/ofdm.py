@@ -19,6 +19,7 @@ from unfold.equalizers.universal.gamp import UniversalGAMP
 from unfold.frames.layout import FrameLayout
 from unfold.links.link import Link
 from unfold.priors.learned import EMPrior
+from unfold.priors.prior import TapPrior
 from unfold.priors.statistics import ChannelStatistics
 from unfold.receivers.needs import ofdm_layout
 from unfold.receivers.receiver import Receiver
@@ -50,6 +51,7 @@ def _with_prior(
     """On a grid, a start from zero would lock on to a wrong channel too often."""
     on_grid = link.layout.kind == "grid"
     kind_of_prior: Any = "2GM-nnd" if markov else "2GM-ind"
+    prior: TapPrior
     if on_grid and settings.prior_file:
         statistics = ChannelStatistics.load(settings.prior_file)
         settings.files["receiver.prior_file"] = Path(settings.prior_file)

@@ -51,11 +51,12 @@ def noise_of(samples: Tensor, equalizer: OFDMEqualizer) -> Tensor:
     noise = samples.real.new_full((len(samples), 1), FIRST_NOISE)
     unknown_bits = noise.new_zeros(len(samples), layout.constellation.bits, layout.symbols)
     given = equalizer._subcarriers(samples, noise, unknown_bits)
+    step = noise.new_full((), 0.7)
 
     def layer(_: int, old: _Fit) -> _Fit:
         output = partial(given.replace(noise=old.noise).output, layout, "floor")
         new, seen = gamp_step(old.messages, layout.dft, output, partial(denoise, prior), _NOISE_TUNING)
-        noise = update_noise(old.noise, noise_ratio(seen, layout.blocks), LEAST_NOISE, 1.2, 0.7)
+        noise = update_noise(old.noise, noise_ratio(seen, layout.blocks), LEAST_NOISE, 1.2, step)
         return _Fit(new, noise)
 
     start = pilot_start(equalizer._pilots(samples, noise), layout.dft, prior)

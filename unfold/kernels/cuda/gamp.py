@@ -131,7 +131,8 @@ def run_layers(equalizer: Any, given: Any, messages: Any, turn: int) -> Any:
     seen = [
         dense(each) for each in (given.samples, given.noise, given.llr, equalizer.layout.constellation.levels)
     ]
-    mixture = mixture_arguments(*equalizer.prior.mixture(messages.belief), length)
+    log_weights, variances = equalizer.prior.mixture(messages.belief)
+    mixture = mixture_arguments(log_weights, variances, length)
     learnables = equalizer.stack.learnable_values(turn)
     for own in torch.stack([learnables[name] for name in _LEARNABLES], 1):
         spectrum = dense(torch.fft.fft(taps))
