@@ -16,6 +16,7 @@ nav:
       - notebooks.md
       - pictures.md
       - grids.md
+      - detectors.md
       - universal.md
       - nr.md
       - training.md
@@ -26,6 +27,7 @@ nav:
       - sweeps.md
       - speed.md
       - own-parts.md
+      - pytorch.md
       - adding-a-receiver.md
   - gallery.md
   - Reference:

@@ -19,7 +19,8 @@ from unfold.core.identity import flatten
 from unfold.core.unused import warn_unused
 from unfold.estimators.profile import NetworkDenoiser
 from unfold.estimators.sparse_bayesian import SparseBayesianEstimator
-from unfold.frames.frame import Frame
+from unfold.frames.blocks import BlockFormat
+from unfold.frames.grid import ResourceGrid
 from unfold.links.link import Link, UnknownLink
 from unfold.links.packets import PacketLink
 from unfold.receivers.needs import has_block_fading_ofdm
@@ -39,7 +40,7 @@ def _link_of(grid: Any, code: Any) -> Link:
         if code is not ... and code is not None:
             raise SettingError("code", "a link has its own; leave it out")
         return grid
-    if not isinstance(grid, Frame):
+    if not isinstance(grid, ResourceGrid | BlockFormat):
         raise SettingError(
             "grid", f"expected a link, a ResourceGrid or a BlockFormat, got {type(grid).__name__}"
         )
@@ -119,7 +120,8 @@ def receiver_for(
             stream; or None for uncoded bits. A link has its own.
         name: any receiver of `unfold list` that fits the frame. By default `joint_trained` on a grid, `ep_universal`
             on single-carrier blocks, and `gamp_universal` on the papers' OFDM links. Without a channel's statistics,
-            those of the papers learn their prior by EM, or take `prior_file`.
+            those of the papers take `prior_file`; or else learn their prior by EM on a grid, and on blocks make it
+            from the format's delays, unless `prior` is `2GM-EM`.
         estimator: a module, a built-in's name, or a dict of its `name` and options. None keeps the receiver's own.
         detector: likewise.
         decoder: a module that maps codewords' LLRs to their posterior LLRs; `bp` or `bcjr`; or a dict of the keys
@@ -161,7 +163,10 @@ def receiver_for(
     origin = origin_of(link)
     nodes = {key: origin.config[key] for key in _ANY_LINK} if origin else _ANY_LINK
     usual = _usual_config(name or _usual_name(link, trained), json.dumps(nodes))
-    config = copy.deepcopy(usual) | {"checkpoint": checkpoint and str(checkpoint), "untrained": not trained}
+    config: Config = copy.deepcopy(usual) | {
+        "checkpoint": checkpoint and str(checkpoint),
+        "untrained": not trained,
+    }
     node = config["receiver"]
     if "_target_" not in node:
         raise SettingError("name", f"{name} only serves `unfold receive link=wifi`")
@@ -184,9 +189,13 @@ def receiver_for(
             warn_unused(key, f"{node['name']} does not take it")
     _set_keys(node, keys)
 
-    typed = [*flatten(keys), *(() if origin else ("turbo_iterations", "decoder.iterations"))]
-    take_settings(node, choose_weights(config), usual["receiver"], typed)
-    receiver = assemble(link, config, flatten(usual), all_passes=True).receiver
+    saved = choose_weights(config)
+    depth = (
+        () if origin or checkpoint else ("turbo_iterations", "decoder.iterations")
+    )  # which shipped weights leave
+    take_settings(node, saved, usual["receiver"], [*flatten(keys), *depth])
+    all_passes = not saved or saved["turbo_iterations"] >= saved["distinct_passes"]
+    receiver = assemble(link, config, flatten(usual), all_passes=all_passes).receiver
     if denoiser is not None:
         if not isinstance(receiver.estimator, SparseBayesianEstimator):
             raise SettingError(

@@ -132,7 +132,8 @@ def assemble(
     common = {
         key: options.pop(key) for key in inspect.signature(ReceiverSettings).parameters if key in options
     }
-    settings = ReceiverSettings(**common | {"decoder": parts.bp_options(chosen["decoder"])})
+    common["decoder"] = parts.bp_options(chosen["decoder"])
+    settings = ReceiverSettings(**common)
     if all_passes and "turbo" not in common["share"]:
         settings.unrolling = Unrolling(settings.unrolling.per_layer, common["distinct_passes"])
 

@@ -161,7 +161,7 @@ def _part_of(key: str) -> str | None:
 def _set_parts(config: Any, typed: dict[str, Any]) -> None:
     """Any option may be `typed` for a part, since only its constructor knows which it has."""
     node: Any = OmegaConf.to_container(config.receiver)
-    for kind in dict.fromkeys(map(_part_of, typed)):
+    for kind in filter(None, set(map(_part_of, typed))):
         whole = f"receiver.{kind}"
         changes = OmegaConf.create(parts.as_mapping(typed.get(whole)))
         for key, value in typed.items():
@@ -190,7 +190,8 @@ def receiver_config(name: str, link: Config, paper: Config) -> Config:
 
 def compose(arguments: Sequence[str], folders: Sequence[Path] = ()) -> Config:
     """The resolved config. `folders` add groups' options to those under `conf/`."""
-    groups, values, files = [], [], {}
+    groups, values = [], []
+    files: dict[str, str | None] = {}
     existing: list[str] = []  # the keys that the config must already have
     typed_parts: dict[str, Any] = {}
     for argument in arguments:

@@ -51,6 +51,12 @@ def serves_all(saved: Config) -> bool:
     return bool(saved.get("trainer", {}).get("variants"))
 
 
+def _is_on_another_link(config: Config) -> bool:
+    """Whether the link is none of those that the receiver is made for, so that no shipped weights are."""
+    name = config["link"]["name"]
+    return name not in (config["receiver"].get("links") or [name])
+
+
 def _distance(saved: Config, config: Config) -> float:
     """Each differing key counts: a number by its relative change, anything else as 1."""
     pairs = differences(saved, config, "link").values()
@@ -64,7 +70,7 @@ def nearest_shipped(config: Config) -> Path | None:
         for path in sorted(shipped("checkpoints").glob(f"{family(config)}*.pt"))
     }
     link = config["link"]["name"]
-    takes_any = link not in config["receiver"].get("links", [link])  # no weights could have been made for it
+    takes_any = _is_on_another_link(config)
     fitting = [
         path
         for path, own in saved.items()
@@ -186,13 +192,14 @@ def _other_parts(checkpoint: Checkpoint, config: Config, receiver: Receiver) -> 
 def apply_weights(checkpoint: Checkpoint, config: Config, receiver: Receiver, prior: bool) -> None:
     """Put the weights into a `receiver` of this config, with or without their `prior`. A new part keeps its own."""
     node, saved = config["receiver"], checkpoint.config
-    for_any_code = serves_all(saved) and "bp" not in (saved["receiver"].get("learn") or ())
+    is_general = serves_all(saved) or ("receiver" in saved and _is_on_another_link(config))
+    for_any_code = is_general and "bp" not in (saved["receiver"].get("learn") or ())
     try:
         checkpoint.apply(
             receiver,
             prior=prior,
             decoder=not for_any_code or "_target_" in parts.as_mapping(node.get("decoder")),
-            shorter=serves_all(saved) and node["turbo_iterations"] < node["distinct_passes"],
+            shorter=is_general and node["turbo_iterations"] < node["distinct_passes"],
             skip=_other_parts(checkpoint, config, receiver),
         )
     except UnfoldError as error:

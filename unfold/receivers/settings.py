@@ -90,7 +90,7 @@ class ReceiverSettings:
         if not (has_statistics(link) or self.prior_file):
             return EMPrior(link.taps, 3 if prior == "3GM-EM" else 2)
         if prior in ("2GM-EM", "3GM-EM"):
-            return EMPrior(link.channel.taps, int(prior[0]))
+            return EMPrior(link.taps, int(prior[0]))
         return self.statistics(link).prior(prior)
 
     def decoder(self, code: LDPCCode) -> BPDecoder:
