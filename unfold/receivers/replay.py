@@ -52,7 +52,7 @@ class Graphs:
     def run(self, run: Run, observation: Observation, state: Hashable) -> list[Decoded]:
         """`state` stands for all else that the graph holds fixed."""
         samples = observation.samples
-        key = state, type(observation), samples.shape, samples.dtype, observation.noise_variance.shape
+        key: Any = state, type(observation), samples.shape, samples.dtype, observation.noise_variance.shape
         if key in self.known:
             return self.known[key](observation)
         wanted = run(observation)  # which also plans the FFTs and checks the kernels

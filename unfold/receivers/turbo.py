@@ -190,7 +190,7 @@ class TurboReceiver(Receiver):
             llr = gains.feed_forward(llr)
             decoded = decoder.call(llr, old.memory, limit)
 
-            outputs = self.equalizer.estimates(state)
+            outputs: dict[str, Any] = self.equalizer.estimates(state)
             if context.outputs == "equalized":
                 outputs = outputs | {
                     "equalizer_llr": llr,
