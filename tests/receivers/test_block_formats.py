@@ -40,9 +40,9 @@ def send(preamble=False, frames=4):
     x = np.repeat(pilots[None], frames, 0)
     x[:, data] = 7 * apsk()[code.encode(messages).numpy().reshape(frames, -1, 4) @ [8, 4, 2, 1]]
     phases = np.exp(2j * np.pi * random.random((frames, 2, 1 if preamble else 3, 3)))
-    taps = 1e-3 * np.array([1, 1.5])[:, None, None] * np.array([0.06, 0.85, 0.5]) * phases
+    taps = 1e-8 * np.array([1, 1.5])[:, None, None] * np.array([0.06, 0.85, 0.5]) * phases
     clean = sum(taps[..., [ray]] * np.roll(x, delay, -1)[:, None] for ray, delay in enumerate(RAYS))
-    return messages, clean + 1e-3 * gaussian(random, *clean.shape), taps, 1e-6
+    return messages, clean + 1e-8 * gaussian(random, *clean.shape), taps, 1e-16
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_it_decodes_and_reports_the_taps_told_the_noise_or_not(name, preamble):
         assert error < (0.1 if name == "fd_dfe" else 0.02)
     assert (told.noise_variance is None) == (name != "ep_universal")
     if name in ("ep", "pbigamp", "ep_universal"):
-        assert untold.noise_variance.mean() == pytest.approx(noise, rel=0.5)
+        assert float(untold.noise_variance.mean()) == pytest.approx(noise, rel=0.5, abs=0)
 
 
 @pytest.mark.parametrize("name", ["ep", "mp_turbo", "td_dfe", "ep_moving"])

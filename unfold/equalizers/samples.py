@@ -20,9 +20,8 @@ class UnknownNoise(Observation):
 def samples_alone(observation: Any, layout: FrameLayout) -> Observation:
     """The samples of an `Observation`, a tensor or an array, with a noise variance of 1."""
     samples = observation.samples if isinstance(observation, Observation) else observation
-    if not isinstance(samples, Tensor):
-        samples = as_tensor("samples", samples).to(layout.certain.device)
-        samples = samples.to(layout.certain.dtype.to_complex())
+    if not isinstance(samples, Tensor) or (samples is observation and samples.is_complex()):
+        samples = as_tensor("samples", samples).to(layout.certain.device, layout.certain.dtype.to_complex())
     return Observation(samples, layout.certain.new_ones(()))
 
 

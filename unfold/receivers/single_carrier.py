@@ -128,7 +128,8 @@ def ep_moving(
 ) -> Receiver:
     pilots, _ = known_per_block(_blocks(link))
     need(
-        pilots.all() or not link.frame.pilots.any(), "pilots in every block with data, to follow its channel"
+        bool(pilots.all()) or not link.frame.pilots.any(),
+        "pilots in every block with data, to follow its channel",
     )
     equalizer = MovingEP(_blocks(link), link.taps, unrolling=settings.unrolling, **options)
     return _receiver(link, settings, equalizer, doppler_search_hz)

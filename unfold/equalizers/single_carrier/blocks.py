@@ -145,9 +145,15 @@ class SingleCarrierEqualizer(Equalizer):
 
     def checked(self, observation: Any) -> Observation:
         told = isinstance(observation, Observation) and not isinstance(observation, UnknownNoise)
-        if self.genie or (told and not self.blind):
-            return super().checked(observation)
-        return UnknownNoise(**vars(super().checked(samples_alone(observation, self.layout))))
+        if not self.genie and (self.blind or not told):
+            return UnknownNoise(**vars(super().checked(samples_alone(observation, self.layout))))
+        checked = super().checked(observation)
+        if not self.normalize:
+            return checked
+        floored = checked.noise_variance  # at a value that samples of another scale may lie far below
+        return checked.replace(
+            noise_variance=torch.as_tensor(observation.noise_variance).to(floored).expand_as(floored)
+        )
 
     def block_samples(self, state: EqualizerState) -> Tensor:
         samples, lead = state.observation.samples, self.layout.frame.lead

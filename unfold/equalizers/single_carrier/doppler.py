@@ -110,12 +110,10 @@ class DopplerCompensated(Equalizer):
             "on_edge": on_edge.any(1) if on_edge.ndim == 3 else on_edge
         }
 
-    def cures(self) -> dict[str, str]:
-        cures = {
-            kind: f"{cure}, or a wider receiver.doppler_search_hz"
-            for kind, cure in self.inner.cures().items()
-        }
-        return cures | {"edge_blocks": "a wider receiver.doppler_search_hz"}
+    def advice_by_cause(self) -> dict[str, str]:
+        wider = "a wider receiver.doppler_search_hz"
+        inner = self.inner.advice_by_cause()
+        return {cause: f"{advice}, or {wider}" for cause, advice in inner.items()} | {"edge_blocks": wider}
 
     def _search(self, samples: Tensor, feedback: Feedback, turn: int) -> Tensor:
         rows = as_rows(samples)

@@ -60,7 +60,7 @@ def _extrinsic(
     old_mean: Tensor,
     old_variance: Tensor,
     division: Learnable,
-    *dampings: Learnable | Tensor,
+    *dampings: Any,
 ) -> tuple[Tensor, Tensor]:
     mean, variance = gaussian_division(mean, variances.mean(-1, keepdim=True), linear, precision, division())
     if not dampings:

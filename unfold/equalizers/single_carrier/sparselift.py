@@ -44,6 +44,7 @@ class SparseLiftEqualizer(Equalizer):
 
     def _mixing(self) -> Tensor:
         """Aᵀ, [1 + symbols, M]."""
+        assert self.layout.precoder is not None
         return spectrum_of(self.layout.precoder.T)
 
     @staticmethod
@@ -86,7 +87,7 @@ class SparseLiftEqualizer(Equalizer):
 
     def forward(self, state: EqualizerState, feedback: Feedback, turn: int) -> tuple[Tensor, EqualizerState]:
         y = spectrum_of(state.observation.samples.flatten(0, 1))
-        size = 4 * self.layout.precoder.numel()
+        size = 4 * self.layout.samples * self.layout.length
         symbols, taps, variance = in_pieces(self._solve, size, y, block_noise(state.observation))
         prior = self.grids(feedback)[0]
         llr = self.layout.constellation.demap(symbols, variance, None, variance, prior)  # the pilot errs too
