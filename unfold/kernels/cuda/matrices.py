@@ -48,7 +48,7 @@ def _invert(
 def shifted_inverse(matrix: Tensor, diagonals: Tensor) -> Tensor:
     frames, size, places = diagonals.shape
     side, result = triton.next_power_of_2(size), matrix.new_empty(frames, size, size, places)
-    tile = min(128, max(1, _ENTRIES // side**2))
+    tile = min(64, max(1, _ENTRIES // side**2))
     matrix = matrix.resolve_conj().resolve_neg().expand(frames, size, size)
     given = matrix, dense(diagonals), result, *matrix.stride(), size, places, frames * places
     warps = min(16, max(4, side**2 // 256))
