@@ -81,7 +81,7 @@ def takes_arrays(method: Function) -> Function:
     """Lets a method take NumPy arrays and lists in place of tensors."""
 
     def converted(value: Any) -> Any:
-        return as_tensor(method.__name__, value) if isinstance(value, np.ndarray | list) else value
+        return as_tensor(method.__name__, value) if isinstance(value, (np.ndarray, list)) else value
 
     @functools.wraps(method)
     def wrapper(*arguments: Any, **options: Any) -> Any:

@@ -129,7 +129,7 @@ class Observation(Record):
 
     def __post_init__(self) -> None:
         for name in ("samples", "noise_variance"):
-            if isinstance(value := getattr(self, name), np.ndarray | list):
+            if isinstance(value := getattr(self, name), (np.ndarray, list)):
                 object.__setattr__(self, name, as_tensor(name, value))
 
     def _is_batch(self) -> bool:
