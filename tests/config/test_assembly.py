@@ -216,3 +216,11 @@ def test_a_state_dict_of_release_0_3_loads(link):
     assert same_weights(receiver, unfold.receiver_for(link))
     order = [name.replace("equalizer.estimator.", "equalizer.") for name, _ in receiver.named_parameters()]
     assert order == list(old)  # which the optimizer of a stored training goes by
+
+
+def test_shipped_weights_serve_a_frame_without_their_doppler_search_and_code():
+    pilots = np.r_[np.exp(1j * np.pi * np.arange(32) ** 2 / 32), np.zeros(64)]
+    blocks = unfold.BlockFormat(pilots, pilots == 0, [1, -1], max_delay=4)
+    own = unfold.receiver_for(blocks, None, name="mp_turbo_trained").state_dict()
+    stored = Checkpoint.load(shipped("checkpoints") / "mp_turbo_underwater.pt").weights
+    assert own["equalizer.filters.2.ridge.raw"] == stored["equalizer.inner.filters.2.ridge.raw"]
