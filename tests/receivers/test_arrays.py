@@ -6,7 +6,7 @@ import torch
 from helpers import SMALL, build, complex_normal, frame_errors, generator
 
 from unfold import UnfoldError
-from unfold.amp.expectation_propagation import lmmse_residual_ratio, lmmse_step
+from unfold.amp.expectation_propagation import lmmse_step
 from unfold.equalizers.single_carrier.moving_channel import MovingChannel
 from unfold.priors.mixture import GaussianMixturePrior
 
@@ -19,7 +19,7 @@ def test_the_lmmse_step_is_the_dense_estimate_divided_by_its_prior(antennas):
     prior = complex_normal(1, 8)
     noise = 0.1 + torch.rand(antennas, 8).double()
     given = [each[None] for each in (y, gain, noise, prior, torch.tensor([[0.6]]).double())]
-    linear, precision = lmmse_step(*given)
+    linear, precision, ratio = lmmse_step(*given, measure=True)
     dft = torch.fft.fft(torch.eye(8).double(), norm="ortho")
     matrix = (gain[..., None] * dft).flatten(0, 1)
     weighted = matrix.mH / noise.flatten()
@@ -32,7 +32,7 @@ def test_the_lmmse_step_is_the_dense_estimate_divided_by_its_prior(antennas):
     inverse = torch.linalg.inv(0.6 * matrix @ matrix.mH + noise.flatten().diag())
     seen = (inverse @ (y - gain * prior).flatten()).abs().square().view(antennas, 8).sum(1)
     expected = inverse.diag().real.view(antennas, 8).sum(1)
-    torch.testing.assert_close(lmmse_residual_ratio(*given)[0, :, 0], seen / expected)
+    torch.testing.assert_close(ratio[0, :, 0], seen / expected)
 
 
 def test_the_moving_detector_solves_the_dense_system():

@@ -33,38 +33,43 @@ def gaussian_division(
 
 def maximum_ratio(residual: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The antennas as one: m = ΣH*·residual/σ² and G = Σ|H|²/σ² over the antennas."""
-    return (gain.conj() * residual * (1 / noise)).sum(1, keepdim=True), (power(gain) / noise).sum(
-        1, keepdim=True
-    )
+    matched = gain.conj() * residual * (1 / noise)
+    strength = power(gain) / noise
+    return matched.sum(1, keepdim=True), strength.sum(1, keepdim=True)
 
 
 @fused()
 def lmmse_step(
-    y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, variance: Tensor
-) -> tuple[Tensor, Tensor]:
+    y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, variance: Tensor, measure: bool = False
+) -> tuple[Tensor, ...]:
     """The LMMSE estimate of x, divided by its prior CN(x̃, ṽ), in natural form and in the transform's domain.
 
         m = ΣH*·(y − H·x̃)/σ²        G = Σ|H|²/σ²        w = 1/(1 + G·ṽ)
         precision = mean(w·G)/mean(w)        linear = precision·x̃ + w·m/mean(w)
 
+    With `measure`, a third result is each antenna's residual power over the expected one, for MacKay's update.
+
     Shapes: `y` and `gain` [rows, antennas, N]; `noise` [rows, antennas, N or 1]; the rest [rows, 1, N or 1].
     """
-    matched, strength = maximum_ratio(torch.addcmul(y, gain, mean, value=-1), gain, noise)
-    weight = 1 / (1 + strength * variance)
-    mean_weight = weight.mean(-1, keepdim=True)
-    precision = (weight * strength).mean(-1, keepdim=True) / mean_weight
-    return add_scaled(matched * (weight / mean_weight), mean, precision), precision
-
-
-@fused()
-def lmmse_residual_ratio(y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    """The power of the residual of `lmmse_step`, over what its model expects, [rows, antennas, 1]."""
     residual = torch.addcmul(y, gain, mean, value=-1)
-    if y.shape[1] == 1:  # the same, without the differences that rounding spoils at a high SNR
-        weight = 1 / torch.addcmul(noise, power(gain), variance)
-        return energy(residual * weight) / weight.sum(-1, keepdim=True)
-    matched, strength = maximum_ratio(residual, gain, noise)
-    posterior_variance = variance / (1 + strength * variance)
-    residual = torch.addcmul(residual, gain, matched * posterior_variance, value=-1)
-    expected = ((1 - power(gain) * posterior_variance / noise) / noise).sum(-1, keepdim=True)
-    return energy(residual * (1 / noise)) / expected.clamp_min(1e-20)
+    if (
+        y.shape[1] == 1
+    ):  # the same with w/σ² for w, in fewer passes and without differences that rounding spoils
+        strength = power(gain)
+        weight = expected = 1 / torch.addcmul(noise, strength, variance)
+        mean_weight = (weight * noise).mean(-1, keepdim=True)
+        residual = residual * weight
+        correction = gain.conj() * residual
+    else:
+        matched, strength = maximum_ratio(residual, gain, noise)
+        weight = 1 / (1 + strength * variance)
+        mean_weight = weight.mean(-1, keepdim=True)
+        correction = matched * weight
+        if measure:
+            residual = torch.addcmul(residual, gain, scale(correction, variance), value=-1) * (1 / noise)
+            expected = (1 - power(gain) * (weight * variance) / noise) / noise
+    bias = (weight * strength).mean(-1, keepdim=True)
+    message = scale(add_scaled(correction, mean, bias), 1 / mean_weight), bias / mean_weight
+    if not measure:
+        return message
+    return *message, energy(residual) / expected.sum(-1, keepdim=True).clamp_min(1e-20)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.amp.dft import PartialDFT
-from unfold.amp.expectation_propagation import gaussian_division, lmmse_residual_ratio, lmmse_step
+from unfold.amp.expectation_propagation import gaussian_division, lmmse_step
 from unfold.amp.gamp_step import GAMPMessages, OutputMessage, Tuning, gamp_step
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.learnables import Damping, Gain, Learnable, blend, blend_positive
@@ -136,9 +136,9 @@ def _detect(
     """Each bin's gain is what it would be had the bin not been seen, H − νʰ·û. Its noise is σ² + (|X̃|² + ṽ)·νʰ."""
     gain = add_scaled(h, score, -vh * cavity())
     noise = torch.addcmul(noise, power(x) + vx, vh * error())
-    linear, precision = lmmse_step(y, gain, noise, x, vx)
-    message = scale(linear, 1 / variance()), precision / variance()
-    return (*message, lmmse_residual_ratio(y, gain, noise, x, vx)) if measure else message
+    linear, precision, *ratio = lmmse_step(y, gain, noise, x, vx, measure)
+    factor = 1 / variance()
+    return scale(linear, factor), precision * factor, *ratio
 
 
 def detection_step(
