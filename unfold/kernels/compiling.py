@@ -13,7 +13,6 @@ import torch
 from unfold.core.context import context
 from unfold.core.errors import SettingError, first_line
 from unfold.core.torch_internals import call_for_any_batch, compiler_failure
-from unfold.kernels.backend import compiled_steps as compiled_steps
 
 P = ParamSpec("P")
 R = TypeVar("R")

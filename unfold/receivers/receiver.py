@@ -16,7 +16,7 @@ from unfold.core.learnables import Kind, Learnable
 from unfold.core.parts import StrictModule, is_builtin
 from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
-from unfold.kernels.compiling import compiled_steps
+from unfold.kernels import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
 from unfold.priors.prior import Denoiser
 from unfold.receivers.replay import Graphs
