@@ -37,7 +37,7 @@ def test_the_doctor_verifies_every_kernel_in_the_interpreter():
     matched = set(re.findall(r"^  (\w+) .* triton +matches PyTorch", output, re.M))
     sources = "".join(path.read_text() for path in Path(__file__).parents[2].glob("unfold/**/*.py"))
     fused = re.findall(r"^ *@fused\(.*\)\n *def (\w+)", sources, re.M)
-    assert set(fused) - matched <= {"lmmse_step", "lmmse_residual_ratio", "_advantage"}  # RECORDS runs these
+    assert set(fused) - matched <= {"lmmse_step", "_advantage"}  # RECORDS runs these
     assert len(fused) > 8 and matched >= {"propagate", "bcjr", "min_sum", "demap", "shifted_inverse"}
 
 
@@ -129,13 +129,13 @@ for layer in (Layer(0.5), Layer(2.0)):
     with unfold.use_backend("triton"):
         found = layer(State(old, energy(old)), y)
     torch.testing.assert_close(vars(found), vars(layer(State(old, energy(old)), y)))
-from unfold.amp.expectation_propagation import lmmse_residual_ratio, lmmse_step
+from unfold.amp.expectation_propagation import lmmse_step
 from unfold.receivers.constant_words import _advantage
 y = torch.randn(2, 2, 5, dtype=torch.complex64)
 with unfold.use_backend("triton"):
     _advantage(y, y, y[:, :1], y[:, 1:])
-    for step in (lmmse_step, lmmse_residual_ratio):
-        step(y, y, energy(y), y[:, :1], energy(y[:, :1]))
+    for measure in (False, True):
+        lmmse_step(y, y, energy(y), y[:, :1], energy(y[:, :1]), measure)
 assert [verdict.fault for verdict in verification.verdicts.values()] == [None] * 5
 """
 
