@@ -2,8 +2,8 @@ import pytest
 import torch
 from helpers import SMALL_SPARSE, all_words, build, complex_normal, dft, frame_errors, generator, nmse_db
 
-from unfold.equalizers.ofdm.subcarriers import Subcarriers
 from unfold.equalizers.ofdm.rbp import RBPMessages
+from unfold.equalizers.ofdm.subcarriers import Subcarriers
 
 
 def output_posterior(y, z, mu_z, noise, beta, points):
