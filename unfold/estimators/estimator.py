@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unfold.core.errors import SettingError
 from unfold.core.records import Observation, Record, Sent
 from unfold.frames.layout import FrameLayout
+from unfold.noise.covariance import ColouredNoise
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,31 @@ class Estimator(nn.Module):
         return None
 
     def refine(
-        self, samples: Tensor, old: Any, belief: Belief, turn: int, layer: int
+        self,
+        samples: Tensor,
+        old: Any,
+        belief: Belief,
+        turn: int,
+        layer: int,
+        noise: ColouredNoise | None = None,
     ) -> tuple[ChannelEstimate, Tensor]:
         """The estimate after `old` from `samples` and a `belief`, in this `layer` of turbo iteration `turn`.
 
-        Also gives the gains to detect with, which should not depend on their own element's sample.
+        Also gives the gains to detect with, which should not depend on their own element's sample. Without a `noise`,
+        that is white.
         """
+        raise NotImplementedError
+
+    def start_among_interference(
+        self, observation: Observation, level: Tensor, noise: ColouredNoise | None
+    ) -> ChannelEstimate:
+        """As `start` on an `observation` at its `level`, with what is known of the `noise` so far."""
+        return self.start(observation, level, None)
+
+    def refine_known(
+        self, samples: Tensor, old: Any, soft: tuple[Tensor, Tensor], known: Tensor, noise: ColouredNoise
+    ) -> ChannelEstimate:
+        """The estimate after `old` in coloured `noise`, from the `samples` where the `soft` symbols are `known`."""
         raise NotImplementedError
 
     def refit(self, samples: Tensor, old: Any, symbols: Tensor) -> ChannelEstimate:

@@ -197,6 +197,8 @@ class ProfileUpdate(nn.Module):
             self.tilt,
             self.shape_count,
         )
+        if not evidence.is_white:  # then a noise model has that part
+            return old.replace(delays=delays, time=time[..., 0])
         noise, antenna_precision = updated_noise(
             evidence.squared_error(fit),
             posterior.dof,

@@ -8,10 +8,13 @@ from unfold.core.learnables import Gain, Learnable
 from unfold.core.records import Record
 from unfold.estimators.basis import Basis
 from unfold.estimators.elements import matched_filters, residual_of, turned_and_cavity
+from unfold.estimators.generalised import coloured_evidence
 from unfold.estimators.oscillators import SteadyOscillator
 from unfold.estimators.rounds import Coefficients, Rounds
 from unfold.estimators.solver import gather_evidence
 from unfold.kernels.dispatch import fused
+from unfold.noise.coloured import product
+from unfold.noise.covariance import ColouredNoise
 from unfold.noise.white import live_antennas
 
 
@@ -57,7 +60,8 @@ class SoftDataLayer(nn.Module):
 
     An element counts with the weight u = σ²/(σ² + Σ v·|ĥ|²). The matched filter is u·(x̄*·y − v·ĥ): the second
     term, an Onsager correction, takes out the noise that x̄ has absorbed. The detector then gets each gain without
-    that element's own share, ĥ − error·u·(x̄*·(y − Σ ĥ·x̄) − v·ĥ).
+    that element's own share, ĥ − error·u·(x̄*·(y − Σ ĥ·x̄) − v·ĥ). In coloured noise, y and ĥ there are first
+    multiplied by its relative precision.
     """
 
     def __init__(self) -> None:
@@ -80,15 +84,25 @@ class SoftDataLayer(nn.Module):
         basis: Basis,
         oscillator: SteadyOscillator,
         denoiser: nn.Module | None,
+        noise: ColouredNoise | None = None,
     ) -> Refined:
+        def weighted(values: Tensor) -> Tensor:
+            return values if noise is None else product(noise.precision, values)
+
+        if noise is not None:
+            alive = (old.profile.antenna_precision > 0).to(noise.floor.dtype)
+            old = old.replace(profile=old.profile.replace(noise=noise.floor, antenna_precision=alive))
         precision = mean_precision(old.profile.antenna_precision, old.profile.noise, self.interference)
         matched, turned, weight, onsager, energy = matched_filters(
-            samples, gains, mean, variance, old.rotation, used, precision, self.absorbed()
+            weighted(samples), weighted(gains), mean, variance, old.rotation, used, precision, self.absorbed()
         )
-        evidence = gather_evidence(basis, basis.time, energy, turned, weight, matched)
+        if noise is None:
+            evidence = gather_evidence(basis, basis.time, energy, turned, weight, matched)
+        else:
+            evidence = coloured_evidence(basis, energy, turned, weight, matched, noise.precision)
         new = self.estimator(evidence, old, basis, denoiser)
         gains = basis.gains(new.values, new.rotation)
-        residual = residual_of(samples, gains, mean)
+        residual = weighted(residual_of(samples, gains, mean))
         turn = oscillator.turn(new, gains, residual, mean, weight)
         gains, cavity = turned_and_cavity(
             gains, residual, mean, turn, weight, onsager, new.error, self.cavity()

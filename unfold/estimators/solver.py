@@ -6,6 +6,7 @@ Toeplitz in the delay, so a step costs FFTs of twice the number of delays, howev
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -39,6 +40,7 @@ def quadratic_form(values: Tensor, image: Tensor, matched: Tensor, energy: Tenso
 class Evidence(Record):
     """What the samples say of the coefficients: their weighted squared error is the `quadratic_form`."""
 
+    is_white: ClassVar[bool] = True  # whether the antennas' systems are apart
     gram: Tensor  # the spectrum of G along the delay, [frames, n, n, circle]; with `rows`, between those
     diagonal: Tensor  # G between equal delays, [frames, n, n]
     matched: Tensor  # [frames, antennas, n, delays]
@@ -144,7 +146,7 @@ def local_posterior(evidence: Evidence, variances: Tensor, noise: Tensor, oversa
     return Posterior(ridge.flatten(1, 2), covariance.flatten(3, 4).flatten(1, 2), dof.flatten(1, 2))
 
 
-@twin("solver", "solver", composed=True)
+@twin("solver", "solver", applies=lambda evidence, *_: evidence.is_white, composed=True)
 def ridge_solution(
     evidence: Evidence, posterior: Posterior, start: Fit, floor: Tensor, enough: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
@@ -159,7 +161,7 @@ def ridge_solution(
         steps,
         start=start.values,
         preconditioner=lambda residual: block_product(posterior.covariance, residual),
-        axes=2,
+        axes=2 if evidence.is_white else 3,
         floor=floor,
         longest_step=100,
         unfinished=lambda _, decrease: decrease.mean(1, keepdim=True) > enough,

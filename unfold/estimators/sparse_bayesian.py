@@ -23,6 +23,8 @@ from unfold.estimators.rounds import Coefficients, Rounds
 from unfold.estimators.soft_data import Readout, SoftDataLayer
 from unfold.estimators.solver import gather_evidence
 from unfold.frames.layout import FrameLayout
+from unfold.noise.coloured import product
+from unfold.noise.covariance import ColouredNoise
 from unfold.noise.white import live_antennas, residual_dof
 
 Layers = Annotated[Natural, Field(le=limits.ITERATIONS)]
@@ -174,21 +176,55 @@ class SparseBayesianEstimator(Estimator):
         return self._started(self._from_pilots(samples, self.pilot_rows, unturned, still=True))
 
     def _from_soft_symbols(
-        self, layer: SoftDataLayer, samples: Tensor, old: BayesianEstimate, mean: Tensor, variance: Tensor
+        self,
+        layer: SoftDataLayer,
+        samples: Tensor,
+        old: BayesianEstimate,
+        soft: tuple[Tensor, Tensor],
+        used: Tensor,
+        noise: ColouredNoise | None = None,
     ) -> tuple[BayesianEstimate, Tensor]:
-        model = self.basis, self.oscillator, self.denoiser
-        new = layer(samples, old.gains, old.coefficients, mean, variance, self.layout.used, *model)
+        model = self.basis, self.oscillator, self.denoiser, noise
+        new = layer(samples, old.gains, old.coefficients, *soft, used, *model)
         return self._estimate(new.coefficients, new.gains, layer.readout, old.from_pilots), new.cavity
 
     def refine(
-        self, samples: Tensor, old: BayesianEstimate, belief: Belief, turn: int, layer: int
+        self,
+        samples: Tensor,
+        old: BayesianEstimate,
+        belief: Belief,
+        turn: int,
+        layer: int,
+        noise: ColouredNoise | None = None,
     ) -> tuple[BayesianEstimate, Tensor]:
         assert self.stack is not None
         own = self.stack.layer(turn - 1, layer)
         mean, variance = self.layout.constellation.moments(belief.llr * own.belief())
         if belief.separation is not None:  # the errors of streams with similar channels cancel in the samples
             variance = variance * belief.separation
-        return self._from_soft_symbols(own, samples, old, *self.data_layout.among_known(mean, variance))
+        soft = self.data_layout.among_known(mean, variance)
+        return self._from_soft_symbols(own, samples, old, soft, self.layout.used, noise)
+
+    def start_among_interference(
+        self, observation: Observation, level: Tensor, noise: ColouredNoise | None
+    ) -> BayesianEstimate:
+        samples, rows, pilots = observation.samples, self.pilot_rows, self.layout.pilot_symbols()
+        rotation = torch.ones_like(pilots[..., :1]).expand(samples.shape[0], -1, -1, -1)
+        if noise is not None:  # before that, the interference would mislead the search
+            matched = pilots.conj() * product(noise.precision, samples)[:, :, None]
+            rotation = self.oscillator.search(self.basis.to_delays(matched.index_select(3, rows)), rows)
+        return self._started(self._from_pilots(samples, rows, rotation))
+
+    def refine_known(
+        self,
+        samples: Tensor,
+        old: BayesianEstimate,
+        soft: tuple[Tensor, Tensor],
+        known: Tensor,
+        noise: ColouredNoise,
+    ) -> BayesianEstimate:
+        assert self.stack is not None
+        return self._from_soft_symbols(self.stack.layer(0, 0), samples, old, soft, known, noise)[0]
 
     def refit(self, samples: Tensor, old: BayesianEstimate, symbols: Tensor) -> BayesianEstimate:
         weight = self.layout.used.expand(samples.shape[0], -1, -1)
@@ -232,7 +268,7 @@ class SparseBayesianEstimator(Estimator):
         first = estimate = self.start(Observation(y, level), level.flatten(), None)
         for index in range(self.layers):
             layer = self.stack.layer(0, index)  # type: ignore[union-attr]
-            estimate = self._from_soft_symbols(layer, y, estimate, mean, variance)[0]
+            estimate = self._from_soft_symbols(layer, y, estimate, (mean, variance), self.layout.used)[0]
         # The layers correct for what soft symbols have absorbed of the noise. Unknown data have absorbed nothing.
         unknown = (
             power(mean - self.layout.pilot_symbols()).amax((1, 2, 3))

@@ -8,9 +8,12 @@ from unfold.core.learnables import Learnable
 from unfold.core.parts import call_part
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import constant
+from unfold.estimators.elements import residual_of
 from unfold.estimators.estimator import Belief, ChannelEstimate, Estimator
 from unfold.estimators.sparse_bayesian import SparseBayesianEstimator
 from unfold.frames.layout import FrameLayout
+from unfold.noise.coloured import product
+from unfold.noise.covariance import ColouredNoise
 
 
 def _with_fixed_values(module: nn.Module) -> nn.Module:
@@ -72,10 +75,34 @@ class StatelessEstimator(Estimator):
         return self._estimate(samples, *self.data_layout.soft_symbols(unknown), noise)
 
     def refine(
-        self, samples: Tensor, old: ChannelEstimate, belief: Belief, turn: int, layer: int
+        self,
+        samples: Tensor,
+        old: ChannelEstimate,
+        belief: Belief,
+        turn: int,
+        layer: int,
+        noise: ColouredNoise | None = None,
     ) -> tuple[ChannelEstimate, Tensor]:
-        new = self._estimate(samples, *self.data_layout.soft_symbols(belief.llr), old)
+        new = self.refine_known(
+            samples, old, self.data_layout.soft_symbols(belief.llr), self.layout.used, noise
+        )
         return new, new.gains
+
+    def refine_known(
+        self,
+        samples: Tensor,
+        old: ChannelEstimate,
+        soft: tuple[Tensor, Tensor],
+        known: Tensor,
+        noise: ColouredNoise | None,
+    ) -> ChannelEstimate:
+        if (
+            noise is not None
+        ):  # a whitened channel would not be smooth, so the interference is subtracted instead
+            residual = residual_of(samples, old.gains, soft[0])
+            samples = samples + (product(noise.precision, residual) - residual) * known
+            old = old.replace(noise=noise.floor)
+        return self._estimate(samples, *soft, old)
 
     def refit(self, samples: Tensor, old: ChannelEstimate, symbols: Tensor) -> ChannelEstimate:
         return self._estimate(samples, symbols, torch.zeros_like(symbols.real), old)

@@ -17,7 +17,12 @@ from unfold.receivers.receiver import Receiver
 
 VERSION = 1
 # How the names of each part's weights begin.
-PART_WEIGHTS = {"estimator": "equalizer.estimator.", "detector": "equalizer.detector.", "decoder": "decoder."}
+PART_WEIGHTS = {
+    "estimator": "equalizer.estimator.",
+    "detector": "equalizer.detector.",
+    "decoder": "decoder.",
+    "noise": "equalizer.noise.",
+}
 
 
 def _pass_of(name: str) -> str | None:
@@ -96,7 +101,7 @@ class Checkpoint:
             prior: False lets it keep its own prior.
             decoder: False lets it keep its own decoder's weights.
             shorter: whether it may have fewer turbo iterations, and takes only the weights of those that it has.
-            skip: the parts that keep their own weights, among `estimator`, `detector` and `decoder`.
+            skip: the parts that keep their own weights, among `estimator`, `noise`, `detector` and `decoder`.
         """
         for kind in set(skip) - set(PART_WEIGHTS):
             raise SettingError("skip", f"unknown part {kind!r}; {suggest(str(kind), PART_WEIGHTS)}")

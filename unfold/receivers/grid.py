@@ -1,12 +1,13 @@
 """The receivers of resource grids. Other parts than these are put in afterwards."""
 
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 
 from unfold.core.checks import Count, checked
 from unfold.core.draws import stream
 from unfold.core.stack import Unrolling
+from unfold.equalizers.grid.adaptive import AdaptiveEqualizer
 from unfold.equalizers.grid.equalizer import GridEqualizer
 from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.estimators.known import KnownChannel
@@ -21,12 +22,18 @@ from unfold.receivers.settings import ReceiverSettings
 _EXAMPLES = 1024
 
 
-def joint(link: Link, settings: ReceiverSettings, detector: str = "lmmse", **options: Any) -> Receiver:
+@checked
+def joint(
+    link: Link,
+    settings: ReceiverSettings,
+    detector: str = "lmmse",
+    noise: Literal["white", "adaptive"] = "white",
+    **options: Any,
+) -> Receiver:
     passes = max(1, settings.unrolling.passes - 1)  # the first turbo iteration has no layers
     unrolling = Unrolling(settings.unrolling.per_layer, passes)
-    return settings.receiver(
-        link, JointEqualizer(grid_layout(link), detector=detector, unrolling=unrolling, **options)
-    )
+    kind = JointEqualizer if noise == "white" else AdaptiveEqualizer
+    return settings.receiver(link, kind(grid_layout(link), detector=detector, unrolling=unrolling, **options))
 
 
 @checked

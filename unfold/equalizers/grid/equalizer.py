@@ -33,13 +33,16 @@ class GridState(Record):
     level: Tensor  # the root mean square of the samples as they came, [frames]
     estimate: ChannelEstimate
     separation: Tensor | None = None  # as in `Belief`, from the last detection
-    reported: Tensor | None = (
-        None  # the gains to report in place of the estimate's, on the samples' own scale
-    )
+    reported: Tensor | None = None  # the gains to report in its place, on the samples' own scale
 
     @property
     def taps(self) -> Tensor:
         return self.estimate.gains
+
+    @property
+    def samples(self) -> Tensor:
+        """Those to detect from."""
+        return self.observation.samples
 
 
 @fused()
@@ -147,14 +150,20 @@ class GridEqualizer(Equalizer):
         estimate = self.estimation.second_start(state.observation.samples, state.estimate)
         return None if estimate is None else self._state(state.observation, state.level, estimate)
 
+    def _whitened(self, state: Any, samples: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        estimate = state.estimate
+        return whitened(
+            samples, gains, estimate.antenna_precision, estimate.precision, self.data_layout.places
+        )
+
     def _detector_input(self, state: GridState, gains: Tensor) -> tuple[Tensor, Tensor]:
         """y and h on the elements with data, which are the last axis here."""
-        samples, estimate, data = state.observation.samples, state.estimate, self.data_layout
-        if self.has_pilots_among_data:
-            pilots = self.layout.pilot_symbols().expand(samples.shape[0], -1, -1, -1)
-            samples = residual_of(samples, gains, pilots)
-        y, h = whitened(samples, gains, estimate.antenna_precision, estimate.precision, data.places)
-        return y, h * data.data if self.has_pilots_among_data else h
+        samples = state.samples
+        if not self.has_pilots_among_data:
+            return self._whitened(state, samples, gains)
+        pilots = self.layout.pilot_symbols().expand(samples.shape[0], -1, -1, -1)
+        y, h = self._whitened(state, residual_of(samples, gains, pilots), gains)
+        return y, h * self.data_layout.data
 
     def _detect(self, state: GridState, gains: Tensor, prior: Tensor) -> tuple[Tensor, GridState]:
         y, h = self._detector_input(state, gains)
