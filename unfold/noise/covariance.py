@@ -97,7 +97,7 @@ class CovarianceEstimator(nn.Module):
         wide = average(self.wide(), floor.view(-1, 1, 1, 1, 1, 1) * identity, self.white_weight())
         covariance = average(self.narrow(), wide, self.wide_weight())
         # An antenna that is dead, or only fills up a group, gets a noise so large that it does not count.
-        dead = in_groups(power(residual).sum((2, 3)) == 0)[:, :, :, None, None, None]
+        dead = (in_groups(power(residual).sum((2, 3))) == 0)[:, :, :, None, None, None]
         added = (self.error() * error + LEAST_NOISE)[:, None, None, None] + 1e3 * dead
         whitening = whitening_filter(covariance + added * identity)
         precision = precision_of(whitening)
