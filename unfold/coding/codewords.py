@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder, any_frames
+from unfold.coding.decoder import Decoder, OuterDecoder
 from unfold.core.records import Decoded
 from unfold.core.tensors import constant
 
@@ -63,20 +63,12 @@ def side_by_side(counted: Sequence[tuple[Code, int]]) -> Codewords | MixedCodewo
     return runs[0] if len(runs) == 1 else MixedCodewords(runs)
 
 
-class _SideBySideDecoder(Decoder):
+class _SideBySideDecoder(OuterDecoder):
     """A frame succeeds if all of its codewords do, and its iterations are their mean."""
 
     def _words(self, llr: Tensor, iterations: int | None) -> Decoded:
         """The codewords' results, each field as [frames, ...]."""
         raise NotImplementedError
-
-    @any_frames
-    def decode(self, llr: Tensor) -> Decoded:
-        return self.decode_again(llr, None, None)
-
-    @any_frames
-    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        return self.decode_again(llr, None, iterations)
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
         words = self._words(llr, iterations)

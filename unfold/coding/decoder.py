@@ -96,6 +96,18 @@ class Decoder(StrictModule):
             raise UnfoldError(f"expected real LLRs [..., {self.n}], got {llr.dtype} {list(llr.shape)}")
 
 
+class OuterDecoder(Decoder):
+    """One that runs other decoders, and passes a limit on the iterations on to them. It defines `decode_again`."""
+
+    @any_frames
+    def decode(self, llr: Tensor) -> Decoded:
+        return self.decode_again(llr, None, None)
+
+    @any_frames
+    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
+        return self.decode_again(llr, None, iterations)
+
+
 class NoDecoder(Decoder):
     """Passes the LLRs of uncoded bits through."""
 

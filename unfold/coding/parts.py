@@ -1,15 +1,15 @@
 """A user's module in the place of the decoder of one codeword."""
 
-import copy
 from typing import Any
 
 from torch import Tensor, nn
 
 from unfold.coding.bp import BPDecoder
-from unfold.coding.decoder import Decoder, any_frames
+from unfold.coding.decoder import Decoder, OuterDecoder
 from unfold.core.errors import SettingError
 from unfold.core.parts import call_part
 from unfold.core.records import Decoded
+from unfold.core.torch_internals import with_children
 
 
 def is_decoder(module: nn.Module) -> bool:
@@ -19,7 +19,7 @@ def is_decoder(module: nn.Module) -> bool:
     return isinstance(module, Decoder) and not overrides_forward_only
 
 
-class PartDecoder(Decoder):
+class PartDecoder(OuterDecoder):
     """Runs `part` in place of the `usual` decoder. Neither is a submodule: the receiver holds the part.
 
     A part that is no `Decoder` only gives posterior LLRs. The code then gives their information bits, and whether
@@ -33,14 +33,6 @@ class PartDecoder(Decoder):
         self.n = usual.n
         self.held = (part,)
         self.judge: Any = usual.judge if isinstance(usual, PartDecoder) else _judge_of(usual)
-
-    @any_frames
-    def decode(self, llr: Tensor) -> Decoded:
-        return self.decode_again(llr, None, None)
-
-    @any_frames
-    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        return self.decode_again(llr, None, iterations)
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
         part: Any = self.held[0]
@@ -82,10 +74,7 @@ def with_part(decoder: Decoder, part: nn.Module) -> Decoder:
     inner: dict[str, Any] = {name: each for name, each in decoder.named_children() if _holds_decoders(each)}
     if isinstance(decoder, PartDecoder) or not inner:
         return PartDecoder(part, decoder)
-    result = copy.copy(decoder)
-    replaced = {name: with_part(each, part) for name, each in inner.items()}
-    vars(result)["_modules"] = dict(decoder.named_children()) | replaced
-    return result
+    return with_children(decoder, {name: with_part(each, part) for name, each in inner.items()})
 
 
 def _holds_decoders(module: nn.Module) -> bool:

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-_MODULE_PARTS = ("_parameters", "_buffers", "_modules")
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
+from unfold.core.torch_internals import contents
+
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 _LIBRARIES = {"unfold", "torch", "numpy", "scipy", *sys.stdlib_module_names}
 
@@ -82,13 +82,12 @@ def _attributes(value: Any) -> dict[str, Any]:
         name: each
         for name, each in found.items()
         if not (isinstance(value, nn.Module) and name in _BOOKKEEPING)
-        and not (name.startswith("_") and (is_ours(kind) or (ours and name in ("_learnables", "_graphs"))))
+        and not (name.startswith("_") and (is_ours(kind) or (ours and name in ("_learnables", "_graphs", "_lent"))))
         and not (is_ours(kind) and name in ("path", "files"))
         and not isinstance(getattr(kind, name, None), functools.cached_property)
     }
     if isinstance(value, nn.Module):
-        kept |= {name: found[name] for name in _MODULE_PARTS}
-        kept |= {name: list(found[name].values()) for name in _HOOKS}
+        kept |= contents(value)
         kept["training"] = value.training and not is_ours(kind)
     return kept
 

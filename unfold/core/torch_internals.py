@@ -1,5 +1,6 @@
 """Every use of a private part of PyTorch. When a release of it breaks this package, look here first."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._python_dispatch import _disable_current_modes as without_dispatch_modes
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-__all__ = ["FakeTensor", "TorchDispatchMode", "without_dispatch_modes"]
+__all__ = ["FakeTensor", "TorchDispatchMode", "default_collate_fn_map", "without_dispatch_modes"]
 
 
 def has_hooks(module: nn.Module) -> bool:
@@ -24,6 +26,25 @@ def has_hooks(module: nn.Module) -> bool:
 def members(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """A module's own parameters, buffers and children, by name."""
     return module._parameters, module._buffers, module._modules
+
+
+def children(module: nn.Module) -> dict[str, Any]:
+    """The module's own table of them, in which a change bypasses its `__setattr__`."""
+    return module._modules
+
+
+def with_children(module: nn.Module, new: dict[str, nn.Module]) -> Any:
+    """A shallow copy, in which the `new` children take the places of those of the same names."""
+    result = copy.copy(module)
+    vars(result)["_modules"] = module._modules | new
+    return result
+
+
+def contents(module: nn.Module) -> dict[str, Any]:
+    """What PyTorch keeps for it that decides its results: parameters, buffers, children and forward hooks."""
+    own = vars(module)
+    hooks = {name: list(own[name].values()) for name in ("_forward_hooks", "_forward_pre_hooks")}
+    return {name: own[name] for name in ("_parameters", "_buffers", "_modules")} | hooks
 
 
 def parameters_of(root: nn.Module, hooked: list[nn.Module] | None = None) -> list[Tensor]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
+from unfold.core.torch_internals import members
 from unfold.exporting.program import Batch, Call, Loop, Program, Value, mapped, outside_values
 
 aten = torch.ops.aten
@@ -29,7 +30,7 @@ class _Graph:
         return self.graph.call_function(function, arguments, options)
 
     def attribute(self, content: Tensor | nn.Module) -> fx.Node:
-        name = f"part_{len(self.root._buffers) + len(self.root._modules)}"
+        name = f"part_{sum(map(len, members(self.root)))}"
         setattr(self.root, name, nn.Buffer(content) if isinstance(content, Tensor) else content)
         return self.graph.get_attr(name)
 

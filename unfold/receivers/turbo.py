@@ -19,6 +19,7 @@ from unfold.core.parts import is_builtin
 from unfold.core.records import Decoded, Feedback, Observation, Record, Sent
 from unfold.core.stack import for_turn
 from unfold.core.tensors import on_host
+from unfold.core.torch_internals import children
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.single_carrier.antennas import without_stuck_antennas
 from unfold.kernels.dispatch import Backend, fused
@@ -257,18 +258,18 @@ class TurboReceiver(Receiver):
         return self._part("detector")
 
     def _part(self, name: str) -> Any:
-        own = self._modules.get(name, vars(self).get(name))  # a user's subclass may use the name itself
+        own = children(self).get(name, vars(self).get(name))  # a user's subclass may use the name itself
         return getattr(self.equalizer, name, None) if own is None else own
 
     @property
     def frame_decoder(self) -> Decoder:
         """What the loop calls: the `decoder`, with any rate matching and CRCs around one of single codewords."""
-        around: Any = self._modules.get("around_decoder")
+        around: Any = children(self).get("around_decoder")
         return self.decoder if around is None else around
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("estimator", "detector"):
-            if self._part(name) is not None and name not in self._modules:
+            if self._part(name) is not None and name not in children(self):
                 return setattr(self.equalizer, name, value)
             if is_builtin(self):
                 kind = type(self.equalizer).__name__
@@ -288,11 +289,11 @@ class TurboReceiver(Receiver):
     def _fit_decoder(self, part: Any) -> None:
         if not isinstance(part, nn.Module):
             raise SettingError("decoder", f"expected a torch.nn.Module, got {type(part).__name__}")
-        usual = self.frame_decoder if "decoder" in self._modules else None
+        usual = self.frame_decoder if "decoder" in children(self) else None
         if usual is None or (is_decoder(part) and part.n == usual.n):
-            self._modules.pop("around_decoder", None)
+            children(self).pop("around_decoder", None)
         else:
-            self._modules["around_decoder"] = with_part(usual, part)
+            children(self)["around_decoder"] = with_part(usual, part)
 
     def estimate(self, samples: Any) -> Tensor:
         """The channel from the pilots of `samples` alone, complex [frames, antennas, streams, symbols, subcarriers].

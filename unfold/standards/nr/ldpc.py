@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unfold.coding.bp import BPDecoder
 from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder, any_frames
+from unfold.coding.decoder import Decoder, OuterDecoder
 from unfold.coding.ldpc import LDPCCode
 from unfold.coding.lifting import LEAST_SIZE, Lifting
 from unfold.coding.matrices import from_edges
@@ -193,7 +193,7 @@ class NRCode(Code):
         return RateMatchedDecoder(self, BPDecoder(self.mother, *arguments, **options))
 
 
-class RateMatchedDecoder(Decoder):
+class RateMatchedDecoder(OuterDecoder):
     """Adds up the LLRs of repeated bits, and takes zero for those that were not sent."""
 
     def __init__(self, code: NRCode, inner: BPDecoder) -> None:
@@ -201,14 +201,6 @@ class RateMatchedDecoder(Decoder):
         self.code = code
         self.inner = inner
         self.n = code.n
-
-    @any_frames
-    def decode(self, llr: Tensor) -> Decoded:
-        return self.decode_again(llr, None, None)
-
-    @any_frames
-    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        return self.decode_again(llr, None, iterations)
 
     def decode_again(self, llr: Tensor, memory: Any, iterations: int | None) -> Decoded:
         sources = self.code.sources.to(llr.device)

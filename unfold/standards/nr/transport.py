@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.coding.bp import BPDecoder
 from unfold.coding.code import Code
-from unfold.coding.decoder import Decoder, any_frames
+from unfold.coding.decoder import Decoder, OuterDecoder
 from unfold.core.depth import current_depth
 from unfold.core.records import Decoded, Record
 from unfold.core.tensors import constant, on_host, pick
@@ -105,7 +105,7 @@ class SoftBuffer(Record):
     transmission: int
 
 
-class TransportDecoder(Decoder):
+class TransportDecoder(OuterDecoder):
     """Decodes the code blocks whose CRC has not held yet. The others are certain, and so become known symbols.
 
     Only `codeword_llr` shows that certainty: `llr` stays what the inner decoder gave, with its gradient. `success`
@@ -118,14 +118,6 @@ class TransportDecoder(Decoder):
         self.inner = inner
         self.n = code.users * code.coded_bits
         self.signs: Tensor = constant(1.0 - 2 * code.masks)
-
-    @any_frames
-    def decode(self, llr: Tensor) -> Decoded:
-        return self.decode_again(llr, None, None)
-
-    @any_frames
-    def decode_within(self, llr: Tensor, iterations: int) -> Decoded:
-        return self.decode_again(llr, None, iterations)
 
     def next_transmission(self, memory: SoftBuffer) -> SoftBuffer:
         return memory.replace(earlier=memory.latest, transmission=memory.transmission + 1)
