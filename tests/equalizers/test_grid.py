@@ -6,6 +6,7 @@ from own_frames import Frames, apsk, square_qam
 
 from unfold import Observation, use_backend
 from unfold.detectors.lmmse import soft_cancellation
+from unfold.equalizers.grid.equalizer import separation
 from unfold.estimators.basis import Basis
 from unfold.estimators.oscillators import phase_sums
 from unfold.estimators.solver import (
@@ -15,6 +16,7 @@ from unfold.estimators.solver import (
     shifted_inverse,
     solve,
 )
+from unfold.kernels.cpu import grid as grid_kernels
 from unfold.modulation.constellation import Constellation
 from unfold.noise.white import whitened
 
@@ -99,6 +101,14 @@ def test_the_small_matrix_steps_equal_linear_algebra(backend):
         product = block_product(inverse, values)
     torch.testing.assert_close(inverse, expected, atol=1e-4, rtol=1e-3)
     torch.testing.assert_close(product, torch.einsum("fijq,fajq->faiq", inverse, values))
+
+
+def test_the_separation_kernel_equals_its_twin():
+    given = complex_normal(2, 3, 2, 21).cfloat(), 4 * torch.rand(2, 2, 21)
+    given[0][0, :, 1] = given[1][0, 1] = 0  # a stream that is silent
+    with use_backend("torch"):
+        expected = separation(*given)
+    torch.testing.assert_close(grid_kernels.separation(*given), expected)
 
 
 def test_the_phase_kernel_equals_its_twin():

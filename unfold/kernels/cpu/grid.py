@@ -13,6 +13,7 @@ from unfold.kernels.cpu.simd import (
     load_complex,
     load_some,
     maximum,
+    minimum,
     negate,
     splat,
     store,
@@ -189,6 +190,30 @@ def soft_cancellation(
     data = tuple(map(flat, (samples, channel, mean, variance, *outputs)))
     launch(_cancel, frames * -(-size // LANES), antennas, streams, size, data, grain=256)
     return outputs
+
+
+@kernel
+def _separation(first: int, end: int, antennas: int, streams: int, size: int, data: Any) -> None:
+    channel, precision, out = data
+    for row in range(first, end):
+        frame, stream = divmod(row, streams)
+        for column in range(0, size, LANES):
+            count = size - column
+            alone = splat(1e-12)
+            for antenna in range(frame * antennas, (frame + 1) * antennas):
+                h0, h1 = load_complex(channel, (antenna * streams + stream) * size + column, count)
+                alone = alone + (h0 * h0 + h1 * h1)
+            share = load_some(precision, row * size + column, count) / alone
+            store_some(out, row * size + column, count, minimum(share, 1.0))
+
+
+def separation(channel: Tensor, precision: Tensor) -> Tensor:
+    frames, antennas, streams, size = channel.shape
+    out = empty(frames, streams, size)
+    data = flat(channel), flat(precision, out.shape), flat(out)
+    grain = 1 + (1 << 16) // (antennas * size)
+    launch(_separation, frames * streams, antennas, streams, size, data, grain=grain)
+    return out
 
 
 @kernel
