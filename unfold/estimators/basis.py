@@ -32,11 +32,18 @@ def usual_doppler(symbols: int) -> float:
     return min(0.03, 1 / symbols)
 
 
-def time_basis(times: NDArray, max_doppler: float) -> tuple[NDArray, NDArray]:
+def widest_doppler(symbols: int) -> float:
+    """Likewise, for a receiver that also cancels the leakage of such a channel."""
+    return min(0.12, 2 / symbols)
+
+
+def time_basis(times: NDArray, max_doppler: float, uncorrelated: bool = False) -> tuple[NDArray, NDArray]:
     """Vectors [times, count] of unit mean square, and their shares of the power.
 
     They span the leading eigenvectors of Jakes' covariance, averaged over shifts up to `max_doppler`. Within that
     span they follow a constant, a slope, a parabola and so on, so that a slow channel needs only the first few.
+    They are orthogonal, or else each has as much of the earlier ones as makes the coefficients `uncorrelated`.
+    Then a fast channel extends beyond its pilots as Jakes' model would, not as a polynomial.
     """
     if max_doppler == 0 or len(times) == 1:
         return np.ones((len(times), 1)), np.ones(1)
@@ -45,6 +52,10 @@ def time_basis(times: NDArray, max_doppler: float) -> tuple[NDArray, NDArray]:
     count = min(int((values > _LEAST_POWER * values.sum()).sum()), _MOST_VECTORS)
     polynomials = np.polynomial.legendre.legvander(2 * (times - times[0]) / np.ptp(times) - 1, count - 1)
     turn = np.linalg.qr(vectors[:, -count:].T @ polynomials)[0]
+    if uncorrelated:  # the coefficients' covariance is U·Uᵀ, with U upper triangular
+        upper = np.linalg.cholesky(((turn.T * values[-count:]) @ turn)[::-1, ::-1])[::-1, ::-1]
+        turn = turn @ (upper / np.linalg.norm(upper, axis=0))
+        return vectors[:, -count:] @ turn * len(times) ** 0.5, (upper**2).sum(0) / values.sum()
     return vectors[:, -count:] @ turn * len(times) ** 0.5, values[-count:] @ turn**2 / values.sum()
 
 
@@ -85,7 +96,7 @@ class Basis(nn.Module):
         still: marks the coefficients of a channel that does not move and lies within the prefix, [vectors, delays].
     """
 
-    def __init__(self, grid: ResourceGrid, max_doppler: float) -> None:
+    def __init__(self, grid: ResourceGrid, max_doppler: float, uncorrelated: bool = False) -> None:
         super().__init__()
         columns = np.asarray(grid.used.any(1))
         self.rows = constant(grid.used.any(2, keepdims=True), torch.get_default_dtype())
@@ -115,7 +126,7 @@ class Basis(nn.Module):
         self.windows = constant(windows / windows.sum(1, keepdims=True))
 
         times = np.flatnonzero(grid.used.any((0, 2)))
-        vectors, powers = time_basis(times, max_doppler)
+        vectors, powers = time_basis(times, max_doppler, uncorrelated)
         time = np.zeros((grid.symbols, len(powers)))
         time[times] = vectors
         self.time = constant(time)

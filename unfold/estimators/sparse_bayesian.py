@@ -224,7 +224,8 @@ class SparseBayesianEstimator(Estimator):
         noise: ColouredNoise,
     ) -> BayesianEstimate:
         assert self.stack is not None
-        return self._from_soft_symbols(self.stack.layer(0, 0), samples, old, soft, known, noise)[0]
+        new = self._from_soft_symbols(self.stack.layer(0, 0), samples, old, soft, known, noise)[0]
+        return new.replace(from_pilots=new.coefficients)  # what `without_decoding` falls back on
 
     def refit(self, samples: Tensor, old: BayesianEstimate, symbols: Tensor) -> BayesianEstimate:
         weight = self.layout.used.expand(samples.shape[0], -1, -1)

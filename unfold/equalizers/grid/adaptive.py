@@ -11,11 +11,15 @@ from unfold.core.tensors import constant
 from unfold.equalizers.grid.equalizer import GridState
 from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.equalizers.grid.samples import at_unit_power
+from unfold.estimators.basis import Basis, widest_doppler
 from unfold.estimators.elements import residual_of
 from unfold.estimators.estimator import Belief, ChannelEstimate
 from unfold.frames.layout import FrameLayout
+from unfold.noise.amplifier import DistortionCanceller
 from unfold.noise.coloured import product
 from unfold.noise.covariance import ColouredNoise, CovarianceEstimator
+from unfold.noise.leakage import LeakageCanceller
+from unfold.noise.pursuit import ImpulseCanceller
 
 _PILOT_ROUNDS = 3
 _FIRST_LAYERS = 3  # before the first decoding: a burst between the pilots shows only in the data
@@ -34,21 +38,46 @@ class AdaptiveState(GridState):
 
 class AdaptiveEqualizer(JointEqualizer):
     """Each layer cancels what the soft symbols explain of the impairments, learns the covariance of the rest,
-    estimates the channel in that noise, and detects on whitened samples. It takes the arguments of `JointEqualizer`."""
+    estimates the channel in that noise, and detects on whitened samples. It takes the arguments of `JointEqualizer`.
+    Without a `max_doppler` it follows up to 0.12 cycles a symbol, or two a frame if that is less.
+    """
 
     def __init__(self, layout: FrameLayout, **options: Any) -> None:
         super().__init__(layout, **options)
         if self.layers == 0:
             raise SettingError("layers", "must be at least 1 with noise=adaptive")
         grid = layout.frame
+        if options.get("estimator") in (None, "sparse_bayesian"):
+            doppler = options.get("max_doppler")
+            self.basis = Basis(
+                grid, widest_doppler(grid.symbols) if doppler is None else doppler, uncorrelated=True
+            )
         self.pilot_places = constant((grid.pilots != 0).any(0), layout.used.dtype)
         self.noise = nn.ModuleDict(
             {
                 "at_pilots": CovarianceEstimator(),
                 "covariance": CovarianceEstimator(),
-                "cancellers": nn.ModuleList(),
+                "cancellers": nn.ModuleList(
+                    [LeakageCanceller(grid), DistortionCanceller(grid), ImpulseCanceller(grid)]
+                ),
+                "first_cancellers": nn.ModuleList([ImpulseCanceller(grid)]),
             }
         )
+
+    def _cancelled(
+        self,
+        which: str,
+        samples: Tensor,
+        gains: Tensor,
+        soft: tuple[Tensor, Tensor],
+        precision: Tensor | None,
+    ) -> Tensor:
+        residual = residual_of(samples, gains, soft[0])
+        for canceller in self.noise[which]:  # type: ignore[attr-defined]
+            if (part := canceller(residual, gains, *soft, precision)) is not None:
+                samples = samples - part
+                residual = residual - part
+        return samples
 
     def _covariance(
         self,
@@ -74,8 +103,11 @@ class AdaptiveEqualizer(JointEqualizer):
         model = self.noise["at_pilots"]
         estimate = self.estimation.start_among_interference(observation, level, None)
         assert estimate.noise is not None
+        samples = self._cancelled("first_cancellers", samples, estimate.gains, soft, None)
         noise = self._covariance(model, samples, estimate, soft, seen, _FIRST_FLOOR * estimate.noise)
-        estimate = self.estimation.start_among_interference(observation, level, noise)
+        estimate = self.estimation.start_among_interference(
+            observation.replace(samples=samples), level, noise
+        )
         for _ in range(_PILOT_ROUNDS):
             estimate = self.estimation.refine_known(samples, estimate, soft, seen, noise)
             noise = self._covariance(model, samples, estimate, soft, seen, noise.floor)
@@ -94,9 +126,9 @@ class AdaptiveEqualizer(JointEqualizer):
     ) -> tuple[AdaptiveState, Tensor]:
         """The state after one layer on the LLRs of a `belief`, and the gains to detect with."""
         soft = self.data_layout.soft_symbols(belief)
-        samples = state.observation.samples
-        for canceller in self.noise["cancellers"]:  # type: ignore[attr-defined]
-            samples = canceller(samples, state.taps, *soft)
+        samples = self._cancelled(
+            "cancellers", state.observation.samples, state.taps, soft, state.noise.precision
+        )
         noise = self._covariance(
             self.noise["covariance"], samples, state.estimate, soft, self.layout.used, state.noise.floor
         )
@@ -124,6 +156,3 @@ class AdaptiveEqualizer(JointEqualizer):
         )
         estimate = self.estimation.refine_known(state.samples, state.estimate, soft, used, noise)
         return self.estimates(state.replace(estimate=estimate, noise=noise))
-
-    def undecoded_estimates(self, state: GridState) -> dict[str, Tensor]:
-        return {}

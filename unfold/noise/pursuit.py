@@ -1,0 +1,51 @@
+"""Cancelling impulses, which are sparse in time and so spread over all subcarriers."""
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+from unfold.core.learnables import Gain
+from unfold.core.tensors import on_host, power
+from unfold.frames.grid import ResourceGrid
+from unfold.noise.canceller import Canceller
+
+_STEPS = 4
+
+
+class ImpulseCanceller(Canceller):
+    """Matching pursuit in each OFDM symbol at each antenna. A step fits the residual's peaks in time, as far as their
+    power stands over a robust mean. A frame without one clear peak is left alone."""
+
+    def __init__(self, grid: ResourceGrid) -> None:
+        super().__init__(grid, min(grid.fft_size, fft.next_fast_len(3 * int(np.ptp(grid.bins) + 1))))
+        self.clear = Gain("variance", 16.0)  # the ratio of powers that a frame's highest peak must pass
+        self.threshold = Gain("variance", 7.0)  # and that at which half of a peak is taken
+        self.shared = Gain("variance", 0.5)  # on the mean ratio of all antennas, which counts for each
+
+    def _ratios(self, samples: Tensor) -> Tensor:
+        """Each power over its symbol's geometric mean, scaled to a mean of about 1 in Gaussian noise."""
+        powers = power(samples)
+        logs = (powers + 0.02 * powers.mean(-1, keepdim=True) + 1e-12).log()
+        return powers / (1.6 * logs.mean(-1, keepdim=True).exp())
+
+    def forward(self, residual: Tensor, *_: Tensor | None) -> Tensor | None:
+        left = residual
+        for step in range(_STEPS):
+            samples = self.to_time(left)
+            ratios = self._ratios(samples)
+            if step == 0:
+                need = (4 * (ratios.amax((1, 2, 3), keepdim=True) / self.clear() - 1)).clamp(0, 1)
+                if on_host(need) and not need.any():
+                    return None
+                found = torch.zeros_like(ratios)
+            ratios = ratios + self.shared() * (ratios.mean(1, keepdim=True) - 1)
+            around = torch.cat([ratios[..., -1:], ratios, ratios[..., :1]], -1)
+            peaks = ratios >= torch.maximum(around[..., :-2], around[..., 2:])
+            found = torch.maximum(found, (ratios - self.threshold()).sigmoid() * peaks)
+            taken = found * samples
+            image = self.to_subcarriers(taken)
+            # The length that would be best if the peaks were taken whole. Nulls make peaks repeat, and shorten it.
+            length = power(taken).sum(-1, keepdim=True) / (power(image).sum(-1, keepdim=True) + 1e-12)
+            left = left - image * length
+        return need * (residual - left)
