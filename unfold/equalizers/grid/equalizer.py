@@ -19,7 +19,7 @@ from unfold.estimators.least_squares import LeastSquaresEstimator
 from unfold.estimators.sparse_bayesian import SparseBayesianEstimator
 from unfold.estimators.stateless import StatelessEstimator
 from unfold.frames.layout import FrameLayout
-from unfold.kernels.dispatch import fused
+from unfold.kernels.dispatch import fused, twin
 from unfold.noise.white import whitened
 
 ESTIMATORS = {"sparse_bayesian": SparseBayesianEstimator, "least_squares": LeastSquaresEstimator}
@@ -45,6 +45,7 @@ class GridState(Record):
         return self.observation.samples
 
 
+@twin("grid")
 @fused()
 def separation(h: Tensor, precision: Tensor) -> Tensor:
     """Each stream's `precision` after soft cancellation, over that which it would have alone."""
