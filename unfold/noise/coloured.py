@@ -4,6 +4,8 @@ Matrices are [frames, groups, size, size, symbols, subcarriers]. A large array i
 a covariance of its own, so that the work on an element grows only linearly with the antennas.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -35,13 +37,19 @@ def diagonal_of(matrices: Tensor) -> Tensor:
     return matrices.diagonal(0, 2, 3).real.movedim(-1, 2).flatten(1, 2)
 
 
+def _sum_of_products(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    total = left[0] * right[0]
+    for pair in zip(left[1:], right[1:], strict=True):
+        total = torch.addcmul(total, *pair)
+    return total
+
+
 def product(matrices: Tensor, values: Tensor) -> Tensor:
     """Each element's matrix times `values` [frames, antennas, (streams,) symbols, subcarriers], in their shape."""
     if values.ndim == 5:
         matrices = matrices[:, :, :, :, None]
-    columns = zip(matrices.unbind(3), in_groups(values).unbind(2), strict=True)
-    first, *others = (column * value[:, :, None] for column, value in columns)
-    return sum(others, first).flatten(1, 2)[:, : values.shape[1]]
+    total = _sum_of_products(matrices.unbind(3), in_groups(values)[:, :, :, None].unbind(2))
+    return total.flatten(1, 2)[:, : values.shape[1]]
 
 
 def whitening_filter(covariance: Tensor) -> Tensor:
@@ -60,5 +68,4 @@ def whitening_filter(covariance: Tensor) -> Tensor:
 
 def precision_of(whitening: Tensor) -> Tensor:
     """R⁻¹ = Wᴴ·W."""
-    first, *others = (row[:, :, :, None].conj() * row[:, :, None] for row in whitening.unbind(2))
-    return sum(others, first)
+    return _sum_of_products(whitening[:, :, :, :, None].conj().unbind(2), whitening[:, :, :, None].unbind(2))
