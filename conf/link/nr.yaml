@@ -46,12 +46,27 @@ link:
   doppler_hz: 100.0
   random_doppler: false  # true draws each slot's largest shift uniformly, up to doppler_hz
   correlation: low  # of a TDL profile's antennas: low, medium, medium_a or high
-  # The radio, as on ofdm_grid
+  # The radio, interference and distortion, as on ofdm_grid
   timing_error: 0.0
   carrier_offset: 0.0
   phase_noise: 0.0
   gain_spread_db: 0.0
+  time_domain: false
+  interferer_inr_db: null
+  interferer_band: null
+  interferer_symbols: null
+  tone_inr_db: null
+  tone_frequency: null
+  impulse_inr_db: null
+  impulse_probability: 0.01
+  impulse_length: 1
+  amplifier_backoff_db: null
+  amplifier_smoothness: 2.0
+  iq_gain_db: 0.0
+  iq_phase_deg: 0.0
+  adc_bits: null
 paper:
+  start: pilots  # of gamp and rbp
   ebn0_db: [0, 2, 4]
   turbo_iterations: 6
   decoder_iterations: 12

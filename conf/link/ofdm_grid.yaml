@@ -33,7 +33,22 @@ link:
   carrier_offset: 0.0  # in subcarrier spacings
   phase_noise: 0.0  # a random walk's step over one OFDM symbol, in radians
   gain_spread_db: 0.0  # each antenna's gain, on signal and noise, is uniform over plus or minus this
+  time_domain: false  # true moves the channel within a symbol, and lets paths beyond the prefix mix the symbols
+  interferer_inr_db: null  # another cell's frames, over the noise on an element; a list is several cells
+  interferer_band: null  # its [start, end) within 0 to 1, or a list with one for each; null is all
+  interferer_symbols: null  # its [start, end), or a list with one for each; null is all
+  tone_inr_db: null  # a tone's power over the noise of the whole band; a list is several tones
+  tone_frequency: null  # in subcarrier spacings from the carrier, or a list; null draws one for each frame
+  impulse_inr_db: null  # an impulse's variance over the noise's, on a sample in time
+  impulse_probability: 0.01  # the share of the samples that are hit
+  impulse_length: 1  # in samples
+  amplifier_backoff_db: null  # a Rapp amplifier saturates so far over its mean input power
+  amplifier_smoothness: 2.0  # Rapp's p
+  iq_gain_db: 0.0  # the receiver's Q branch against its I branch
+  iq_phase_deg: 0.0  # likewise
+  adc_bits: null  # of the receiver's converter, on each of I and Q
 paper:
+  start: pilots  # of gamp and rbp
   ebn0_db: [6, 9, 12]
   turbo_iterations: 6
   decoder_iterations: 12

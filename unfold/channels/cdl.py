@@ -41,7 +41,7 @@ class CDLChannel(GridChannel):
         self.angles, self.amplitudes = constant(np.radians(angles)), constant(amplitudes)
         self.line, self.times = self.delay_line(delays * delay_spread_ns * 1e-9), constant(geometry.times)
 
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+    def paths(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         draws, where = self.draws(generator), self.geometry
         coupling = draws.uniform(count, *self.angles.shape).argsort(-1)
         station_azimuth, azimuth, station_zenith, zenith = (
@@ -64,4 +64,4 @@ class CDLChannel(GridChannel):
             * steering(where.inputs, azimuth, zenith)[..., None, :]
         )
         clusters = (pairs.flatten(-2).mT @ rays).permute(0, 2, 3, 1)
-        return (clusters @ torch.view_as_complex(self.line)).unflatten(1, (where.antennas, where.inputs))
+        return clusters.unflatten(1, (where.antennas, where.inputs))

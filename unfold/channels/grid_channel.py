@@ -36,16 +36,25 @@ class Geometry:
 
 
 class GridChannel(Random):
-    """A source of gains [frames, antennas, inputs, times, frequencies] of unit mean power."""
+    """A source of gains [frames, antennas, inputs, times, frequencies] of unit mean power.
+
+    A subclass defines `paths`, and sets `line` by `delay_line`.
+    """
 
     longest_delay: float  # in seconds
+    delays: NDArray
+    line: Tensor
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
         self.geometry = geometry
 
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+    def paths(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """The gains at the `delays`, [frames, antennas, inputs, times, paths]."""
         raise NotImplementedError
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.paths(count, generator) @ torch.view_as_complex(self.line)
 
     def describe(self) -> dict[str, Any]:
         """A grid receiver keeps no prior, so there is nothing to pair with one."""
@@ -53,6 +62,7 @@ class GridChannel(Random):
 
     def delay_line(self, delays: NDArray) -> Tensor:
         """A buffer [paths, frequencies] for delays in seconds."""
+        self.delays = delays
         self.longest_delay = float(delays.max())
         return constant(np.exp(-2j * np.pi * np.outer(delays, self.geometry.frequencies)))
 
@@ -157,9 +167,10 @@ class TDLChannel(GridChannel):
             gains = torch.cat([ray, gains[:, :, 1:]], 2)
         return gains * self.amplitudes[:, None]
 
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        gains = self.path_gains(count, generator).mT @ torch.view_as_complex(self.line)
-        return gains.unflatten(1, (self.geometry.antennas, self.geometry.inputs))
+    def paths(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.path_gains(count, generator).mT.unflatten(
+            1, (self.geometry.antennas, self.geometry.inputs)
+        )
 
 
 class MeasuredGridChannel(GridChannel):
@@ -197,15 +208,24 @@ class MeasuredGridChannel(GridChannel):
         lags = torch.fft.ifft(spectrum)[: self.length] / len(self.responses.pairs)
         return float(2 * (lags * torch.view_as_complex(self.line).mean(1)).sum().real - lags[0].real)
 
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+    def _taps(self, count: int, generator: torch.Generator | None) -> Tensor:
         where = self.geometry
         if self.responses.antennas > 1:
             taps = self.responses.sample_different(count, where.inputs, generator).transpose(1, 2)
         else:
             taps = self.responses.sample(count * where.antennas * where.inputs, generator)
-        gains = taps[..., : self.length] @ torch.view_as_complex(self.line)
-        gains = gains.reshape(count, where.antennas, where.inputs, 1, -1)
+        return taps[..., : self.length]
+
+    def _held(self, gains: Tensor) -> Tensor:
+        where = self.geometry
+        gains = gains.reshape(-1, where.antennas, where.inputs, 1, gains.shape[-1])
         return gains.expand(-1, -1, -1, len(where.times), -1)
+
+    def paths(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self._held(self._taps(count, generator))
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self._held(self._taps(count, generator) @ torch.view_as_complex(self.line))
 
 
 class SeparateUsers(GridChannel):
@@ -216,14 +236,25 @@ class SeparateUsers(GridChannel):
 
     def __init__(self, channels: list[GridChannel], precoder: NDArray | None) -> None:
         super().__init__(channels[0].geometry)
-        self.channels, self.longest_delay = (
-            nn.ModuleList(channels),
-            max(each.longest_delay for each in channels),
-        )
+        self.channels = nn.ModuleList(channels)
+        self.line = self.delay_line(np.concatenate([each.delays for each in channels]))
         self.precoder = None if precoder is None else constant(precoder)
 
+    def paths(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Each user is silent on the paths of the others."""
+        gains = [channel.paths(count, generator) for channel in self.channels]  # type: ignore[operator]
+        ends = np.cumsum([each.shape[-1] for each in gains]).tolist()
+        return self._joined(
+            [
+                nn.functional.pad(each, (end - each.shape[-1], ends[-1] - end))
+                for each, end in zip(gains, ends, strict=True)
+            ]
+        )
+
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        gains = [channel.sample(count, generator) for channel in self.channels]  # type: ignore[operator]
+        return self._joined([channel.sample(count, generator) for channel in self.channels])  # type: ignore[operator]
+
+    def _joined(self, gains: list[Tensor]) -> Tensor:
         if self.precoder is not None:
             precoder = torch.view_as_complex(self.precoder)
             gains = [

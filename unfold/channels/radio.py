@@ -12,6 +12,17 @@ from unfold.core.errors import SettingError
 from unfold.core.tensors import constant, phasor, pick
 
 
+def to_time(values: Tensor, bins: Tensor, size: int) -> Tensor:
+    """The unitary inverse FFT of `size`, of `values` on the subcarriers `bins`."""
+    spectrum = values.new_zeros(*values.shape[:-1], size).index_copy(-1, bins % size, values)
+    return torch.fft.ifft(spectrum, norm="ortho")
+
+
+def to_bins(samples: Tensor, bins: Tensor) -> Tensor:
+    """The subcarriers `bins` of the unitary FFT."""
+    return pick(torch.fft.fft(samples, norm="ortho"), bins % samples.shape[-1])
+
+
 class Radio(Random):
     """Acts on the subcarriers `bins` of symbols that are `period` samples apart.
 

@@ -9,6 +9,7 @@ from unfold.config.compose import Config
 from unfold.config.defaults import changed_keys
 from unfold.config.overrides import split
 from unfold.core.unused import warn_unused
+from unfold.links.air import AIR_DEFAULTS
 
 _RECEIVER = "receiver checkpoint untrained"
 _FRAMES = "ebn0_db snr_db seed"
@@ -30,7 +31,7 @@ _READS = {
 _TRAINED_PARTS = "receiver.share receiver.distinct_passes receiver.decoder.weights receiver.denoiser"
 _SIMULATED_NR = (
     "antennas profile delay_spread_ns doppler_hz random_doppler correlation channel_file channel_format "
-    "timing_error carrier_offset phase_noise gain_spread_db"
+    f"timing_error carrier_offset phase_noise gain_spread_db {' '.join(AIR_DEFAULTS)}"
 )
 _SIMULATED = f"{_SIMULATED_NR} environment rays delays_ms doppler_spread_hz velocity fading sound_speed"
 

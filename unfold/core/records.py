@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from unfold.core.arrays import as_tensor
 from unfold.core.errors import UnfoldError
 from unfold.core.tensors import on_host
+from unfold.core.torch_internals import default_collate_fn_map
 
 
 @dataclass(frozen=True)
@@ -149,8 +149,12 @@ class Sent(Record):
             element's gain, as in `Decoded`. None on a link without fading.
         carrier_offset: in cycles per sample, [frames]; None on a link without one.
         drift: the power of the samples that `taps` and the offset do not explain, [frames, blocks]; None if they
-            explain all.
+            explain all. It counts leakage and distortion, and not the noise, `interference` or `impulses`.
         paths: the rest of the truth about a channel that moves, in the link's own form.
+        interference: each interferer's or tone's gain times its amplitude, complex [frames, antennas, sources, symbols,
+            subcarriers]. On an element, their covariance is the sum of the sources' outer products.
+        impulses: the variance of the impulsive noise on each sample in time, in the shape of the samples; on a grid,
+            [frames, antennas, symbols, fft_size], whose mean over the last axis is that on a subcarrier.
     """
 
     bits: Tensor
@@ -160,6 +164,8 @@ class Sent(Record):
     carrier_offset: Tensor | None = None
     drift: Tensor | None = None
     paths: Any = None
+    interference: Tensor | None = None
+    impulses: Tensor | None = None
 
     def _is_batch(self) -> bool:
         return self.bits.ndim > 1

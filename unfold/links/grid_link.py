@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.grid_channel import Geometry, GridChannel
-from unfold.channels.radio import Radio
+from unfold.channels.time_domain import TimeDomainChannel
 from unfold.coding.code import Code
 from unfold.core import limits
 from unfold.core.errors import SettingError
@@ -15,6 +15,7 @@ from unfold.core.records import Observation, Sent
 from unfold.core.tensors import power
 from unfold.frames.grid import ResourceGrid
 from unfold.frames.layout import FrameLayout
+from unfold.links.air import Air
 from unfold.links.link import Decibels, Link
 
 logger = logging.getLogger(__name__)
@@ -36,8 +37,20 @@ def grid_geometry(
     )
 
 
+def _through(channel: Tensor, symbols: Tensor) -> Tensor:
+    """Σ h·x over the streams."""
+    samples = channel[:, :, 0] * symbols[:, None, 0]
+    for stream in range(1, symbols.shape[1]):
+        samples = torch.addcmul(samples, channel[:, :, stream], symbols[:, None, stream])
+    return samples
+
+
+def _joined(pieces: list, axis: int) -> Tensor | None:
+    return None if pieces[0] is None else torch.cat(pieces, axis)
+
+
 class GridLink(Link):
-    """y = Σ h·x + noise on each element of a grid, at each antenna. The channel holds still within an OFDM symbol.
+    """y = Σ h·x + noise on each element of a grid, at each antenna, with what `radio` and `air` add.
 
     SNR is the mean energy of one stream's data symbol over the noise variance at one antenna. Eb counts the
     energy of the data and the pilots, and not that of the prefix. Each codeword is counted apart.
@@ -48,20 +61,23 @@ class GridLink(Link):
 
     channel: GridChannel  # type: ignore[assignment]
 
-    def __init__(
-        self, layout: FrameLayout, code: Code, channel: GridChannel, radio: Radio, spacing_hz: float
-    ) -> None:
+    def __init__(self, layout: FrameLayout, code: Code, channel: GridChannel, air: Air) -> None:
         super().__init__()
-        self.layout, self.code, self.channel, self.radio = layout, code, channel, radio
+        self.layout = layout
+        self.code = code
+        self.channel = channel
+        self.radio = air.radio
+        self.air = air
         grid, self.antennas = layout.frame, channel.geometry.antennas
         self.words = len(code.word_sizes)
         self.spectral_efficiency = code.k / grid.used.any(0).sum()
         self.charged = grid.energies.sum() / layout.constellation.energy
-        latest = channel.longest_delay * spacing_hz * grid.fft_size + radio.timing_error
+        latest = channel.longest_delay * air.spacing_hz * grid.fft_size + self.radio.timing_error
         if latest > grid.max_delay * 1.05:
             logger.warning(
-                "paths come up to %.1f samples late, beyond the prefix of %g: receivers do not look there, and the "
-                "interference between symbols is not simulated", latest, grid.max_delay,
+                "paths come up to %.1f samples late, beyond the prefix of %g: receivers do not look there%s",
+                latest, grid.max_delay,
+                "" if air.time_domain else ", and the interference between symbols needs time_domain=true",
             )  # fmt: skip
 
     @property
@@ -77,23 +93,64 @@ class GridLink(Link):
         return 1
 
     def advice_by_cause(self) -> dict[str, str]:
-        return {"drifting_blocks": "a smaller link.carrier_offset or link.phase_noise"}
+        advice = ["a smaller link.carrier_offset or link.phase_noise"] * self.radio.turns + self.air.advice()
+        return {"drifting_blocks": ", or ".join(advice)}
 
     def draw_channel(self, frames: int, generator: torch.Generator | None) -> Tensor:
         """Between the streams and the antennas, before the oscillator."""
         return self.radio.delayed(self.channel.sample(frames, generator), generator) * self.layout.reach
 
     def propagate(self, sent: Sent, generator: torch.Generator | None) -> tuple[Sent, Tensor]:
-        channel, drift = self.draw_channel(len(sent.bits), generator), None
-        samples = channel[:, :, 0] * sent.symbols[:, None, 0]
-        for stream in range(1, self.layout.streams):
-            samples = torch.addcmul(samples, channel[:, :, stream], sent.symbols[:, None, stream])
+        symbols, gain = sent.symbols, None
+        if self.air.amplifier_backoff_db is not None:
+            symbols, gain = self.air.amplify(symbols)
+        if isinstance(self.channel, TimeDomainChannel):
+            channel, samples = self.channel.carry(symbols, generator)
+            channel = channel * self.layout.reach
+        elif gain is None:
+            channel = self.draw_channel(len(symbols), generator)
+            samples = _through(channel, symbols)
+        else:  # the distortion also falls on subcarriers that its stream does not use
+            channel = self.radio.delayed(self.channel.sample(len(symbols), generator), generator)
+            samples = _through(channel, symbols)
+            channel = channel * self.layout.reach
+        if gain is not None:
+            channel = channel * gain[:, None]
+        is_exact = gain is None and not self.air.time_domain
+        if is_exact and not self.radio.turns:
+            return sent.replace(taps=channel), samples
+        explained = samples if is_exact else _through(channel, sent.symbols)
         if self.radio.turns:
             oscillator = self.radio.oscillator(len(samples), samples.shape[2], generator)
-            common, still = oscillator.mean(-1, keepdim=True)[:, None], samples
-            channel, samples = channel * common[:, None], self.radio.turned(samples, oscillator)
-            drift = power(samples - still * common).mean((1, 2, 3))[:, None]
-        return sent.replace(taps=channel, drift=drift), samples
+            common = oscillator.mean(-1, keepdim=True)[:, None]
+            channel = channel * common[:, None]
+            explained = explained * common
+            samples = self.radio.turned(samples, oscillator)
+        return sent.replace(taps=channel, drift=power(samples - explained).mean((1, 2, 3))[:, None]), samples
+
+    def _disturbed(
+        self, sent: Sent, seen: Observation, generator: torch.Generator | None
+    ) -> tuple[Sent, Observation]:
+        """Each transmission of a frame meets interference of its own. `taps` and `drift` are the first one's."""
+        assert sent.taps is not None
+        symbols = sent.taps.shape[3]
+        rounds = [
+            self.air.receive(each, seen.noise_variance, generator) for each in seen.samples.split(symbols, 2)
+        ]
+        first = rounds[0]
+        if self.air.adc_bits:
+            gains = torch.cat([each.gain[..., None].expand(-1, -1, -1, symbols, -1) for each in rounds], 3)
+            sent = sent.replace(
+                taps=sent.taps * first.gain[..., None],
+                paths=None if sent.paths is None else sent.paths * gains,
+                drift=None if sent.drift is None else sent.drift * first.gain.square().mean((1, 2)),
+            )
+        if self.air.distorts or self.air.time_domain:
+            sent = sent.replace(drift=first.drift if sent.drift is None else first.drift + sent.drift)
+        return sent.replace(
+            interference=_joined([each.interference for each in rounds], 3),
+            impulses=_joined([each.impulses for each in rounds], 2),
+        ), seen.replace(samples=_joined([each.samples for each in rounds], 2))
 
     def noise_for(self, snr_db: Tensor) -> Tensor:
         return super().noise_for(snr_db) * self.layout.constellation.energy
@@ -108,6 +165,8 @@ class GridLink(Link):
     ) -> tuple[Sent, Observation]:
         """With unequal gains, the noise variance is [frames, antennas]."""
         sent, seen = super().simulate(frames, ebn0_db, snr_db=snr_db, generator=generator)
+        if self.air.sampled or self.air.interferers is not None:
+            sent, seen = self._disturbed(sent, seen, generator)
         if not self.radio.gain_spread_db or sent.taps is None:
             return sent, seen
         gains = self.radio.gains(frames, self.antennas, generator)
@@ -115,7 +174,9 @@ class GridLink(Link):
             seen.samples * gains[..., None, None], seen.noise_variance[:, None] * gains.square()
         )
         drift = None if sent.drift is None else sent.drift * gains.square().mean(1, keepdim=True)
-        gains = gains[..., None, None, None]
-        return sent.replace(
-            drift=drift, taps=sent.taps * gains, paths=None if sent.paths is None else sent.paths * gains
-        ), seen
+        impulses = None if sent.impulses is None else sent.impulses * gains.square()[..., None, None]
+        channels = {name: getattr(sent, name) for name in ("taps", "paths", "interference")}
+        scaled = {
+            name: each * gains[..., None, None, None] for name, each in channels.items() if each is not None
+        }
+        return sent.replace(drift=drift, impulses=impulses, **scaled), seen

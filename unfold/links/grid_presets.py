@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from unfold.channels.from_file import channel_from_file
-from unfold.channels.grid_channel import Geometry, MeasuredGridChannel, TDLChannel
+from unfold.channels.grid_channel import Geometry, GridChannel, MeasuredGridChannel, TDLChannel
+from unfold.channels.impulses import IMPULSE_KEYS, ImpulsiveNoise
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.radio import Radio
 from unfold.coding.code import Code, Uncoded
@@ -34,6 +35,7 @@ from unfold.files.access import reading
 from unfold.frames.blocks import BlockFormat
 from unfold.frames.frame import Codes
 from unfold.frames.grid import ResourceGrid
+from unfold.links.air import AIR_DEFAULTS, Air
 from unfold.links.block_link import MultipathLink, measured_taps, profile_taps
 from unfold.links.grid_link import GridLink, grid_geometry
 from unfold.links.link import Link
@@ -132,6 +134,11 @@ def measured_channel(
     return MeasuredGridChannel(geometry, responses, spacing_hz * fft_size)
 
 
+def taken(options: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """Those of the `keys` that `options` has, which loses them."""
+    return {key: options.pop(key) for key in keys if key in options}
+
+
 def _code(bits: int, rate: float, seed: int) -> Code:
     if not 0 < (k := round(rate * bits)) <= bits or bits < 2:
         raise SettingError("rate", f"{rate:g} leaves {k} information bits of {bits}")
@@ -147,16 +154,19 @@ def _grid_link(
     channel_format: dict[str, Any],
     **options: Any,
 ) -> GridLink:
-    radio = {key: options.pop(key) for key in RADIO_KEYS if key in options}
+    radio = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **taken(options, RADIO_KEYS))
+    impairments = taken(options, AIR_DEFAULTS)
     whole = grid.whole_code(code)
     layout = grid.layout(whole)
     geometry = grid_geometry(grid, spacing_hz, antennas)
-    if channel_file is None:
-        channel: Any = TDLChannel(geometry, **options)
-    else:
-        channel = measured_channel(geometry, Path(channel_file), channel_format, grid.fft_size, spacing_hz)
-    impairments = Radio(grid.bins, grid.fft_size, grid.fft_size + grid.max_delay, **radio)
-    return GridLink(layout, whole, channel, impairments, spacing_hz)
+
+    def model(where: Geometry) -> GridChannel:
+        if channel_file is None:
+            return TDLChannel(where, **options)
+        return measured_channel(where, Path(channel_file), channel_format, grid.fft_size, spacing_hz)
+
+    air = Air(grid, radio, geometry, model, spacing_hz, grid.max_delay, **impairments)
+    return GridLink(layout, whole, air.channel(model, geometry), air)
 
 
 def _block_link(
@@ -175,13 +185,14 @@ def _block_link(
 
 
 def _check_keys(frame: ResourceGrid | BlockFormat, given: Collection[str]) -> None:
-    of_grids = ("scs_khz", *RADIO_KEYS)
+    of_all = (*FADING_KEYS, *IMPULSE_KEYS)
+    of_grids = ("scs_khz", *RADIO_KEYS, *(key for key in AIR_DEFAULTS if key not in of_all))
     own, foreign = (of_grids, _PULSE_KEYS) if isinstance(frame, ResourceGrid) else (_PULSE_KEYS, of_grids)
     for key in given:
         if key in foreign:
             raise SettingError(key, f"is not for a {type(frame).__name__}, which takes {', '.join(own)}")
-        if key not in (*own, *FADING_KEYS):
-            raise SettingError(key, f"unknown key; {suggest(key, (*own, *FADING_KEYS))}")
+        if key not in (*own, *of_all):
+            raise SettingError(key, f"unknown key; {suggest(key, (*own, *of_all))}")
 
 
 @checked
@@ -208,9 +219,12 @@ def link_for(
         channel_file: your impulse responses, one a row, in place of a profile. Their taps are one sample apart.
         channel_format: how to read that file, with the keys of `link.channel_format`.
         **options: these keys of `link=ofdm_grid`: `profile` (TDL-C300), `delay_spread_ns`, `doppler_hz` (0),
-            `random_doppler` and `correlation`. For a grid also `timing_error`, `carrier_offset`, `phase_noise` and
-            `gain_spread_db`. For blocks also `roll_off` (0.25), of their raised cosine, and `rate_hz`, their symbols
-            a second; without it, the profile is stretched to the format's `max_delay`.
+            `random_doppler`, `correlation`, `impulse_inr_db`, `impulse_probability` and `impulse_length`. For a grid
+            also `timing_error`, `carrier_offset`, `phase_noise`, `gain_spread_db`, `time_domain`,
+            `interferer_inr_db`, `interferer_band`, `interferer_symbols`, `tone_inr_db`, `tone_frequency`,
+            `amplifier_backoff_db`, `amplifier_smoothness`, `iq_gain_db`, `iq_phase_deg` and `adc_bits`. For blocks
+            also `roll_off` (0.25), of their raised cosine, and `rate_hz`, their symbols a second; without it, the
+            profile is stretched to the format's `max_delay`.
 
     Examples:
         >>> pilots = np.zeros((4, 32)); pilots[0] = 1
@@ -224,7 +238,9 @@ def link_for(
     channel_format = channel_format or {}
     others = {"antennas": antennas, "streams": grid.streams, "channel_file": channel_file}
     if isinstance(grid, BlockFormat):
+        impulses = ImpulsiveNoise(**taken(options, IMPULSE_KEYS))
         link: Link = _block_link(grid, code, antennas, channel_file, channel_format, **options)
+        link.impulses = impulses
         others["blocks_of_format"] = grid.blocks
     else:
         link = _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **options)
@@ -247,8 +263,7 @@ def ofdm_grid(
     code_format: dict[str, Any] | None = None,
     **options: Any,
 ) -> GridLink:
-    radio = {key: options.pop(key) for key in RADIO_KEYS}
-    fading = {key: options.pop(key) for key in FADING_KEYS}
+    simulated = taken(options, (*FADING_KEYS, *RADIO_KEYS, *AIR_DEFAULTS))
     grid = (
         regular_grid(**options, layout_seed=layout_seed) if grid_file is None else read_grid(Path(grid_file))
     )
@@ -261,4 +276,4 @@ def ofdm_grid(
             "code_file",
             f"its code sends {len(code.transmitted)} bits, but a stream's data hold {unfilled[0]}, not a multiple",
         )
-    return _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **fading, **radio)
+    return _grid_link(grid, code, antennas, 1e3 * scs_khz, channel_file, channel_format, **simulated)

@@ -31,6 +31,7 @@ class Link(RenamedMembers, Random):
         layout: where those go in the frame, which the receiver knows too.
         channel: draws the responses. A link without fading has none.
         spectral_efficiency: in information bits per channel use.
+        impulses: the impulsive noise, which a link whose samples are in the time domain may have.
     """
 
     code: Code
@@ -156,7 +157,9 @@ class Link(RenamedMembers, Random):
         noise = scale(
             draws.complex_normal(*clean.shape), noise_variance.sqrt().view(-1, *[1] * (clean.ndim - 1))
         )
-        return sent, Observation(clean + noise, noise_variance)
+        observation = Observation(clean + noise, noise_variance)
+        impulses = getattr(self, "impulses", None)
+        return (sent, observation) if impulses is None else impulses(sent, observation, generator)
 
 
 class UnknownLink(Link):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from unfold.channels.cdl import CDLChannel
@@ -15,11 +16,12 @@ from unfold.channels.cdl_profiles import CLUSTERS
 from unfold.channels.grid_channel import Geometry, GridChannel, SeparateUsers, TDLChannel
 from unfold.channels.radio import Radio
 from unfold.channels.tdl_profiles import PROFILES
-from unfold.core.checks import Count, FileName, checked
+from unfold.core.checks import Count, FileName, checked, from_hexadecimal
 from unfold.core.errors import SettingError, suggest
 from unfold.core.records import Sent
+from unfold.links.air import AIR_DEFAULTS, Air
 from unfold.links.grid_link import GridLink, grid_geometry
-from unfold.links.grid_presets import RADIO_KEYS, measured_channel
+from unfold.links.grid_presets import RADIO_KEYS, measured_channel, taken
 from unfold.links.overruled import FADING_KEYS
 from unfold.standards.nr.slot import SYMBOLS, Slot, per_user
 from unfold.standards.nr.transport import TransportCode
@@ -28,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 
 class NRLink(GridLink):
-    """Slots of the shared channel, in the frequency domain. A frame is a slot, and its words are transport blocks.
+    """Slots of the shared channel. A frame is a slot, and its words are transport blocks.
 
     SNR is one layer's symbol energy, before precoding, over the noise variance at one antenna. It is Eb/N0 times
     the bits a symbol and the scheme's code rate, less the share of the DMRS elements and of the longer prefix.
@@ -40,8 +42,8 @@ class NRLink(GridLink):
 
     code: TransportCode
 
-    def __init__(self, slot: Slot, channel: GridChannel, radio: Radio) -> None:
-        super().__init__(slot.layout(), slot.code, channel, radio, slot.spacing_hz)
+    def __init__(self, slot: Slot, channel: GridChannel, air: Air) -> None:
+        super().__init__(slot.layout(), slot.code, channel, air)
         self.slot, self.words, self.seconds = slot, slot.users, 1e-3 / slot.slots_per_ms
 
     @property
@@ -112,28 +114,42 @@ def nr(
     if code_file is not None:
         raise SettingError("code_file", "5G NR has its own code; use link=ofdm_grid for yours")
     fading = {key: keys.pop(key) for key in FADING_KEYS}
-    radio = {key: keys.pop(key) for key in RADIO_KEYS}
+    of_radio = taken(keys, RADIO_KEYS)
+    impairments = taken(keys, AIR_DEFAULTS)
     slot = Slot(**keys)
     grid, prefix = slot.grid, slot.grid.fft_size / 14  # the mean: 14 symbols last 15 useful parts
     geometry = grid_geometry(grid, slot.spacing_hz, antennas, len(slot.precoder), prefix)
     users = zip(*(per_user(key, value, slot.users) for key, value in fading.items()), strict=True)
     settings = [dict(zip(fading, values, strict=True)) for values in users]
-    channels: list[GridChannel]
-    if channel_file is None:
-        channels = [_model(geometry, **own) for own in settings]
-    else:  # one for all users, so that no two of them draw the same response
-        of_all = dataclasses.replace(geometry, inputs=slot.users * geometry.inputs)
-        channels = [
-            measured_channel(of_all, Path(channel_file), channel_format, grid.fft_size, slot.spacing_hz)
-        ]
+    precoder = None if np.array_equal(slot.precoder, np.eye(slot.layers)) else slot.precoder
+
+    def of_one(where: Geometry) -> GridChannel:
+        if channel_file is None:
+            return _model(where, **settings[0])
+        return measured_channel(where, Path(channel_file), channel_format, grid.fft_size, slot.spacing_hz)
+
+    def of_all(where: Geometry) -> GridChannel:
+        if channel_file is None:
+            return SeparateUsers([_model(where, **own) for own in settings], precoder)
+        # One for all users, so that no two of them draw the same response.
+        return SeparateUsers([of_one(dataclasses.replace(where, inputs=slot.users * where.inputs))], precoder)
+
+    def other_dmrs(index: int) -> NDArray:
+        own = keys.get("cell_id", 1) if keys.get("dmrs_id") is None else keys["dmrs_id"]
+        other = Slot(**keys | {"dmrs_id": (int(from_hexadecimal(own)) + 1 + index) % 1008})  # type: ignore[call-overload]
+        return other.grid.pilots[index % grid.streams]
+
+    radio = Radio(grid.bins, grid.fft_size, grid.fft_size + prefix, **of_radio)
+    normal_prefix = grid.fft_size * 144 / 2048
+    air = Air(grid, radio, geometry, of_one, slot.spacing_hz, normal_prefix, other_dmrs, **impairments)
+    if air.amplifier_backoff_db is not None and np.count_nonzero(slot.precoder, axis=1).max() > 1:
+        raise SettingError(
+            "amplifier_backoff_db", "needs a tpmi that sends at most one layer on each antenna port"
+        )
+    channel = air.channel(of_all, geometry)
     independent = channel_file is None and all(
         own["profile"] in PROFILES and own["correlation"] == "low" for own in settings
     )
     if simulated and (not independent or antennas < 2 * grid.streams):
         warn_of_shared_rnti(slot)
-    precoder = None if np.array_equal(slot.precoder, np.eye(slot.layers)) else slot.precoder
-    return NRLink(
-        slot,
-        SeparateUsers(channels, precoder),
-        Radio(grid.bins, grid.fft_size, grid.fft_size + prefix, **radio),
-    )
+    return NRLink(slot, channel, air)

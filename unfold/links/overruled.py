@@ -39,6 +39,12 @@ _OF_A_SOUNDING = {
 }
 # These values ask for nothing, so nothing is lost where they are overruled.
 _NEUTRAL = {"doppler_hz": 0, "random_doppler": False, "correlation": "low", "velocity": 0, "guard": "zero"}
+_NEEDING = {
+    "interferer_inr_db": "interferer_band interferer_symbols",
+    "tone_inr_db": "tone_frequency",
+    "impulse_inr_db": "impulse_probability impulse_length",
+    "amplifier_backoff_db": "amplifier_smoothness",
+}
 
 
 def _each(value: Any) -> list:
@@ -115,6 +121,11 @@ def _fading(keys: Keys) -> Rules:
 
 def _simulation(keys: Keys, given: Collection[str]) -> Rules:
     """The keys that a recording's waveform would still need."""
+    for key, idle in _NEEDING.items():
+        if keys.get(key) in (None, []):
+            yield idle, f"link.{key} is not set"
+    if keys.get("impulse_probability") == 1:
+        yield "impulse_length", "link.impulse_probability is 1"
     if "prbs" in keys:
         yield "carrier_hz", "only recordings depend on it; link.doppler_hz sets how fast the channel fades"
     if keys.get("channel_file") is not None:
