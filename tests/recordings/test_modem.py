@@ -85,6 +85,20 @@ def test_baseband_at_any_scale_with_echoes_and_a_carrier_offset(
         assert float(row["offset_hz"]) == pytest.approx(0.003 * 2 * symbol_rate, rel=0.01)
 
 
+@pytest.mark.parametrize(("hum", "limit"), [(0, np.inf), (0, 1), (30, np.inf)])
+def test_six_packets_survive_100_snaps_a_second(command, send, hum, limit):
+    content = send(6 * 48, "tx.wav", AUDIO)
+    samples, rate = soundfile.read("tx.wav")
+    level, random = samples.std(), np.random.default_rng(2)
+    samples = fftconvolve(np.pad(samples, 9000), np.r_[0.8, np.zeros(300), 0.6])
+    samples += level * (0.2 * noise(len(samples)) + hum * np.sin(0.0065 * np.arange(len(samples))))
+    for start in random.integers(len(samples) - 24, size=100 * len(samples) // rate):
+        samples[start : start + 24] += 60 * level * random.normal(size=24)  # 0.5 ms
+    soundfile.write("rx.wav", samples.clip(-limit, limit), rate, "FLOAT")
+    assert command("receive", AUDIO, "input=rx.wav", "output=back.bin")[0] == 0
+    assert Path("back.bin").read_bytes() == content
+
+
 def test_an_empty_file_and_sigmf(command, send):
     send(0, "tx.sigmf-meta", AUDIO)
     assert command("receive", AUDIO, "input=tx.sigmf-meta", "output=back.bin")[0] == 0

@@ -23,6 +23,7 @@ from unfold.core.torch_internals import children
 from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.single_carrier.antennas import without_stuck_antennas
 from unfold.kernels.dispatch import Backend, fused
+from unfold.noise.impulsive import Blanker
 from unfold.receivers.batching import Progress, iterations, updated
 from unfold.receivers.constant_words import without_false_success
 from unfold.receivers.receiver import Receiver, Step
@@ -90,7 +91,8 @@ class TurboReceiver(Receiver):
         prior = posterior − extrinsic
 
     Its `estimator`, `detector` and `decoder` can be read and assigned. Any module from the LLRs [codewords, n] of one
-    code to their posterior LLRs can be assigned as the decoder.
+    code to their posterior LLRs can be assigned as the decoder. On single-carrier blocks, a built-in equalizer has a
+    `blanker` of impulses in front, which None turns off.
 
     Args:
         equalizer: turns the samples and the decoder's feedback into LLRs of the coded bits.
@@ -147,6 +149,9 @@ class TurboReceiver(Receiver):
             )
             for index in range(passes)
         )
+        layout = equalizer.layout
+        blanks = is_builtin(equalizer) and layout.kind == "blocks" and layout.precoder is None
+        self.blanker = Blanker(layout.frame) if blanks else None
 
     # The loop
 
@@ -168,6 +173,8 @@ class TurboReceiver(Receiver):
         """The loop's state before its first iteration on `observation`. Only a genie looks at `truth`."""
         with self.computing():
             given = self.checked_observation(observation)
+            if self.blanker is not None:
+                given = self.blanker(given)
             return Turn(self.equalizer.start(given, truth if self.genie else None))
 
     def advance(self, old: Turn, turn: int, decoder: nn.Module) -> Turn:

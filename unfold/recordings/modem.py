@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfold.core.errors import SettingError, UnfoldError
 from unfold.core.records import Observation
+from unfold.noise.impulsive import crest_factors
 from unfold.priors.statistics import ChannelStatistics
 from unfold.receivers.receiver import Receiver
 from unfold.recordings import streams
@@ -80,8 +81,19 @@ class Reception:
     taps: Tensor
 
 
+def _blanked(samples: Iterator[Tensor], per_symbol: float, burst: Burst) -> Iterator[Tensor]:
+    layout = burst.link.layout
+    crest = float(crest_factors(layout.frame).max()) if layout.kind == "blocks" else 1.0
+    return streams.blanked(
+        samples, round(per_symbol), max(burst.prefix + layout.samples, burst.period), crest
+    )
+
+
 def _arrivals(recording: Recording, burst: Burst) -> Iterator[list[Arrival]]:
-    """A complex recording is taken to be at baseband already."""
+    """A complex recording is taken to be at baseband already.
+
+    Impulses are blanked before the filters spread them, and again after those, if hum or the like has hidden them.
+    """
     if burst.carrier_hz is None and not recording.is_complex:
         raise UnfoldError(f"{recording.path}: holds real samples, but this link needs complex ones")
     rate = recording.sample_rate or OVERSAMPLING * burst.symbol_rate
@@ -91,11 +103,12 @@ def _arrivals(recording: Recording, burst: Burst) -> Iterator[list[Arrival]]:
         raise
     except UnfoldError as error:
         raise UnfoldError(f"{recording.path}: {error}") from None
-    samples = recording.chunks()
+    samples = _blanked(recording.chunks(), rate / burst.symbol_rate, burst)
     if not recording.is_complex and burst.carrier_hz:
         samples = streams.shifted(samples, -burst.carrier_hz / rate)
     samples = streams.resampled(samples, streams.nearest_ratio(rate, OVERSAMPLING * burst.symbol_rate))
-    return filter(None, find_bursts(streams.filtered(samples, burst.pulse()), burst))
+    samples = _blanked(streams.filtered(samples, burst.pulse()), OVERSAMPLING, burst)
+    return filter(None, find_bursts(samples, burst))
 
 
 def holds_a_burst(recording: Recording, burst: Burst) -> bool:

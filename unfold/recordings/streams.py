@@ -11,8 +11,11 @@ from torch import Tensor
 
 from unfold.core.errors import SettingError, UnfoldError, first_line
 from unfold.core.tensors import phasor
+from unfold.noise.impulsive import robust_level
 
 _ZERO_CROSSINGS = 16
+_IMPULSE = 25.0  # a sample's power over the level
+_BESIDE_IMPULSE = 4.0
 
 
 def _torchaudio() -> Any:
@@ -131,6 +134,26 @@ def shifted(chunks: Iterable[Tensor], cycles: float) -> Iterator[Tensor]:
         turns = (torch.arange(start, start + len(chunk), dtype=torch.float64) * cycles).frac()
         yield chunk * phasor(2 * math.pi * turns.float())
         start += len(chunk)
+
+
+def blanked(chunks: Iterable[Tensor], symbol: int, span: int, crest: float = 1.0) -> Iterator[Tensor]:
+    """The stream with zeros for its impulses, and for what is loud within a `symbol` of samples of one.
+
+    A sample is held against the loudest stretch of `span` symbols that it lies in, so the start of a longer burst is
+    no impulse. `crest` is the signal's own largest expected power over its mean.
+    """
+    hop = symbol * -(-span // 4)
+    size, margin = hop * -(-(1 << 17) // hop), 3 * hop
+    for _, window, real in windows(chunks, size, margin, margin):
+        powers = (window.abs() / window.abs().max().clamp_min(1e-37)).square()
+        levels = robust_level(powers.unfold(0, 4 * hop, hop)[:, ::symbol], _IMPULSE * crest)
+        levels = crest * levels.unfold(0, 4, 1).amax(-1)
+        ratios = (powers[margin:-margin].view(-1, hop) / levels.where(levels > 0, torch.inf)).flatten()
+        samples = window[margin:-margin]
+        if (struck := ratios > _IMPULSE).any():
+            near = torch.max_pool1d(struck[None].float(), 2 * symbol + 1, 1, symbol)[0]
+            samples = samples * (near * ratios < _BESIDE_IMPULSE)
+        yield samples[:real]
 
 
 def repetition(samples: Tensor, lag: int, span: int) -> tuple[Tensor, Tensor]:
