@@ -17,6 +17,7 @@ from unfold.core.errors import SettingError
 from unfold.core.learnables import Damping, Gain, Learnable
 from unfold.core.records import Decoded, Record
 from unfold.core.tensors import in_rows, pick
+from unfold.core.torch_internals import child
 from unfold.kernels.dispatch import Backend, twin, use_backend
 
 Rule = Literal["sum-product", "min-sum"]
@@ -162,6 +163,10 @@ class BPDecoder(Decoder):
 
     fixed = ("rule", "schedule", "code")
     least_llr = 0.1  # that counts as evidence; it leaves its bit's odds at about 52 to 48
+    # The usual look-ups of these would be a tenth of a short frame's time.
+    code: LDPCCode = child("code")
+    graph: TannerGraph = child("graph")
+    layers: nn.ModuleList = child("layers")
 
     @checked
     def __init__(

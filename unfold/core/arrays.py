@@ -12,6 +12,7 @@ from torch import Tensor
 from unfold.core.errors import SettingError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_ARRAYS = (np.ndarray, list)
 
 
 def as_numbers(name: str, values: Any) -> NDArray[Any]:
@@ -81,10 +82,13 @@ def takes_arrays(method: Function) -> Function:
     """Lets a method take NumPy arrays and lists in place of tensors."""
 
     def converted(value: Any) -> Any:
-        return as_tensor(method.__name__, value) if isinstance(value, (np.ndarray, list)) else value
+        return as_tensor(method.__name__, value) if isinstance(value, _ARRAYS) else value
 
     @functools.wraps(method)
     def wrapper(*arguments: Any, **options: Any) -> Any:
-        return method(*map(converted, arguments), **{key: converted(value) for key, value in options.items()})
+        for value in (*arguments, *options.values()):
+            if isinstance(value, _ARRAYS):
+                return method(*map(converted, arguments), **{key: converted(options[key]) for key in options})
+        return method(*arguments, **options)
 
     return wrapper  # type: ignore[return-value]

@@ -185,6 +185,8 @@ def fused(planes: int = 0) -> Callable[[Callable[P, R]], Callable[P, R]]:
         name = function.__name__
 
         def kernel_for(args: tuple[Any, ...]) -> Callable[..., Any] | None:
+            if context.backend != "triton" and isinstance(args[0], Tensor) and args[0].is_cpu:
+                return None
             tensors = _deciding_tensors(args)
             if not _triton_serves(tensors):
                 return None

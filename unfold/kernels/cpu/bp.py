@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.core.torch_internals import parameters_of
 from unfold.kernels.cpu import bp_lanes, bp_lifted
 from unfold.kernels.cpu.fixed_point import BYTES
-from unfold.kernels.cpu.runtime import Array, launch
+from unfold.kernels.cpu.runtime import Array, kernel, launch
 
 _FULL_VECTORS = 4  # in a block; with fewer, a batch is faster with a frame in each lane
 _SCALE_STEPS = 64
@@ -45,8 +45,21 @@ def _cached_table(decoder: Any) -> tuple[Array, bool]:
     return known[1]
 
 
+@kernel
+def _require_evidence(posterior: Array, least_llr: float, success: Array) -> None:
+    """Twin of `BPDecoder._has_evidence`, which clears `success` where there is none."""
+    least = np.float32(least_llr)
+    for frame in range(len(posterior)):
+        llr = posterior[frame]
+        undecided = telling = np.int32(0)
+        for bit in range(len(llr)):
+            undecided = np.int32(undecided + (llr[bit] == 0))
+            telling = np.int32(telling + ((llr[bit] < 0) | (llr[bit] >= least)))
+        success[frame] = success[frame] and undecided == 0 and telling > 0
+
+
 def propagate(decoder: Any, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
-    given = np.ascontiguousarray(llr.detach().numpy())
+    given = np.ascontiguousarray(llr.numpy(force=True))
     frames = len(given)
     graph = decoder.scheduled_graph()
     table, plain = _cached_table(decoder)
@@ -63,11 +76,5 @@ def propagate(decoder: Any, llr: Tensor, iterations: int) -> tuple[Tensor, Tenso
         launch(bp_lifted.decode, frames, data, lifting.tables(lanes, graph.layered), *rest)
     else:
         launch(bp_lanes.decode, frames, data, graph.lists, *rest, grain=lanes)
-    # Two quick looks spare most batches the whole search for evidence.
-    if np.count_nonzero(abs(posterior[:, -1]) < decoder.least_llr) or (
-        not decoder.unit and np.count_nonzero(posterior == 0)
-    ):
-        success &= (posterior != 0).all(1) & (
-            (posterior.min(1) < 0) | (posterior.max(1) >= decoder.least_llr)
-        )
+    _require_evidence(posterior, decoder.least_llr, success)
     return torch.from_numpy(posterior), torch.from_numpy(success), torch.from_numpy(used)
