@@ -40,7 +40,13 @@ def maximum_ratio(residual: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor
 
 @fused()
 def lmmse_step(
-    y: Tensor, gain: Tensor, noise: Tensor, mean: Tensor, variance: Tensor, measure: bool = False
+    y: Tensor,
+    gain: Tensor,
+    noise: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    measure: bool = False,
+    inflation: Tensor | float = 1.0,
 ) -> tuple[Tensor, ...]:
     """The LMMSE estimate of x, divided by its prior CN(x̃, ṽ), in natural form and in the transform's domain.
 
@@ -48,6 +54,7 @@ def lmmse_step(
         precision = mean(w·G)/mean(w)        linear = precision·x̃ + w·m/mean(w)
 
     With `measure`, a third result is each antenna's residual power over the expected one, for MacKay's update.
+    The message's variance is multiplied by `inflation`.
 
     Shapes: `y` and `gain` [rows, antennas, N]; `noise` [rows, antennas, N or 1]; the rest [rows, 1, N or 1].
     """
@@ -69,7 +76,8 @@ def lmmse_step(
             residual = torch.addcmul(residual, gain, scale(correction, variance), value=-1) * (1 / noise)
             expected = (1 - power(gain) * (weight * variance) / noise) / noise
     bias = (weight * strength).mean(-1, keepdim=True)
-    message = scale(add_scaled(correction, mean, bias), 1 / mean_weight), bias / mean_weight
+    factor = 1 / (mean_weight * inflation)
+    message = scale(add_scaled(correction, mean, bias), factor), bias * factor
     if not measure:
         return message
     return *message, energy(residual) / expected.sum(-1, keepdim=True).clamp_min(1e-20)

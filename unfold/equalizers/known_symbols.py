@@ -90,9 +90,15 @@ def refit(
     belief: Tensor | None,
     layers: int,
     dft: LinearMap | None = None,
+    unexplained: Tensor | None = None,
 ) -> GAMPMessages:
-    """Taps for a whole decoded block. The misfit stands for the error of `taps`, whose own variance may be false."""
+    """Taps for a whole decoded block. The misfit stands for the error of `taps`, whose own variance may be false.
+
+    A caller that has the misfit passes it as `unexplained`.
+    """
     size = given.samples.shape[-1]
     dft = dft or PartialDFT(size, columns=taps.shape[-1])
-    variance = torch.maximum(misfit(given, taps, dft) - given.noise, 0.1 * given.noise)
+    if unexplained is None:
+        unexplained = misfit(given, taps, dft)
+    variance = torch.maximum(unexplained - given.noise, 0.1 * given.noise)
     return known_symbol_gamp(given, messages_at(taps, variance, size, belief), dft, prior, layers, 1.0)

@@ -91,6 +91,7 @@ class Blocks(Record):
     noise: Tensor  # σ², [rows, antennas, 1]
     llr: Tensor  # the data bits' priors, [rows, bits per symbol, symbols]
     sharing: int = 1  # each run of so many rows has one channel
+    measure_noise: bool = True  # whether the layer's `residual_ratio` is read
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from unfold.amp.gamp_step import GAMPMessages, OutputMessage, Tuning, gamp_step
 from unfold.core.checks import Fraction, Iterations, checked
 from unfold.core.learnables import Damping, Gain, Learnable, blend, blend_positive
 from unfold.core.stack import Unrolling
-from unfold.core.tensors import add_scaled, power, scale
+from unfold.core.tensors import add_scaled, power
 from unfold.equalizers.equalizer import TINY
 from unfold.equalizers.single_carrier.blocks import Blocks, block_of, soft_blocks, spectrum_of
 from unfold.equalizers.single_carrier.joint import BlockEqualizer, BlockMessages, denoise_taps
@@ -136,9 +136,7 @@ def _detect(
     """Each bin's gain is what it would be had the bin not been seen, H − νʰ·û. Its noise is σ² + (|X̃|² + ṽ)·νʰ."""
     gain = add_scaled(h, score, -vh * cavity())
     noise = torch.addcmul(noise, power(x) + vx, vh * error())
-    linear, precision, *ratio = lmmse_step(y, gain, noise, x, vx, measure)
-    factor = 1 / variance()
-    return scale(linear, factor), precision * factor, *ratio
+    return lmmse_step(y, gain, noise, x, vx, measure, variance())
 
 
 def detection_step(
@@ -201,7 +199,8 @@ class EPLayer(nn.Module):
             tuning = Tuning(onsager=self.onsager, tap_variance=self.tap_variance, step=self.tap_damping)
             for _ in range(TAP_STEPS):
                 new, _ = tap_step(given, new, denoise, tuning, self.interference)
-        return detection_step(given, new, self.cavity, self.channel_error, self.symbol_variance, measure=True)
+        gains = self.cavity, self.channel_error, self.symbol_variance
+        return detection_step(given, new, *gains, given.measure_noise)
 
 
 class EPEqualizer(BlockEqualizer):

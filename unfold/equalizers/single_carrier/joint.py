@@ -117,13 +117,14 @@ class BlockEqualizer(SingleCarrierEqualizer):
 
     def forward(self, state: BlockState, feedback: Feedback, turn: int) -> tuple[Tensor, BlockState]:
         prior, belief = self.grids(feedback)
-        given = self._blocks(state, belief)
+        measure = self.measure_noise or isinstance(state.observation, UnknownNoise)
+        given = self._blocks(state, belief).replace(measure_noise=measure)
         least = self._least_noise(state)
         cold = self.cold_start(given, self._uninformed(given, state))
         messages = cold if state.messages is None else state.messages.map(lambda each: each.flatten(0, 1))
         for index in range(self.stack.depth):
             messages = self.stack.layer(turn, index)(given, messages, self.prior, self.layout)
-            if self.measure_noise or isinstance(state.observation, UnknownNoise):
+            if measure:
                 given = given.replace(noise=update_noise(given.noise, messages.residual_ratio, least, 1.0))
         messages = messages.replace(residual_ratio=None)
         if not self.genie:  # a block that diverged says nothing in this pass, and starts afresh in the next
@@ -141,8 +142,9 @@ class BlockEqualizer(SingleCarrierEqualizer):
         taps = self._tap_rows(state).flatten(0, 1)
         belief = self.prior.start(len(taps))
         for _ in range(_FINAL_ROUNDS):
-            given = given.replace(noise=torch.maximum(least, 0.8 * misfit(given, taps)))
-            last = refit(given, taps, self.prior, belief, _FINAL_LAYERS)
+            unexplained = misfit(given, taps)
+            given = given.replace(noise=torch.maximum(least, 0.8 * unexplained))
+            last = refit(given, taps, self.prior, belief, _FINAL_LAYERS, unexplained=unexplained)
             taps = last.taps
             belief = self.prior.update(last.estimate, last.estimate_variance, belief)
         return self._users_taps(state, taps.unflatten(0, (-1, y.shape[1])))

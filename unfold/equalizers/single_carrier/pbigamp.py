@@ -94,7 +94,7 @@ class PBiGAMPLayer(nn.Module):
         vp = torch.addcmul(power(h) * vx, power(x), vh)
         weight = 1 / torch.addcmul(vx * vh + given.noise, vp, self.output_variance())
         score = (torch.addcmul(given.spectrum, x, h, value=-1) + old.score * (vp * self.onsager())) * weight
-        ratio = energy(score) / weight.sum(-1, keepdim=True)
+        ratio = energy(score) / weight.sum(-1, keepdim=True) if given.measure_noise else None
 
         score = blend(old.score, score, self.score_damping())
         weight = blend_positive(old.score_precision, weight, self.precision_damping())
