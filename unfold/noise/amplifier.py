@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from unfold.channels.radio import to_bins
 from unfold.core.learnables import Gain
-from unfold.core.tensors import constant, on_host, pick, power
+from unfold.core.tensors import constant, on_host, power
 from unfold.frames.grid import ResourceGrid
 from unfold.noise.canceller import Canceller
 from unfold.noise.coloured import product
@@ -23,9 +24,9 @@ class DistortionCanceller(Canceller):
         super().__init__(grid, 2 * grid.fft_size)
         self.with_aliases = constant(torch.cat([self.bins, (self.bins + grid.fft_size) % self.size]))
         self.rows = constant(grid.used.any(2).sum(1)[:, None, None], torch.get_default_dtype())
-        self.gentle = Gain("variance", 0.12)  # the two values of a
-        self.steep = Gain("variance", 0.5)
-        self.threshold = Gain("variance", 12.0)
+        self.gentle = Gain("variance", 0.2)  # the two values of a
+        self.steep = Gain("variance", 1.0)
+        self.threshold = Gain("variance", 10.0)
 
     def _terms(self, mean: Tensor, variance: Tensor) -> Tensor:
         """[frames, streams, terms, symbols, subcarriers]."""
@@ -35,7 +36,7 @@ class DistortionCanceller(Canceller):
         a = torch.stack([self.gentle(), self.steep()])[:, None, None]
         spread = 1 + a * (variance.sum(3, keepdim=True) / energy)[:, :, None]
         gain = torch.exp(-(a / spread * powers).clamp_max(30)) / spread.square() - 1 / (1 + a).square()
-        spectra = pick(torch.fft.fft(signal * gain, norm="ortho"), self.with_aliases)
+        spectra = to_bins(signal * gain, self.with_aliases)
         return spectra.unflatten(4, (2, -1)).transpose(3, 4).flatten(2, 3) * self.used
 
     def forward(

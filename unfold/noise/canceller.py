@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from unfold.core.tensors import constant, pick, power
+from unfold.channels.radio import to_bins, to_time
+from unfold.core.tensors import constant, power
 from unfold.frames.grid import ResourceGrid
 from unfold.noise.coloured import identity_like, whitening_filter
 
@@ -22,11 +23,10 @@ class Canceller(nn.Module):
         self.used = constant(grid.used.any(0), torch.get_default_dtype())
 
     def to_time(self, values: Tensor) -> Tensor:
-        spectrum = values.new_zeros(*values.shape[:-1], self.size).index_copy(-1, self.bins, values)
-        return torch.fft.ifft(spectrum, norm="ortho")
+        return to_time(values, self.bins, self.size)
 
     def to_subcarriers(self, values: Tensor) -> Tensor:
-        return pick(torch.fft.fft(values, norm="ortho"), self.bins) * self.used
+        return to_bins(values, self.bins) * self.used
 
     def significant_fit(
         self, gram: Tensor, matched: Tensor, residual: Tensor, weighted: Tensor, threshold: Tensor

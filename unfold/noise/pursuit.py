@@ -20,7 +20,7 @@ class ImpulseCanceller(Canceller):
     def __init__(self, grid: ResourceGrid) -> None:
         super().__init__(grid, min(grid.fft_size, fft.next_fast_len(3 * int(np.ptp(grid.bins) + 1))))
         self.clear = Gain("variance", 16.0)  # the ratio of powers that a frame's highest peak must pass
-        self.threshold = Gain("variance", 7.0)  # and that at which half of a peak is taken
+        self.threshold = Gain("variance", 12.0)  # and that at which half of a peak is taken
         self.shared = Gain("variance", 0.5)  # on the mean ratio of all antennas, which counts for each
 
     def _ratios(self, samples: Tensor) -> Tensor:
