@@ -23,6 +23,9 @@ link:
   velocity: 0.25  # and 0.05 m/s here
   fading: ar1  # the paper's; or jakes, which is far smoother within a block
   sound_speed: 1500.0
+  impulse_inr_db: null  # snaps: their variance on a sample that is hit, over the noise's
+  impulse_probability: 0.01  # the share of the samples that are hit
+  impulse_length: 1  # in symbols
 paper:
   ebn0_db: [3, 6, 9]
   turbo_iterations: 4

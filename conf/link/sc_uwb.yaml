@@ -24,6 +24,9 @@ link:
   precursor: 4
   roll_off: 0.5
   rays: 100  # per cluster
+  impulse_inr_db: null  # impulsive noise: its variance on a sample that is hit, over the noise's
+  impulse_probability: 0.01  # the share of the samples that are hit
+  impulse_length: 1  # in symbols
 paper:
   ebn0_db: [6, 7, 8, 9]
   turbo_iterations: 20

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import build, generator
+from helpers import build, frame_errors, generator
 
 from unfold import BlockFormat, Observation
 from unfold.noise.impulsive import Blanker
@@ -45,3 +45,15 @@ def test_blocks_without_impulses_stay_as_they_are_even_if_all_bits_are_zero(keys
     constant = link.propagate(link.transmit(0 * sent.bits), generator(1))[1]
     for given in (seen, seen.replace(samples=constant)):
         torch.testing.assert_close(vars(receiver.blanker(given)), vars(given), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("keys", "ebn0_db"),
+    [("link=sc_uwb receiver=ep link.antennas=2", 8.0), ("link=sc_underwater link.impulse_length=5", 12.0)],
+)
+def test_blanking_saves_the_frames_that_simulated_impulses_would_cost(keys, ebn0_db):
+    link, receiver = build(*keys.split(), "link.impulse_inr_db=40", "receiver.turbo_iterations=3")
+    sent, seen = link.simulate(20, ebn0_db, generator=generator())
+    assert frame_errors(receiver(seen), sent) <= 1
+    receiver.blanker = None
+    assert frame_errors(receiver(seen), sent) >= 12

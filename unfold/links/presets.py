@@ -6,6 +6,7 @@ from typing import Any, Literal
 from unfold.channels.channel import Channel
 from unfold.channels.doppler import DopplerChannel
 from unfold.channels.from_file import channel_from_file
+from unfold.channels.impulses import IMPULSE_KEYS, ImpulsiveNoise
 from unfold.channels.measured import MeasuredChannel
 from unfold.channels.saleh_valenzuela import UWBChannel
 from unfold.channels.sparse import SparseChannel
@@ -103,7 +104,7 @@ def ofdm_sparse(code_file: FileName | None, **options: Any) -> OFDMLink:
     )
 
 
-def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: Any) -> Link:
+def _uwb_blocks(code_file: FileName | None, precoded_symbols: int | None, **options: Any) -> Link:
     channel, code = _channel(UWBChannel, _UWB_KEYS, options), _code(code_file, options)
     if precoded_symbols is None:
         return SingleCarrierLink(channel, code=code, **options)
@@ -118,10 +119,20 @@ def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: 
     return link
 
 
+def sc_uwb(code_file: FileName | None, precoded_symbols: int | None, **options: Any) -> Link:
+    impulses = ImpulsiveNoise(**_take(options, IMPULSE_KEYS))
+    link = _uwb_blocks(code_file, precoded_symbols, **options)
+    link.impulses = impulses
+    return link
+
+
 def sc_underwater(code_file: FileName | None, **options: Any) -> UnderwaterLink:
+    impulses = ImpulsiveNoise(**_take(options, IMPULSE_KEYS))
     shared = {key: options[key] for key in ("symbol_rate", "roll_off")}
     channel = _channel(UnderwaterChannel, (*shared, "delays_ms", "doppler_spread_hz", "fading"), options)
-    return UnderwaterLink(channel, code=_code(code_file, options), **shared, **options)
+    link = UnderwaterLink(channel, code=_code(code_file, options), **shared, **options)
+    link.impulses = impulses
+    return link
 
 
 def _octal(key: str, value: Any) -> Any:
