@@ -19,6 +19,7 @@ nav:
       - detectors.md
       - universal.md
       - nr.md
+      - air.md
       - training.md
       - export.md
       - amp.md

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import yaml
 from helpers import SMALL, generator
 from soundings import moving_taps, save_uwa
 
@@ -28,9 +29,12 @@ OTHERS = {
     "feedback": "5", "puncturing": "[1,1,1,0]", "pilot_symbols": "[1,3]", "pilot_sharing": "cover",
     "profile": "TDL-B", "correlation": "high", "scs_khz": "60", "antenna_ports": "2", "tpmi": "1",
     "carrier_prbs": "9", "symbols": "[0,13]", "rnti": "[7,8,9]", "data_id": "5", "dmrs_symbols": "[2,7,11]",
-    "mapping": "B A", "dmrs_ports": "[1,3]", "dmrs_id": "6",
+    "mapping": "B A", "dmrs_ports": "[1,3]", "dmrs_id": "6", "interferer_inr_db": "10", "tone_inr_db": "10",
+    "interferer_band": "[0,0.5]", "interferer_symbols": "[1,3]", "tone_frequency": "2.5", "impulse_inr_db": "20",
+    "impulse_probability": "0.3", "amplifier_backoff_db": "3", "adc_bits": "3",
 }  # fmt: skip
 FILES = "code_file=code.alist channel_file=taps.npy"
+AIR = "interferer_inr_db=5 tone_inr_db=5 impulse_inr_db=15 impulse_probability=0.1 amplifier_backoff_db=5"
 # Beside its small setting, each link is tried with keys that may overrule others.
 BESIDE = {
     "awgn": ["code_file=code.alist qam=2", "construction=nr qam=4"],
@@ -41,7 +45,10 @@ BESIDE = {
     ],
     "sc_underwater": ["code_file=code.alist channel_file=sounding.mat", "velocity=0.0 delays_ms=[0,3]"],
     "ofdm_doppler": ["channel_file=taps.npy doppler=0.0 outer_code=true"],
-    "ofdm_grid": [f"{FILES} grid_file=grid.npz", "streams=1 antennas=1 pilot_symbols=[1] doppler_hz=0.0"],
+    "ofdm_grid": [
+        f"{FILES} grid_file=grid.npz time_domain=true",
+        f"streams=1 antennas=1 pilot_symbols=[1] doppler_hz=0.0 {AIR}",
+    ],
     "nr": ["channel_file=taps.npy data_id=3 dmrs_id=4 dmrs_symbols=null mapping=B"],
 }
 PILOTS = np.arange(4)[:, None] + np.zeros(16) == 0
@@ -121,7 +128,7 @@ def test_each_argument_of_link_for_has_an_effect_or_draws_a_message(beside, capl
             other = (
                 {"scaling": "mean"} if key == "channel_format" else other_value(key, beside.get(key, value))
             )
-            options = beside | {key: other}
+            options = beside | {key: yaml.safe_load(other) if isinstance(other, str) else other}
             faults[key] = verdict(key, lambda own=options: unfold.link_for(grid, code, **own), before, caplog)
     assert len(faults) >= 13 and {key: fault for key, fault in faults.items() if fault} == {}
 

@@ -34,6 +34,13 @@ SHORT = {
         "receiver.denoiser=true",
         "link.phase_noise=0.01",
         "link.gain_spread_db=3",
+        "link.time_domain=true",
+        "link.timing_error=2",
+        "link.interferer_inr_db=0",
+        "link.tone_inr_db=0",
+        "link.impulse_inr_db=10",
+        "link.amplifier_backoff_db=6",
+        "link.iq_gain_db=0.2",
     ),
     "bp": ("receiver.decoder.rule=min-sum", "receiver.decoder.schedule=layered"),
 }

@@ -1,6 +1,7 @@
 """Reading the configs that earlier releases stored beside weights."""
 
 from unfold.config.compose import Config
+from unfold.links.air import AIR_DEFAULTS
 
 # Keys that an earlier release lacked, with the values at which a receiver does what its weights were trained for.
 _AS_RELEASED: dict[str, Config] = {
@@ -16,6 +17,10 @@ _AS_RELEASED: dict[str, Config] = {
 
 def upgraded(saved: Config) -> Config:
     """A stored config in today's keys."""
+    if (link := saved.get("link", {})).get("name") in ("nr", "ofdm_grid"):
+        saved = saved | {"link": AIR_DEFAULTS | link}
+    elif link.get("name") in ("sc_uwb", "sc_underwater"):
+        saved = saved | {"link": {"impulse_inr_db": None} | link}
     node = saved.get("receiver", {})
     added = _AS_RELEASED.get(str(node.get("name")).removesuffix("_trained"), {})
     if added.keys() <= node.keys():

@@ -20,7 +20,7 @@ _EVENTS = {
 }
 _CAUSES_OF_LOSS = {
     "misfit_blocks": "the error of the channel estimate",
-    "drifting_blocks": "the channel's change within the block",
+    "drifting_blocks": "distortion or the channel's change within the block",
 }
 KINDS = (*_EVENTS, *_CAUSES_OF_LOSS)
 
@@ -33,6 +33,8 @@ class Trouble(Record):
     edge_blocks: the receiver says that its search ended on the edge of its range.
     misfit_blocks: the frame is lost, and the estimate's error is well above the noise.
     drifting_blocks: the frame is lost, and what fixed taps cannot describe is well above the noise.
+
+    The noise includes the mean power of interference and impulses.
     """
 
     diverged_blocks: Tensor
@@ -50,6 +52,16 @@ def _per_sample(taps: Tensor) -> Tensor:
     return energy(taps.flatten(1)) * (taps.shape[2] / taps[0].numel())
 
 
+def _noise(sent: Sent, observation: Observation) -> Tensor:
+    """Its mean power with that of the interference and the impulses, [frames, 1]."""
+    noise = observation.noise_variance.reshape(len(sent.bits), -1).mean(1, keepdim=True)
+    if sent.interference is not None:
+        noise = noise + _per_sample(sent.interference)
+    if sent.impulses is not None:
+        noise = noise + sent.impulses.flatten(1).mean(1, keepdim=True)
+    return noise
+
+
 def word_errors(decided: Tensor, bits: Tensor, words: Words) -> Tensor:
     """The bit errors in each word, [frames, words]."""
     wrong = decided != bits
@@ -65,7 +77,7 @@ def find_trouble(decoded: Decoded, sent: Sent, observation: Observation, words: 
     A frame's bits are `words`, each of which counts as a frame of its own: [frames·words].
     """
     lost = word_errors(decoded.bits, sent.bits, words)[..., None] > 0
-    limit = _ABOVE_NOISE * observation.noise_variance.reshape(len(lost), -1).mean(1, keepdim=True)
+    limit = _ABOVE_NOISE * _noise(sent, observation)
     diverged = misfit = drifting = torch.zeros_like(limit, dtype=torch.bool)  # [frames, blocks]
     on_edge = diverged if decoded.on_edge is None else decoded.on_edge
     if sent.taps is not None and decoded.taps is not None and decoded.taps.shape == sent.taps.shape:

@@ -65,7 +65,12 @@ class HARQReceiver(TurboReceiver):
             rows = slice(index * SYMBOLS, (index + 1) * SYMBOLS)
             seen = self.checked_observation(Observation(samples[:, :, rows], noise))
             told = (
-                truth.replace(taps=truth.paths[:, :, :, rows], paths=None)
+                truth.replace(
+                    taps=truth.paths[:, :, :, rows],
+                    paths=None,
+                    interference=None if truth.interference is None else truth.interference[:, :, :, rows],
+                    impulses=None if truth.impulses is None else truth.impulses[:, :, rows],
+                )
                 if self.genie and truth and truth.paths is not None
                 else None
             )
