@@ -9,6 +9,7 @@ from unfold.core.draws import stream
 from unfold.core.stack import Unrolling
 from unfold.equalizers.grid.adaptive import AdaptiveEqualizer
 from unfold.equalizers.grid.equalizer import GridEqualizer
+from unfold.equalizers.grid.irc import GenieEqualizer
 from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.estimators.known import KnownChannel
 from unfold.estimators.least_squares import LeastSquaresEstimator
@@ -85,4 +86,4 @@ def lmmse(link: Link, settings: ReceiverSettings, detector: str = "lmmse") -> Re
 @checked
 def known_channel(link: Link, settings: ReceiverSettings, detector: str = "lmmse") -> Receiver:
     layout = grid_layout(link)
-    return settings.receiver(link, GridEqualizer(layout, KnownChannel(layout), detector))
+    return settings.receiver(link, GenieEqualizer(layout, KnownChannel(layout), detector))
