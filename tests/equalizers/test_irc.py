@@ -78,3 +78,17 @@ def test_an_estimate_that_goes_through_the_pilots_is_refused():
     link, receiver = build(*NR, "receiver=irc", "receiver.estimator=least_squares")
     with pytest.raises(UnfoldError, match="estimator: must leave the noise"):
         receiver(link.simulate(1, 5.0)[1])
+
+
+def test_the_genie_whitens_the_interferers_exactly_on_a_large_array():
+    keys = "link.antennas=10 link.interferer_inr_db=[20,5] link.tone_inr_db=10 link.gain_spread_db=6"
+    link, receiver = (
+        each.double() for each in build(*NR, "link.users=2", "receiver=known_channel", *keys.split())
+    )
+    receiver.detector = listener = Listener()
+    sent, seen = link.simulate(1, snr_db=5.0, generator=generator())
+    receiver(seen, sent)
+    h, g = (each[0].permute(2, 3, 0, 1).numpy() for each in (sent.taps, sent.interference))
+    covariance = g @ g.conj().swapaxes(-1, -2) + np.diag(seen.noise_variance[0].numpy())
+    wanted = products(seen.samples[0].permute(1, 2, 0).numpy(), h, covariance)
+    np.testing.assert_allclose(listener.products[0], wanted[link.frame.data[0]], rtol=1e-6)

@@ -7,10 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.errors import SettingError
+from unfold.core.learnables import Learnable
 from unfold.core.records import Observation, Sent
 from unfold.core.tensors import constant, pick, power
 from unfold.equalizers.grid.equalizer import GridEqualizer, GridState
 from unfold.estimators.elements import residual_of
+from unfold.estimators.estimator import ChannelEstimate
+from unfold.estimators.soft_data import SoftDataLayer
+from unfold.estimators.sparse_bayesian import BayesianEstimate
 from unfold.frames.layout import FrameLayout
 from unfold.noise.coloured import (
     diagonal_of,
@@ -21,6 +25,7 @@ from unfold.noise.coloured import (
     product,
     whitening_filter,
 )
+from unfold.noise.covariance import ColouredNoise
 
 _PRB = 12  # subcarriers
 _LEAST_PILOTS = 6  # of a band, on average
@@ -32,18 +37,23 @@ def _mean_diagonal(matrices: Tensor) -> Tensor:
     return diagonal_of(matrices).mean(1)[:, None, None, None]
 
 
+def _white_floor(precision: Tensor) -> Tensor:
+    """tr R⁻¹/tr R⁻², which is the variance of the white part, however strong the interference is. [frames, 1, ...]."""
+    trace = diagonal_of(precision).sum((1, 2, 3)).view(-1, 1, 1, 1, 1, 1)
+    return (trace + 1e-20) / (power(precision).sum((1, 2, 3, 4, 5), keepdim=True) + 1e-20)
+
+
 def regularised_covariance(sums: Tensor, counts: Tensor) -> Tensor:
     """From each band's `sums` of e·eᴴ over `counts` [1, bands] pilots, and relative to the mean variance of all.
 
-    The diagonal is loaded with the white floor, tr R⁻¹/tr R⁻². Then the matrix shrinks to white noise as far as chance
+    The diagonal is loaded with the white floor. Then the matrix shrinks to white noise as far as chance
     explains its distance from that, so that a band without interference gets maximum-ratio combining.
     """
     groups, size = sums.shape[1:3]
     identity = identity_like(sums)
     whole = sums.sum(-1, keepdim=True) / counts.sum()
     level = _mean_diagonal(whole) + 1e-15
-    precision = precision_of(whitening_filter(whole / level + 1e-5 * identity))
-    floor = groups * size * _mean_diagonal(precision) / power(precision).sum((1, 2, 3), keepdim=True)
+    floor = _white_floor(precision_of(whitening_filter(whole / level + 1e-5 * identity)))
     loading = _LOADING * size
     covariance = (sums / level + loading * floor * identity) / (counts + loading)
     variance = _mean_diagonal(covariance)
@@ -57,7 +67,7 @@ class IRCEqualizer(GridEqualizer):
     """MMSE-IRC. Each PRB is whitened by the covariance of the pilots' residuals in it and around it.
 
     Where pilots are sparse, a band of several PRBs takes its place. The estimator gives the noise's level, with its own
-    error. The arguments are those of `GridEqualizer`.
+    error. The built-in one fits the pilots once more, in that noise. The arguments are those of `GridEqualizer`.
     """
 
     def __init__(self, layout: FrameLayout, estimator: nn.Module, detector: nn.Module | str) -> None:
@@ -69,7 +79,11 @@ class IRCEqualizer(GridEqualizer):
         self.width = _PRB * math.ceil(_LEAST_PILOTS * grid.used.any((0, 1)).sum() / (_PRB * seen.sum()))
         self.bands = constant(torch.arange(grid.subcarriers) // self.width)
         self.rows = constant(seen.any(1).nonzero()[0])
-        self.seen = constant(seen[seen.any(1)], layout.used.dtype)
+        self.seen = constant(seen, layout.used.dtype)
+        self.second_fit = SoftDataLayer()
+        for each in self.second_fit.modules():
+            if isinstance(each, Learnable):
+                each.idle = True
 
     def _window_sums(self, values: Tensor) -> Tensor:
         """[..., symbols, subcarriers] to [..., 1, bands]."""
@@ -79,28 +93,52 @@ class IRCEqualizer(GridEqualizer):
         )
         return sums[..., 1:-1] + _NEIGHBOUR * (sums[..., :-2] + sums[..., 2:])
 
-    def _whitening(self, state: GridState, weight: Tensor) -> Tensor:
-        """Of each subcarrier, for samples that have been multiplied by each antenna's `weight`."""
-        samples = state.samples.index_select(2, self.rows)
+    def _whitening(self, samples: Tensor, estimate: ChannelEstimate) -> Tensor:
+        """Of each subcarrier, to noise of the variance `estimate.noise`."""
         pilots = self.layout.pilot_symbols().index_select(1, self.rows).expand(samples.shape[0], -1, -1, -1)
-        residual = residual_of(samples, state.taps.index_select(3, self.rows), pilots)
-        sums = self._window_sums(outer_products(residual * (weight * self.seen)))
+        residual = residual_of(
+            samples.index_select(2, self.rows), estimate.gains.index_select(3, self.rows), pilots
+        )
+        seen = self.seen.index_select(0, self.rows)
+        weight = estimate.antenna_precision.sqrt()[..., None, None]
+        sums = self._window_sums(outer_products(residual * (weight * seen)))
         # An antenna that is dead, or only fills up a group, is given the others' variance.
-        alive = in_groups((weight > 0).to(weight.dtype))[:, :, :, None]
-        variance = _mean_diagonal(sums) / alive.mean((1, 2), keepdim=True).clamp_min(1e-3)
+        weight = in_groups(weight)[:, :, None]
+        alive = (weight > 0).to(weight.dtype)
+        variance = _mean_diagonal(sums) / alive.mean((1, 3), keepdim=True).clamp_min(1e-3)
         sums = sums + (1 - alive) * variance * identity_like(sums)
-        return pick(whitening_filter(regularised_covariance(sums, self._window_sums(self.seen))), self.bands)
+        whitening = whitening_filter(regularised_covariance(sums, self._window_sums(seen)))
+        return pick(whitening * weight, self.bands)
 
-    def _whitened(self, state: GridState, samples: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    def _refitted(self, samples: Tensor, first: BayesianEstimate) -> BayesianEstimate:
+        """By generalised least squares, which keeps the interference out of the gains."""
+        whitening = self._whitening(samples, first)
+        precision = precision_of(whitening)
+        floor = _white_floor(precision)
+        noise = ColouredNoise(
+            whitening, precision * floor, floor.flatten() * first.coefficients.profile.noise
+        )
+        pilots = self.layout.pilot_symbols().expand(samples.shape[0], -1, -1, -1)
+        known = pilots, torch.zeros_like(pilots.real), self.seen
+        model = self.estimator.basis, self.estimator.oscillator, None, noise
+        return first.replace(
+            gains=self.second_fit(samples, first.gains, first.coefficients, *known, *model).gains
+        )
+
+    def _state(self, observation: Observation, level: Tensor, estimate: ChannelEstimate) -> GridState:
         if self.needs_noise:
             raise SettingError(
                 "estimator", "must leave the noise in the pilots' residuals, which this one does not"
             )
-        weight = state.estimate.antenna_precision.sqrt()[..., None, None]
-        whitening = self._whitening(state, weight)
-        weight = weight * state.estimate.precision.sqrt()[:, None]
-        y = product(whitening, samples * weight)
-        h = product(whitening, gains * weight[:, :, None])
+        if isinstance(estimate, BayesianEstimate):
+            estimate = self._refitted(observation.samples, estimate)
+        return super()._state(observation, level, estimate)
+
+    def _whitened(self, state: GridState, samples: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        whitening = self._whitening(state.samples, state.estimate)
+        factor = state.estimate.precision.sqrt()[:, None]
+        y = product(whitening, samples) * factor
+        h = product(whitening, gains) * factor[:, None]
         return self.data_layout.data_part(y), self.data_layout.data_part(h)
 
 
