@@ -67,7 +67,7 @@ def files(tmp_path, monkeypatch):
 def outcome_of(link):
     """The samples, the channel, and what else a receiver or a throughput takes from the link."""
     sent, observation = link.simulate(2, snr_db=20.0, generator=generator())
-    grid = getattr(link.layout, "grid", None)
+    grid = link.frame if link.layout.kind == "grid" else None
     arrays = [
         (each.shape, each.numpy().tobytes()) for each in (observation.samples, sent.taps) if each is not None
     ]

@@ -71,7 +71,7 @@ found, wanted = run("triton"), run("torch")
 faults = [verdict.fault for verdict in verification.verdicts.values()]
 assert len(faults) > 8 and not any(faults), verification.verdicts
 gap = verification.difference(found, wanted)
-assert len(found) == 5 and gap < verification.TOLERANCE, gap
+assert len(found) == 7 and gap < verification.TOLERANCE, gap  # two iterations, and the second start
 """
 
 

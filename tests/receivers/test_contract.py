@@ -83,7 +83,7 @@ def test_noise_is_no_success(link_name, name):
     link, receiver = system(link_name, name, *checks)
     levels = torch.cat([torch.linspace(-5, 25, 12), torch.full((2,), 30.0)])
     sent, observation = link.simulate(14, ebn0_db=levels, generator=generator())
-    noise = torch.randn_like(observation.samples)
+    noise = torch.randn(observation.samples.shape, dtype=torch.complex64, generator=generator(1))
     noise[::2] *= observation.noise_variance.sqrt()[::2].view(-1, *[1] * (noise.ndim - 1))
     samples = torch.cat([noise[:12], observation.samples[12:]])
     success = run(receiver, sent, Observation(samples, observation.noise_variance)).success

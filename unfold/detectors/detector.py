@@ -44,7 +44,13 @@ def _classes() -> dict[str, str]:
 
 
 def detector_named(name: str, layout: FrameLayout, **options: Any) -> Detector:
-    """The detector that `conf/detectors.yaml` lists as `name`, with these `options`, for the streams of `layout`."""
+    """A built-in detector.
+
+    Args:
+        name: as `conf/detectors.yaml` lists it.
+        layout: gives the streams and their constellation.
+        **options: the arguments of its class.
+    """
     if not isinstance(name, str) or name not in _classes():
         raise SettingError("detector", f"unknown name {name!r}; {suggest(str(name), _classes())}")
     detector = pkgutil.resolve_name(_classes()[name])(layout.constellation, **options)

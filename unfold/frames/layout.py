@@ -130,6 +130,11 @@ class FrameLayout(nn.Module):
         return self.rows if self.kind == "grid" else 1
 
     @property
+    def grid(self) -> Any:
+        """`frame`, under the name that it has on a grid."""
+        return self.frame
+
+    @property
     def blocks(self) -> int:
         """`rows`, under the name that suits OFDM symbols and single-carrier blocks."""
         return self.rows
