@@ -213,7 +213,7 @@ def _places(grid: ResourceGrid, count: int, bands: list | None, spans: list | No
     """Where each interferer sends, bool [count, symbols, subcarriers]."""
     share = (grid.bins.argsort().argsort() + 0.5) / grid.subcarriers
     places = np.zeros((count, grid.symbols, grid.subcarriers), bool)
-    used = grid.used.any(0)
+    used = np.asarray(grid.used.any(0))
     for own, band, span in zip(
         places,
         _for_each("interferer_band", bands, count),
@@ -245,7 +245,7 @@ def _interferers(
 ) -> Interferers:
     points = grid.constellation.by_stream(grid.streams)[0].exact_points()
     scale = np.sqrt(np.mean(abs(points) ** 2))
-    data = grid.data.any(0)
+    data = np.asarray(grid.data.any(0))
     pilots = None if pilots_of is None else np.stack([pilots_of(index) for index in range(len(inr_db))])
     sizes = np.where(data, 1, (abs(grid.pilots).max(0) if pilots is None else abs(pilots)) / scale)
     amplitudes = 10 ** (np.array(inr_db)[:, None, None] / 20) * places * sizes
