@@ -367,3 +367,16 @@ def test_the_score_of_a_gain_does_not_depend_on_the_order_of_the_bits():
     )
     for got, expected in zip(both, square.gain_score(*given, llr), strict=True):
         torch.testing.assert_close(got, expected[:, None].expand_as(got), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("points", [QAM(4), PSK8, [QPSK, PSK8]], ids=["QAM", "any", "by stream"])
+@pytest.mark.parametrize("edit", [lambda points: points.mul_(1j), lambda points: points.data.real.neg_()])
+def test_points_edited_in_place_are_refused_and_not_ignored(points, edit):
+    constellation = constellation_of(points, 2)
+    bits = torch.zeros(2, constellation.bits, 1)
+    before = constellation.map(bits)
+    edit(constellation.points)
+    with pytest.raises(unfold.UnfoldError, match="points: were edited in place"):
+        constellation.map(bits)
+    constellation.points *= 2
+    torch.testing.assert_close(constellation.map(bits), 2 * before)

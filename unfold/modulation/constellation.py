@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unfold.core.arrays import as_numbers, takes_arrays
 from unfold.core.errors import SettingError
-from unfold.core.tensors import constant, in_pieces
+from unfold.core.tensors import constant, in_pieces, is_traced, on_host
 from unfold.kernels.dispatch import twin
 from unfold.modulation import sums
 from unfold.modulation.sums import label_llrs, label_priors
@@ -150,6 +150,8 @@ class Constellation(nn.Module):
         tensor([-1.])
     """
 
+    _lent: tuple[Tensor, Tensor] | None = None  # the tensor that `points` gives, and its values
+
     def __init__(self, points: Any, *, scale: float = 1.0, dtype: torch.dtype | None = None) -> None:
         super().__init__()
         values = checked_points(points)
@@ -160,6 +162,7 @@ class Constellation(nn.Module):
         places, axes = _axes(values, self.bits)
         label_bits = np.arange(len(values))[:, None] >> np.arange(self.bits)[::-1] & 1
         entries = label_bits[:, places] @ (1 << np.arange(places.shape[1])[::-1])
+        self._lent = None
         self.scale = scale
         self.axes = constant(torch.from_numpy(axes).to(like.device), like.dtype)
         self.places = constant(torch.from_numpy(places).to(like.device))
@@ -176,12 +179,18 @@ class Constellation(nn.Module):
     @property
     def pairs(self) -> Tensor:
         """The points' real and imaginary parts, [2**bits, 2]."""
+        self._refuse_edits()
         return self._scaled(self.axes.flatten(0, 1)[self.entries].sum(1))
 
     @property
     def points(self) -> Tensor:
         """Complex [2**bits], in the order of their labels."""
-        return torch.view_as_complex(self.pairs)
+        points = torch.view_as_complex(self.pairs)
+        if not on_host(points) or points.is_inference():
+            return points
+        if self._lent is None or self._lent[0].dtype != points.dtype or not self._lent[0].equal(points):
+            self._lent = points, points.clone()
+        return self._lent[0].detach()
 
     @points.setter
     def points(self, points: Any) -> None:
@@ -189,6 +198,11 @@ class Constellation(nn.Module):
         if len(values) != 1 << self.bits:
             raise SettingError("points", f"must stay {1 << self.bits} in number, got {len(values)}")
         self._hold(values, 1.0, self.axes)
+
+    def _refuse_edits(self) -> None:
+        if not is_traced() and self._lent is not None and not torch.equal(*self._lent):
+            self._lent = None
+            raise SettingError("points", "were edited in place, to no effect; assign them, or edit a clone")
 
     def exact_points(self) -> NDArray[np.complex128]:
         """The points in NumPy, scaled in float64."""
@@ -304,6 +318,7 @@ class Constellation(nn.Module):
         return torch.view_as_complex(score), precision
 
     def _planes(self, llr: Tensor) -> Tensor:
+        self._refuse_edits()
         return llr.reshape(-1, self.bits, llr.shape[-1])
 
     def extra_repr(self) -> str:

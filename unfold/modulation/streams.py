@@ -42,6 +42,7 @@ class StreamConstellations(Constellation):
 
     @Constellation.points.setter  # type: ignore[attr-defined]
     def points(self, points: Any) -> None:
+        self._lent = None
         for own, new in zip(self.streams, _for_each(points, len(self.streams)), strict=True):
             own.points = new
 
@@ -50,6 +51,7 @@ class StreamConstellations(Constellation):
 
     def _each(self, method: Callable[..., Any], llr: Tensor, *seen: Tensor) -> list[Any]:
         """`method` of each stream's constellation, on its share of what is `seen` and of `llr`."""
+        self._refuse_edits()
         seen = torch.broadcast_tensors(*seen) if seen else ()
         return [
             method(own, *(each[..., index, :] for each in seen), llr[..., index, -own.bits :, :])
