@@ -190,3 +190,12 @@ def test_a_users_decoder_is_exported_and_drawn(tmp_path):
     receiver.decoder = Dense()
     assert unfold.export(receiver, tmp_path / "own.onnx", observation).decoded == 8
     assert len(unfold.pictures.exit_chart(link, receiver, 3.0, frames=4).axes[0].lines) == 3
+
+
+@pytest.mark.parametrize("name", ["ofdm_grid", "ofdm_uwb", "sc_uwb", "ofdm_doppler"])
+@torch.no_grad()
+def test_a_receivers_precision_is_not_its_links_nor_another_receivers(name):
+    link, first, _, observation = system(*SMALL[name], "receiver.turbo_iterations=1")
+    second = unfold.receiver_for(link, name="known_channel")
+    assert first.double()(observation.to(torch.float64)).llr.dtype == torch.float64
+    assert torch.float64 not in {each.dtype for each in (*link.buffers(), *second.buffers())}

@@ -1,14 +1,16 @@
 """What evaluation and training ask of a receiver."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Self, get_args
+from typing import Any, Self, get_args
 
 import torch
 from torch import Tensor, nn
 
 from unfold.aliases import RenamedMembers
+from unfold.coding.code import Code
 from unfold.core.context import changed, context
 from unfold.core.depth import Depth, at_depth, current_depth
 from unfold.core.errors import SettingError, suggest
@@ -16,8 +18,11 @@ from unfold.core.learnables import Kind, Learnable
 from unfold.core.parts import StrictModule, is_builtin
 from unfold.core.precision import full_precision
 from unfold.core.records import Decoded, Observation, Sent
+from unfold.core.torch_internals import children
+from unfold.frames.layout import FrameLayout
 from unfold.kernels import compiled_steps
 from unfold.kernels.dispatch import Backend, use_backend
+from unfold.modulation.constellation import Constellation
 from unfold.priors.prior import Denoiser
 from unfold.receivers.replay import Graphs
 
@@ -160,6 +165,34 @@ class Receiver(RenamedMembers, StrictModule):
                 result = step.merged_into(result, in_place=is_copy and not result.llr.requires_grad)
                 is_copy = step.frames is not None
         return result
+
+    def double(self) -> Self:
+        """In float64. The link that it was made for stays as it is."""
+        self._stop_sharing(torch.float64)
+        return super().double()
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As for any module, with these `arguments` and `options`. A new precision does not reach its link."""
+        for each in (*arguments, *options.values()):
+            if isinstance(each, torch.dtype):
+                self._stop_sharing(each)
+        return super().to(*arguments, **options)
+
+    def _stop_sharing(self, dtype: torch.dtype) -> None:
+        """Copy what its link and that link's other receivers hold too, unless that is in `dtype` already."""
+        copies: dict[int, Any] = {}
+        holders: list[nn.Module] = [self]
+        for holder in holders:  # which grows
+            for name, child in children(holder).items():
+                if not isinstance(child, FrameLayout | Constellation | Code):
+                    holders += [] if child is None else [child]
+                elif any(each.is_floating_point() and each.dtype != dtype for each in child.buffers()):
+                    children(holder)[name] = copy.deepcopy(child, copies)
+
+    def float(self) -> Self:
+        """In float32, likewise."""
+        self._stop_sharing(torch.float32)
+        return super().float()
 
     def advice_by_cause(self) -> dict[str, str]:
         """The config keys to try, for each kind of trouble that results.csv counts."""
