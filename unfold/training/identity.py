@@ -196,7 +196,8 @@ def _changed_keys(saved: dict[str, Any], config: dict[str, Any]) -> dict[str, tu
             facts[f"receiver.{kind}"] = part if is_chosen else None
     free = ["trainer.steps", "run.source", "run.release"]
     # The run has its own weights and prior by now, so the shipped ones that it began with may have changed.
-    if config["checkpoint"] is None:
+    name = Path(saved.get("checkpoint") or "").name
+    if config["checkpoint"] in (None, f"checkpoints/{name}"):
         free.append("run.checkpoint contents")
     if not (config["receiver"].get("prior_file") or saved["receiver"].get("prior_file")):
         free.append("run.receiver.prior_file contents")
