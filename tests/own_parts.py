@@ -44,3 +44,18 @@ class Wrapped(nn.Module):
 
 def make_scaled(constellation):
     return Scaled(constellation)
+
+
+class Network(nn.Module):
+    """`Averaging`, with batch statistics, dropout, a complex weight, and a plain number as its variance."""
+
+    def __init__(self):
+        super().__init__()
+        self.averaging = Averaging().requires_grad_(False)
+        self.layers = nn.Sequential(nn.BatchNorm1d(2), nn.Dropout(0.5))
+        self.weight = nn.Parameter(torch.tensor(0.05j))
+
+    def forward(self, y, mean, variance):
+        h = self.averaging(y, mean, variance)[0]
+        correction = torch.view_as_complex(self.layers(torch.view_as_real(h).reshape(-1, 2)))
+        return h + self.weight * correction.view(h.shape), 0.1

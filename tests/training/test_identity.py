@@ -1,5 +1,6 @@
 """Which training a folder holds, across processes, lost files and releases."""
 
+import dataclasses
 import json
 import shutil
 from contextlib import contextmanager
@@ -7,8 +8,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import build
+from helpers import SMALL, build
+from lightning.pytorch import Callback
 
+import unfold
 from unfold import UnfoldError
 from unfold.receivers import Checkpoint
 from unfold.training import TrainingSettings, loop, train
@@ -151,3 +154,35 @@ def test_a_commands_run_of_an_earlier_release_keeps_its_defaults_and_its_keys(co
     for steps in (2, 3):
         assert f"step {steps} of {steps}" in command(*TRAIN, f"trainer.steps={steps}")[1]
     assert "receiver.turbo_tolerance=0.002 (here 0.1)" in refused(*TRAIN, "receiver.turbo_tolerance=0.1")
+
+
+def test_a_stored_error_rate_of_whole_frames_is_counted_again(tmp_path):
+    class Spoiling(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            module.receiver.exchanges[0].llr.raw.data.fill_(-8.0)
+
+    def go(steps, *callbacks):
+        link, receiver = build(*SMALL["ofdm_grid"], "link.streams=2", "receiver=ls_lmmse")
+        settings = TrainingSettings((8, 9), steps=steps, batch_size=1, validation_frames=16)
+        return train(link, receiver.learn("llr"), settings, tmp_path, callbacks=callbacks)
+
+    good = go(1)
+    dataclasses.replace(good, record=good.record | {"fer": 1.0, "ber": 1.0}).save(tmp_path / "receiver.pt")
+    state = torch.load(tmp_path / "last.ckpt", weights_only=True)
+    state["lightning"]["unfold"]["best"] = [1.0, 1.0]
+    torch.save(state, tmp_path / "last.ckpt")
+    torch.testing.assert_close(go(2, Spoiling()).weights, good.weights)
+
+
+def test_a_run_outlives_the_shipped_weights_that_it_began_with(tmp_path):
+    def go(steps):
+        link, receiver = build("experiment=bp_awgn")
+        return unfold.train(link, receiver, 2, steps=steps, batch_size=1, validation_frames=2, out=tmp_path)
+
+    go(1)
+    state = torch.load(tmp_path / "last.ckpt", weights_only=True)
+    assert state["lightning"]["unfold"]["config"]["run"]["checkpoint contents"]
+    state["lightning"]["unfold"]["config"]["run"]["checkpoint contents"] = "of another release"
+    torch.save(state, tmp_path / "last.ckpt")
+    go(2)
+    assert load_state(tmp_path / "last.ckpt")["global_step"] == 2

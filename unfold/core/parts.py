@@ -27,7 +27,7 @@ def is_plain(module: nn.Module, kind: type[nn.Module]) -> bool:
 def call_part(name: str, module: nn.Module, *tensors: Tensor) -> Any:
     """`module(*tensors)` under the autocast of the receiver's caller, with its results in the first tensor's precision.
 
-    It must give a tensor or a tuple of them. `name` is its role, for messages.
+    It must give a tensor or a number, or a tuple of them. `name` is its role, for messages.
     """
     if is_builtin(module):
         return module(*tensors)
@@ -40,6 +40,8 @@ def call_part(name: str, module: nn.Module, *tensors: Tensor) -> Any:
             results = module(*tensors)
 
     def restored(result: Any) -> Tensor:
+        if isinstance(result, int | float):
+            return first.real.new_full((), result)
         if not isinstance(result, Tensor) or not (result.is_floating_point() or result.is_complex()):
             found = result.dtype if isinstance(result, Tensor) else type(result).__name__
             raise SettingError(name, f"{type(module).__name__} must give floating-point tensors, got {found}")

@@ -78,7 +78,7 @@ def _on_the_cpu(receiver: Receiver) -> TurboReceiver:
         raise NotExportable("it is a genie, which needs the truth")
     if not isinstance(receiver, TurboReceiver) or type(receiver).steps is not TurboReceiver.steps:
         raise NotExportable(f"a {type(receiver).__name__} is no single turbo loop")
-    own = copy.deepcopy(receiver).to("cpu", torch.float32).eval()
+    own = copy.deepcopy(receiver).cpu().float().eval()  # `to` would make complex parameters real
     for module in own.modules():
         if hasattr(module, "backend"):
             module.backend = "auto"  # type: ignore[assignment]

@@ -186,8 +186,7 @@ def train(
     receiver.train()
     with locked(out / "tensorboard" / ".lock", "this training") if leads else nullcontext():
         refuse_another_run(out, module.scenarios, template.config, upgrade)
-        if kept := stored_best(out):
-            module._kept = kept.record
+        module._kept = kept = stored_best(out)
         if leads and not state.exists():
             if kept:
                 logger.warning(

@@ -1,5 +1,6 @@
 """The LightningModule: frames are simulated on its device, from streams named by seed, rank and step."""
 
+import copy
 import dataclasses
 import logging
 import math
@@ -63,7 +64,7 @@ class ReceiverTraining(LightningModule):
         for scenario in variants:
             scenario.share(receiver)
         self.best: list[float] | None = None
-        self._kept: dict[str, Any] = {}  # the record of the weights that an earlier start left at best_path
+        self._kept: Checkpoint | None = None  # the weights that an earlier start left at best_path
         self.bad_steps, self.validated_at = 0, -1
         self.validation: dict[str, float] = {}
 
@@ -89,9 +90,8 @@ class ReceiverTraining(LightningModule):
     def loss(self, step: int) -> Tensor:
         """The loss on the frames of `step`, at the depth of training."""
         scenario = self.scenarios[step % len(self.scenarios)]
-        every_parameter = torch.cat(
-            [each.flatten() for each in self.learned()]
-        ).sum()  # DDP wants a gradient of each
+        # DDP wants a gradient of each.
+        every_parameter = torch.cat([each.flatten() for each in self.learned()]).sum().real
         return scenario.loss(*self.frames(step)) + 0 * every_parameter
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
@@ -139,8 +139,20 @@ class ReceiverTraining(LightningModule):
 
     def _beats_the_kept(self, rank: list[float]) -> bool:
         """Among equals, the weights that have trained longer win."""
-        kept = self._kept
+        kept = self._kept.record if self._kept else {}
         return "fer" not in kept or (rank, -self.global_step) <= (self._rank(kept), -kept["step"])
+
+    def _recount_the_kept(self) -> None:
+        """Up to release 0.3.0 the stored FER counted frames, which are lost more often than their codewords."""
+        kept = self.trainer.strategy.broadcast(self._kept)
+        if not kept or "fer" not in kept.record or all(each.link.words == 1 for each in self.scenarios):
+            return
+        present = copy.deepcopy(self.receiver.state_dict())
+        kept.apply(self.receiver)
+        rates = self.measure()
+        self.receiver.load_state_dict(present)
+        self._kept = dataclasses.replace(kept, record=kept.record | rates)
+        self.best = self._rank(rates)
 
     def validate(self) -> None:
         """Measure the error rates, save the weights if they are the best so far, and log rates and learnables."""
@@ -159,12 +171,10 @@ class ReceiverTraining(LightningModule):
         for name, module in self.receiver.named_modules():
             for own, parameter in module.named_parameters(recurse=False):
                 if parameter.requires_grad:
-                    label, value = (
-                        (f"{module.kind}/{name}", module())
-                        if isinstance(module, Learnable)
-                        else (f"prior/{own}", parameter)
-                    )
-                    values[label] = float(value.detach().mean())
+                    if isinstance(module, Learnable):
+                        values[f"{module.kind}/{name}"] = float(module().detach().mean())
+                    else:
+                        values[f"weights/{name}.{own}"] = float(parameter.detach().mean().real)
         for each in self.loggers:
             each.log_metrics(values, self.global_step)
 
@@ -172,6 +182,7 @@ class ReceiverTraining(LightningModule):
         """Move every link and receiver to the device, and validate the first weights of a new run."""
         for scenario in self.scenarios:
             scenario.to(self.device)
+        self._recount_the_kept()
         if self.global_step == 0:
             self.validate()
 
