@@ -7,7 +7,7 @@ links: [ofdm_uwb, ofdm_sparse]
 layers: 15  # GAMP iterations per equalizer iteration
 equalizer_iterations: 5  # rounds of GAMP and the Markov chain, per turbo iteration
 markov: ${oc.select:paper.markov,true}  # the chain on tap states; off where taps are independent
-start: zero  # the paper's; or pilots, which runs GAMP on the pilots alone first
+start: ${oc.select:paper.start,zero}  # zero, the paper's; or pilots, which runs GAMP on them first, as always on a grid
 noise_floor: 0.0  # the least noise variance assumed, over the squared half distance between points
 damping: 1.0  # the weight of a new value
 guard: clip  # against negative precisions: clip each, or floor their sum

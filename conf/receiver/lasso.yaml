@@ -1,9 +1,9 @@
-# Genie-tuned LASSO channel estimate from the pilots, then decoding (a genie)
+# LASSO channel estimate from the pilots, then decoding. A genie picks the penalty; on a grid, Mallows' Cp does
 defaults: [/common/receiver, _self_]
 
 name: lasso
 _target_: unfold.receivers.ofdm.lasso
 links: [ofdm_uwb, ofdm_sparse]
 turbo_iterations: 1
-penalties: 24  # how many the genie chooses from
+penalties: 24  # how many there are to pick from
 steps: 25  # solver steps for each

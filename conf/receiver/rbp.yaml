@@ -5,7 +5,7 @@ name: rbp
 _target_: unfold.receivers.ofdm.rbp
 links: [ofdm_sparse, ofdm_uwb]
 layers: 15
-start: zero  # the paper's; or pilots, which runs GAMP on the pilots alone first
+start: ${oc.select:paper.start,zero}  # zero, the paper's; or pilots, which runs GAMP on them first, as always on a grid
 noise_floor: 0.0  # the least noise variance assumed, over the squared half distance between points
 damping: 1.0  # the weight of a new value
 guard: clip  # against negative precisions: clip each, or floor their sum

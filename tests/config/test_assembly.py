@@ -12,6 +12,7 @@ from helpers import SMALL, build, frame_errors, generator, read_csv
 
 import unfold
 from unfold.core.shipped import shipped
+from unfold.exporting.receivers import file_format
 from unfold.priors import ChannelStatistics
 from unfold.priors.learned import EMPrior
 from unfold.receivers import Checkpoint
@@ -224,3 +225,29 @@ def test_shipped_weights_serve_a_frame_without_their_doppler_search_and_code():
     own = unfold.receiver_for(blocks, None, name="mp_turbo_trained").state_dict()
     stored = Checkpoint.load(shipped("checkpoints") / "mp_turbo_underwater.pt").weights
     assert own["equalizer.filters.2.ridge.raw"] == stored["equalizer.inner.filters.2.ridge.raw"]
+
+
+def test_a_network_with_complex_weights_trains_and_is_exported(link, tmp_path):
+    pytest.importorskip("onnxruntime")
+    part = own_parts.Network()
+    receiver = unfold.receiver_for(link, estimator=part, turbo_iterations=1, decoder_iterations=4)
+    unfold.train(link, receiver, ebn0_db=3, steps=1, batch_size=2, validation_frames=2)
+    assert part.weight.grad.imag != 0
+    samples = link.simulate(3, ebn0_db=20.0, generator=generator())[1].samples
+    statistics = part.layers[0].running_mean.clone()
+    path = unfold.export(receiver.train(), tmp_path / "own.onnx", samples).path
+    assert torch.equal(part.layers[0].running_mean, statistics)
+    llr = file_format(path).load(path)({"samples": torch.view_as_real(samples)})[1]
+    torch.testing.assert_close(llr, receiver.eval()(samples).llr, rtol=0.01, atol=0.1)
+
+
+def test_weights_trained_without_an_outer_code_go_to_the_tracker_inside():
+    words = ("link=ofdm_doppler", "receiver=em_kalman_trained")
+    assert same_weights(build(*words, "link.outer_code=true")[1].equalizer.core, build(*words)[1])
+
+
+@pytest.mark.parametrize("start", ["zero", "pilots"])
+def test_a_start_that_a_grid_overrules_is_named(start, caplog):
+    link = build(*SMALL["ofdm_grid"], "link.streams=1", "receiver=gamp", f"receiver.start={start}")[0]
+    unfold.receiver_for(link.frame, None, name="rbp", start=start)
+    assert caplog.text.count("receiver.start has no effect") == 2 * (start == "zero")

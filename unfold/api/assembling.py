@@ -162,6 +162,8 @@ def receiver_for(
     link = _link_of(grid, code)
     origin = origin_of(link)
     nodes = {key: origin.config[key] for key in _ANY_LINK} if origin else _ANY_LINK
+    if link.layout.kind == "grid":
+        nodes = nodes | {"paper": nodes["paper"] | {"start": "pilots"}}
     usual = _usual_config(name or _usual_name(link, trained), json.dumps(nodes))
     config: Config = copy.deepcopy(usual) | {
         "checkpoint": checkpoint and str(checkpoint),

@@ -26,6 +26,7 @@ from unfold.links.link import Link
 from unfold.priors.statistics import ChannelStatistics
 from unfold.receivers.checkpoint import Checkpoint
 from unfold.receivers.receiver import Receiver
+from unfold.receivers.serial import SerialReceiver
 from unfold.receivers.settings import ReceiverSettings
 
 
@@ -98,12 +99,16 @@ def _naming_the_misfit(config: Config) -> Iterator[None]:
             raise
         node = config["receiver"]
         links = node.get("links") or []
-        advice = (
-            f"; it is made for link={' or '.join(links)}"
-            if links and config["link"]["name"] not in links
-            else ""
-        )
+        is_foreign = links and config["link"]["name"] not in links and "link_for" not in error.problem
+        advice = f"; it is made for link={' or '.join(links)}" if is_foreign else ""
         raise SettingError("receiver", f"{node['name']} {error.problem}{advice}") from None
+
+
+def _trained_part(receiver: Receiver, checkpoint: Checkpoint) -> Receiver:
+    """Weights that were trained without an outer code are those of the tracker inside."""
+    if isinstance(receiver, SerialReceiver) and not any(".core." in name for name in checkpoint.weights):
+        return receiver.get_submodule("equalizer.core")  # type: ignore[return-value]
+    return receiver
 
 
 def assemble(
@@ -153,7 +158,7 @@ def assemble(
     if learn:
         receiver.learn(learn)
     if checkpoint is not None:
-        apply_weights(checkpoint, config, receiver, stored_prior)
+        apply_weights(checkpoint, config, _trained_part(receiver, checkpoint), stored_prior)
     for module in receiver.modules():
         if isinstance(module, Receiver):
             module.backend = config["backend"]

@@ -9,7 +9,7 @@ from unfold.config import parts
 from unfold.config.compose import Config
 from unfold.config.defaults import changed_keys
 from unfold.config.upgrades import upgraded
-from unfold.config.weights import flatten
+from unfold.core.identity import flatten
 from unfold.core.stack import LayerStack
 from unfold.core.unused import warn_unused
 from unfold.equalizers.ofdm.gamp import GAMPEqualizer
@@ -34,7 +34,8 @@ def _on_this_link(node: Config, link: Link, name: str) -> Unused:
         yield "detector", f"link={name} has one stream"
     else:
         yield "variance", "on a grid the error's variance always comes from the model"
-        yield "start", "on a grid it always starts from the pilots"
+        if node.get("start") == "zero":
+            yield "start", "on a grid it always starts from the pilots"
         if link.layout.streams == 1 and node.get("detector") == "exact":
             yield "detector", "the grid has one stream"
     if not isinstance(link, UnderwaterLink):
