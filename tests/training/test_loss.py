@@ -1,8 +1,10 @@
+import numpy as np
 import own_parts
 import pytest
 import torch
 from helpers import SMALL, SMALL_UWB, build, generator
 
+import unfold
 from unfold import Depth, UnfoldError
 from unfold.training import ReceiverTraining, TrainingSettings, loss
 from unfold.training.objective import _limit_gradient
@@ -83,3 +85,23 @@ def test_the_loss_says_what_is_wrong():
     for bits in (sent.codeword, 1 - 2 * sent.bits):
         with pytest.raises(UnfoldError, match="bits: "):
             loss(receiver.learn("bp"), observation, bits)
+
+
+def test_coded_words_are_labels_beside_an_uncoded_stream_and_a_flat_loss_is_named(caplog):
+    pilots = np.zeros((2, 3, 32))
+    pilots[0, 0, ::2] = pilots[1, 0, 1::2] = 1
+    data = np.broadcast_to(np.arange(3)[:, None] > 0, pilots.shape)
+    grid = unfold.ResourceGrid(pilots, data, [1, -1], max_delay=2)
+    link = unfold.link_for(grid, [None, unfold.LDPCCode.irregular(64, 32)], antennas=2)
+    receiver = unfold.receiver_for(link, turbo_iterations=1, decoder_iterations=2).learn("llr")
+    sent, observation = link.simulate(8, snr_db=0.0, generator=generator())
+    decoded = receiver(observation)
+    holds = decoded.word_success[:, 1]
+    assert 0 < holds.sum() < 8
+    llr = receiver(observation, depth=Depth(early_stop=False, training=True)).llr
+    entropy = torch.nn.functional.softplus(llr * (2 * decoded.bits - 1))
+    torch.testing.assert_close(loss(receiver, observation), entropy[holds, 64:].mean())
+    assert not caplog.records
+    sent, observation = link.simulate(2, snr_db=40.0, generator=generator())
+    loss(receiver, observation, sent.bits)
+    assert "next to no gradient" in caplog.text

@@ -93,10 +93,11 @@ class CodewordsDecoder(_SideBySideDecoder):
 
 
 class MixedDecoder(_SideBySideDecoder):
-    """Decodes `MixedCodewords`, each of its runs with one of the `decoders`."""
+    """Decodes `MixedCodewords`, each of its runs with one of the `decoders`. `word_sizes` are the code's."""
 
-    def __init__(self, decoders: Sequence[Decoder]) -> None:
+    def __init__(self, decoders: Sequence[Decoder], word_sizes: list[int]) -> None:
         super().__init__()
+        self.word_sizes = word_sizes
         self.decoders: Any = nn.ModuleList(decoders)
         self.n = sum(decoder.n for decoder in decoders)
 
@@ -111,7 +112,7 @@ class MixedDecoder(_SideBySideDecoder):
 def frame_decoder(code: Code, decoder_of: Callable[[Code], Decoder]) -> Decoder:
     """The decoder of a frame's whole `code`, where `decoder_of` makes that of a single codeword's code."""
     if isinstance(code, MixedCodewords):
-        return MixedDecoder([frame_decoder(run, decoder_of) for run in code.runs])
+        return MixedDecoder([frame_decoder(run, decoder_of) for run in code.runs], code.word_sizes)
     if isinstance(code, Codewords):
         return CodewordsDecoder(frame_decoder(code.code, decoder_of), code.count)
     return decoder_of(code)

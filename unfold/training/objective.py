@@ -22,6 +22,7 @@ from unfold.evaluation.tally import channel_nmse
 from unfold.receivers.receiver import Receiver
 
 logger = logging.getLogger(__name__)
+_FLAT = 1e-12  # a cross-entropy whose gradient moves no optimizer
 
 
 def _limit_gradient(limit: float, values: Tensor) -> Tensor:
@@ -66,14 +67,12 @@ def _decoded_labels(receiver: Receiver, samples: Any) -> tuple[Tensor, Tensor]:
     """The bits that the whole receiver decodes, and whether the checks of each one's block hold, [frames, k] each."""
     with torch.no_grad(), in_eval_mode(receiver):
         decoded = receiver(samples)
-    holds = decoded.word_success
-    if holds is None or any(
-        isinstance(each, MixedDecoder) for each in receiver.modules()
-    ):  # of unequal words
-        holds = decoded.success[:, None]
+    holds = decoded.success[:, None] if decoded.word_success is None else decoded.word_success
+    unequal = [each.word_sizes for each in receiver.modules() if isinstance(each, MixedDecoder)]
+    sizes = torch.tensor(unequal[0] if unequal else [decoded.bits.shape[1] // holds.shape[1]])
     if not holds.any():
         logger.warning("the loss is zero, since no block's checks hold; give the bits, or easier frames")
-    return decoded.bits, holds.repeat_interleave(decoded.bits.shape[1] // holds.shape[1], 1)
+    return decoded.bits, holds.repeat_interleave(sizes.to(holds.device), 1)
 
 
 def _checked_bits(bits: Any, llr: Tensor) -> Tensor:
@@ -157,4 +156,6 @@ def loss(
     total = (torch.stack(terms) * weights).sum() / weights.sum()
     if trains and not total.requires_grad:
         logger.warning("the loss does not depend on any unfrozen parameter of the receiver")
+    elif trains and not truth and on_host(total) and total < _FLAT and (labelled is None or labelled.any()):
+        logger.warning("the loss has next to no gradient, since every bit is certain; give harder frames")
     return total
