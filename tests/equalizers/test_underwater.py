@@ -13,7 +13,6 @@ from unfold.equalizers import PursuitEqualizer
 from unfold.equalizers.ofdm.decoupled import KnownChannel
 from unfold.equalizers.single_carrier.doppler import doppler_search
 from unfold.equalizers.single_carrier.pursuit import MMSEFilter
-from unfold.evaluation.closed_forms import ofdm_ber, single_carrier_zero_forcing_ber
 from unfold.links import OFDMLink
 from unfold.modulation.pulses import raised_cosine
 
@@ -67,7 +66,6 @@ def test_uncoded_zero_forcing_matches_equation_eight(tmp_path):
         for each in (zero_forcing, build(*setup, "receiver=mmse")[1])
     ]
     expected = math.erfc(math.sqrt(10**0.6 / np.mean(np.abs(np.fft.fft(TAPS, 1008)) ** -2))) / 2
-    assert float(single_carrier_zero_forcing_ber(torch.tensor(TAPS), 1008, 6.0)) == pytest.approx(expected)
     assert rates[0] == pytest.approx(expected, rel=0.04) and rates[1] < 0.9 * rates[0]
 
 
@@ -75,7 +73,7 @@ def test_uncoded_ofdm_matches_equation_nine():
     link = OFDMLink(MeasuredChannel(TAPS, 4), qam=4, pilots=0, spectral_efficiency=2.0)
     sent, observation = link.simulate(30, ebn0_db=6.0, generator=generator())
     decoded = TurboReceiver(KnownChannel(link.layout), NoDecoder(link.code.n), 1)(observation, sent)
-    expected = float(ofdm_ber(torch.tensor(TAPS), 1024, 6.0))
+    expected = np.mean([math.erfc(10**0.3 * abs(gain)) / 2 for gain in np.fft.fft(TAPS, 1024)])
     assert (decoded.bits != sent.bits).float().mean() == pytest.approx(expected, rel=0.04)
 
 

@@ -17,7 +17,6 @@ from unfold.core.errors import UnfoldError, suggest
 from unfold.files.octave import is_octave, parse_octave
 from unfold.files.text import read_text
 
-SUFFIXES = (".npy", ".npz", ".mat")
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 
 
