@@ -18,7 +18,7 @@ from unfold.frames.layout import FrameLayout
 from unfold.noise.amplifier import DistortionCanceller
 from unfold.noise.coloured import product
 from unfold.noise.covariance import ColouredNoise, CovarianceEstimator
-from unfold.noise.leakage import LeakageCanceller
+from unfold.noise.leakage import LeakageCanceller, MotionError
 from unfold.noise.pursuit import ImpulseCanceller
 
 _PILOT_ROUNDS = 3
@@ -57,6 +57,7 @@ class AdaptiveEqualizer(JointEqualizer):
             {
                 "at_pilots": CovarianceEstimator(),
                 "covariance": CovarianceEstimator(),
+                "motion": MotionError(grid),
                 "cancellers": nn.ModuleList(
                     [LeakageCanceller(grid), DistortionCanceller(grid), ImpulseCanceller(grid)]
                 ),
@@ -89,7 +90,9 @@ class AdaptiveEqualizer(JointEqualizer):
         floor: Tensor,
     ) -> ColouredNoise:
         mean, variance = soft
-        error = self.layout.constellation.energy * estimate.error.sum(1)
+        error = self.layout.constellation.energy * (
+            estimate.error.sum(1) + self.noise["motion"](estimate.gains)
+        )
         return model(residual_of(samples, estimate.gains, mean), estimate.gains, variance, error, seen, floor)
 
     def start(self, observation: Observation, truth: Sent | None) -> AdaptiveState:  # type: ignore[override]
