@@ -63,7 +63,7 @@ def lmmse_step(
         y.shape[1] == 1
     ):  # the same with w/σ² for w, in fewer passes and without differences that rounding spoils
         strength = power(gain)
-        weight = expected = 1 / torch.addcmul(noise, strength, variance)
+        weight = expected = torch.addcmul(noise, strength, variance).reciprocal()
         mean_weight = (weight * noise).mean(-1, keepdim=True)
         residual = residual * weight
         correction = gain.conj() * residual
@@ -76,7 +76,7 @@ def lmmse_step(
             residual = torch.addcmul(residual, gain, scale(correction, variance), value=-1) * (1 / noise)
             expected = (1 - power(gain) * (weight * variance) / noise) / noise
     bias = (weight * strength).mean(-1, keepdim=True)
-    factor = 1 / (mean_weight * inflation)
+    factor = (mean_weight * inflation).reciprocal()
     message = scale(add_scaled(correction, mean, bias), factor), bias * factor
     if not measure:
         return message

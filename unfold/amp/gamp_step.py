@@ -86,6 +86,10 @@ def _value(factor: Factor) -> Any:
     return factor() if callable(factor) else factor
 
 
+def _times(x: Tensor, factor: Factor) -> Tensor:
+    return x if isinstance(factor, float) and factor == 1 else x * _value(factor)
+
+
 def _add_scaled(base: Tensor, x: Tensor, factor: Tensor) -> Tensor:
     return add_scaled(base, x, factor) if base.is_complex() else torch.addcmul(base, x, factor)
 
@@ -95,8 +99,8 @@ def predict(
     gain: Tensor, variance: Tensor, score: Tensor, entry_power: Any, onsager: Factor, gain_variance: Factor
 ) -> tuple[Tensor, Tensor]:
     """p̂ = Ax̂ − μᶻ·û and μᶻ = a·Σμˣ: the mean and variance of each z, had its own measurement not been seen."""
-    variance = variance.sum(-1, keepdim=True) * entry_power
-    return _add_scaled(gain, score, -variance * _value(onsager)), variance * _value(gain_variance)
+    variance = _times(variance.sum(-1, keepdim=True), entry_power)
+    return _add_scaled(gain, score, -_times(variance, onsager)), _times(variance, gain_variance)
 
 
 @fused()
@@ -104,7 +108,7 @@ def _correct(
     anchor: Tensor, direction: Tensor, precision: Tensor, entry_power: Any, step: Factor, tap_variance: Factor
 ) -> tuple[Tensor, Tensor]:
     """r̂ = x̂ + μʳ·Aᴴû and μʳ = 1/(a·Σμᵘ)."""
-    precision = precision * entry_power
+    precision = _times(precision, entry_power)
     return _add_scaled(anchor, direction, _value(step) / precision), _value(tap_variance) / precision
 
 

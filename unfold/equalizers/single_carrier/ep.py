@@ -88,7 +88,9 @@ def _soft_symbol_output(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """û = X̃*·w·(Y − X̃·p̂) and Σμᵘ = Σw·|X̃|², with 1/w = |X̃|²·νʰ + (|p̂|² + νʰ)·ṽ + σ². Also w·(Y − X̃·p̂), and w."""
     strength = power(x)
-    weight = 1 / torch.addcmul((power(h) + vh) * (vx * interference()) + noise, strength, vh)
+    weight = torch.addcmul(
+        torch.addcmul(noise, power(h) + vh, vx * interference()), strength, vh
+    ).reciprocal()
     residual = torch.addcmul(y, x, h, value=-1) * weight
     return x.conj() * residual, (weight * strength).sum(-1, keepdim=True).clamp_min(TINY), residual, weight
 

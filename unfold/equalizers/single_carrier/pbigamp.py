@@ -92,7 +92,7 @@ class PBiGAMPLayer(nn.Module):
         x, vx = spectrum_of(block), variances.mean(-1, keepdim=True)
         h, vh = torch.fft.fft(old.taps, layout.length), old.tap_variance
         vp = torch.addcmul(power(h) * vx, power(x), vh)
-        weight = 1 / torch.addcmul(vx * vh + given.noise, vp, self.output_variance())
+        weight = torch.addcmul(vx * vh + given.noise, vp, self.output_variance()).reciprocal()
         score = (torch.addcmul(given.spectrum, x, h, value=-1) + old.score * (vp * self.onsager())) * weight
         ratio = energy(score) / weight.sum(-1, keepdim=True) if given.measure_noise else None
 
