@@ -21,7 +21,6 @@ OUTER_CODE = ("link.outer_code=true", "link.outer_codewords=2")
 # By default the frames of this link and these receivers have no parity checks, and never claim success.
 WITH_CHECKS = {
     "ofdm_doppler": OUTER_CODE,
-    "em_kalman_trained": (*OUTER_CODE, "untrained=true"),  # its weights are for the inner code alone
     "mmse": ("link.coded=true",),
     "zero_forcing": ("link.coded=true",),
 }

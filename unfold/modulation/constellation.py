@@ -150,7 +150,7 @@ class Constellation(nn.Module):
         tensor([-1.])
     """
 
-    _lent: tuple[Tensor, Tensor] | None = None  # the tensor that `points` gives, and its values
+    _lent: tuple[NDArray, NDArray] | None = None  # the memory that `points` gives out, and its values
 
     def __init__(self, points: Any, *, scale: float = 1.0, dtype: torch.dtype | None = None) -> None:
         super().__init__()
@@ -186,11 +186,12 @@ class Constellation(nn.Module):
     def points(self) -> Tensor:
         """Complex [2**bits], in the order of their labels."""
         points = torch.view_as_complex(self.pairs)
-        if not on_host(points) or points.is_inference():
+        if not on_host(points) or points.requires_grad:
             return points
-        if self._lent is None or self._lent[0].dtype != points.dtype or not self._lent[0].equal(points):
-            self._lent = points, points.clone()
-        return self._lent[0].detach()
+        values = points.numpy()
+        if self._lent is None or self._lent[1].tobytes() != values.tobytes():
+            self._lent = values.copy(), values
+        return torch.from_numpy(self._lent[0])
 
     @points.setter
     def points(self, points: Any) -> None:
@@ -200,7 +201,7 @@ class Constellation(nn.Module):
         self._hold(values, 1.0, self.axes)
 
     def _refuse_edits(self) -> None:
-        if not is_traced() and self._lent is not None and not torch.equal(*self._lent):
+        if not is_traced() and self._lent is not None and not np.array_equal(*self._lent):
             self._lent = None
             raise SettingError("points", "were edited in place, to no effect; assign them, or edit a clone")
 

@@ -1,5 +1,6 @@
 """The receivers for single-carrier blocks. Their arguments are the keys of `conf/receiver/NAME.yaml`."""
 
+import copy
 from typing import Any, Literal, get_args
 
 import torch
@@ -192,7 +193,8 @@ def known_channel(link: Link, settings: ReceiverSettings, equalizer: str) -> Rec
     if equalizer == "mp_turbo":
         return mmse(link, settings)
     if equalizer == "ep" and isinstance(link, UnderwaterLink):
-        return _receiver(link, settings, MovingGenie(link.layout, link.paths, _GENIE_LAYERS, link.shapes))
+        paths = copy.deepcopy(link.paths)  # whose precision then follows the receiver's alone
+        return _receiver(link, settings, MovingGenie(link.layout, paths, _GENIE_LAYERS, link.shapes))
     return _receiver(
         link, settings, (EPEqualizer if equalizer == "ep" else PBiGAMPEqualizer)(_blocks(link), None)
     )
