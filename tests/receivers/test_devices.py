@@ -47,6 +47,7 @@ SHORT = {
 OTHER = {"lasso": ("receiver.penalties=2", "receiver.steps=2"), "sparselift": ("receiver.steps=1",)}
 CASES = [
     *PAIRS,
+    ("ofdm_grid", "joint", "receiver.noise=adaptive"),
     (
         "ofdm_doppler",
         "em_kalman",

@@ -172,8 +172,11 @@ def _other_parts(checkpoint: Checkpoint, config: Config, receiver: Receiver) -> 
     """The kinds of which the config has another part than the one that the weights were trained with."""
     saved = upgraded(checkpoint.config).get("receiver")
     names = checkpoint.weights_for(receiver)
-    has_noise_model = any(name.startswith(PART_WEIGHTS["noise"]) for name in names)
-    others = [] if has_noise_model else ["noise"]
+    noise = PART_WEIGHTS["noise"]
+    both_have_one = all(
+        any(name.startswith(noise) for name in each) for each in (names, receiver.state_dict())
+    )
+    others = [] if both_have_one else ["noise"]
     for kind in parts.KINDS:
         part = config["receiver"].get(kind)
         has_weights = any(name.startswith(PART_WEIGHTS[kind]) for name in names)

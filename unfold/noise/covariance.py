@@ -49,7 +49,8 @@ class CovarianceEstimator(nn.Module):
         e·eᴴ + Σ v·ĥ·ĥᴴ
 
     Symbols whose residuals have a like power are pooled. The average in a narrow window along the frequency shrinks
-    towards that in a wide one, and that towards white noise. An element is left out of its own average.
+    towards that in a wide one, and that towards white noise. An element is left out of its own average. Where the
+    wide average is as near to white noise as chance explains, the noise is taken as white.
     """
 
     def __init__(self) -> None:
@@ -60,6 +61,7 @@ class CovarianceEstimator(nn.Module):
             "variance", 2.0
         )  # the samples that the wide average is worth beside the narrow one
         self.white_weight = Gain("variance", 4.0)  # and white noise beside the wide one
+        self.chance = Gain("variance", 3.0)  # on the distance from white noise that counts as chance
         self.likeness = Gain(
             "variance", 0.35
         )  # the deviation of the logarithms of powers that count as alike
@@ -88,14 +90,21 @@ class CovarianceEstimator(nn.Module):
         pooled = pooled.unflatten(-1, (-1, 2)).movedim(-1, -2).contiguous()
         counts = pooling @ seen
 
-        def average(width: Tensor, prior: Tensor, weight: Tensor) -> Tensor:
-            sums = torch.complex(*_along_frequency(pooled, width).unbind(-2))
-            count = _along_frequency(counts, width) - seen
-            return (sums - own + weight * prior) / (count + weight)[:, None, None, None]
+        def sums(width: Tensor) -> tuple[Tensor, Tensor]:
+            total = torch.complex(*_along_frequency(pooled, width).unbind(-2))
+            return total - own, (_along_frequency(counts, width) - seen)[:, None, None, None]
 
         identity = identity_like(own)
-        wide = average(self.wide(), floor.view(-1, 1, 1, 1, 1, 1) * identity, self.white_weight())
-        covariance = average(self.narrow(), wide, self.wide_weight())
+        white = floor.view(-1, 1, 1, 1, 1, 1) * identity
+        total, count = sums(self.wide())
+        wide = (total + self.white_weight() * white) / (count + self.white_weight())
+        # James and Stein's rule: of white noise, chance alone leaves the distance (tr R)²/count.
+        chance = (floor * own.shape[2]).square().view(-1, 1, 1, 1, 1, 1) / (count + 1)
+        distance = power(wide - white).sum((2, 3), keepdim=True)
+        share = (1 - self.chance() * chance / (distance + 1e-20)).clamp_min(0.02)
+        total, count = sums(self.narrow())
+        covariance = (total + self.wide_weight() * wide) / (count + self.wide_weight())
+        covariance = white + share * (covariance - white)
         # An antenna that is dead, or only fills up a group, gets a noise so large that it does not count.
         dead = (in_groups(power(residual).sum((2, 3))) == 0)[:, :, :, None, None, None]
         added = (self.error() * error + LEAST_NOISE)[:, None, None, None] + 1e3 * dead
