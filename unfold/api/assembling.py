@@ -27,7 +27,7 @@ from unfold.receivers.needs import has_block_fading_ofdm
 from unfold.standards.nr.transport import TransportCode
 
 # What stands for the config of a link that no config has built.
-_ANY_LINK = {
+_ANY_LINK: Config = {
     "link": {"name": "your own"},
     "paper": {"turbo_iterations": 6, "decoder_iterations": 12, "decoder_schedule": "layered"},
 }

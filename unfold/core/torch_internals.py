@@ -35,7 +35,7 @@ def children(module: nn.Module) -> dict[str, Any]:
 
 def child(name: str) -> Any:
     """A class attribute that reads the child of this `name`, in a fifth of the time that `nn.Module` takes."""
-    return property(lambda module: module._modules[name])
+    return property(lambda module: module._modules[name], doc=f"Its submodule `{name}`.")
 
 
 def with_children(module: nn.Module, new: dict[str, nn.Module]) -> Any:
