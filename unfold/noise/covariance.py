@@ -104,7 +104,8 @@ class CovarianceEstimator(nn.Module):
         share = (1 - self.chance() * chance / (distance + 1e-20)).clamp_min(0.02)
         total, count = sums(self.narrow())
         covariance = (total + self.wide_weight() * wide) / (count + self.wide_weight())
-        covariance = white + share * (covariance - white)
+        level = diagonal_of(wide).unflatten(1, own.shape[1:3]).mean(2)[:, :, None, None] * identity
+        covariance = level + share * (covariance - level)
         # An antenna that is dead, or only fills up a group, gets a noise so large that it does not count.
         dead = (in_groups(power(residual).sum((2, 3))) == 0)[:, :, :, None, None, None]
         added = (self.error() * error + LEAST_NOISE)[:, None, None, None] + 1e3 * dead
