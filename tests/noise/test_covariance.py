@@ -97,3 +97,18 @@ def test_it_decodes_far_above_the_waterfall_and_with_a_dead_antenna(antennas):
     sent, observation = link.simulate(4, snr_db=torch.tensor([30.0, 40, 60, 100]), generator=generator())
     observation.samples[:, 2:] = 0
     assert torch.equal(receiver(observation).bits, sent.bits)
+
+
+def test_it_reports_where_the_interference_lies_and_the_sinr_that_is_left():
+    air = "link.interferer_inr_db=20 link.interferer_band=[0,0.5] link.interferer_symbols=[4,9]"
+    link, receiver = build("link=nr", "link.prbs=4", "receiver.noise=adaptive", *air.split())
+    sent, observation = link.simulate(6, snr_db=10.0, generator=generator())
+    decoded = receiver(observation)
+    g, h = sent.interference[:, :, 0] / 0.1**0.5, sent.taps[:, :, 0] / 0.1**0.5
+    rise = 1 + g.abs().square().mean(1)
+    assert (decoded.noise_rise / rise).log10().abs().median() < 0.1
+    assert 0.7 < decoded.noise_rise[:, 4:9, :20].mean() / rise[:, 4:9, :20].mean() < 1.4
+    sinr = h.abs().square().sum(1) - (g.conj() * h).sum(1).abs().square() / (1 + g.abs().square().sum(1))
+    torch.testing.assert_close(decoded.sinr[:, 0], sinr.mean((1, 2)), rtol=0.2, atol=0)
+    drawn = unfold.pictures.interference(link, receiver, 10.0).axes[0].images[0].get_array()
+    assert drawn[4:9, :20].mean() > drawn[10:].mean() + 10

@@ -37,6 +37,8 @@ def run(options: Namespace) -> None:
         "exit_chart": partial(pictures.exit_chart, *given, seed=config["seed"]),
         "learned_values": partial(pictures.learned_values, receiver),
     }
+    if config["receiver"].get("noise") == "adaptive":
+        drawings["interference"] = partial(pictures.interference, *given, seed=config["seed"])
     for name, draw in drawings.items():
         try:
             save(draw(), path := Path(config["out"] or "runs/show") / f"{name}.{suffix}")

@@ -82,7 +82,9 @@ def _attributes(value: Any) -> dict[str, Any]:
         name: each
         for name, each in found.items()
         if not (isinstance(value, nn.Module) and name in _BOOKKEEPING)
-        and not (name.startswith("_") and (is_ours(kind) or (ours and name in ("_learnables", "_graphs", "_lent"))))
+        and not (
+            name.startswith("_") and (is_ours(kind) or (ours and name in ("_learnables", "_graphs", "_lent")))
+        )
         and not (is_ours(kind) and name in ("path", "files"))
         and not isinstance(getattr(kind, name, None), functools.cached_property)
     }

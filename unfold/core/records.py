@@ -205,6 +205,10 @@ class Decoded(Record):
         equalizer_llr: the extrinsic LLRs that the decoder was last given, [frames, n]; only with `equalized=True`.
         symbols: the equalized symbols behind them, complex [frames, rows, symbols] as in the layout; only with
             `equalized=True`, and from an equalizer that forms such symbols.
+        sinr: each stream's mean SINR after the antennas are combined, without the other streams; linear, [frames,
+            streams]. Only with `receiver.noise=adaptive`.
+        noise_rise: the power of interference and noise at an antenna, over that of the white noise; linear, [frames,
+            symbols, subcarriers]. Likewise.
     """
 
     llr: Tensor
@@ -220,6 +224,8 @@ class Decoded(Record):
     memory: Any = None
     equalizer_llr: Tensor | None = None
     symbols: Tensor | None = None
+    sinr: Tensor | None = None
+    noise_rise: Tensor | None = None
 
     def _is_batch(self) -> bool:
         return self.llr.ndim > 1

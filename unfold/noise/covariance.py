@@ -28,6 +28,9 @@ class ColouredNoise(Record):
     whitening: Tensor  # W, with W·R·Wᴴ = I
     precision: Tensor  # floor·R⁻¹, which is about the identity where there is no interference
     floor: Tensor  # the variance of the white part, [frames]
+    rise: Tensor | None = (
+        None  # the mean variance at an antenna over the floor, [frames, symbols, subcarriers]
+    )
 
 
 def _along_frequency(values: Tensor, width: Tensor) -> Tensor:
@@ -113,4 +116,5 @@ class CovarianceEstimator(nn.Module):
         precision = precision_of(whitening)
         # tr R⁻¹ / tr R⁻² is the white part's variance, however strong the interference is.
         floor = diagonal_of(precision).sum((1, 2, 3)) / power(precision).sum((1, 2, 3, 4, 5))
-        return ColouredNoise(whitening, precision * floor.view(-1, 1, 1, 1, 1, 1), floor)
+        rise = diagonal_of(covariance)[:, : residual.shape[1]].mean(1) / floor[:, None, None]
+        return ColouredNoise(whitening, precision * floor.view(-1, 1, 1, 1, 1, 1), floor, rise)

@@ -2,6 +2,6 @@
 
 from unfold.pictures.information import exit_chart
 from unfold.pictures.learned import learned_values
-from unfold.pictures.signals import channel, constellations
+from unfold.pictures.signals import channel, constellations, interference
 
-__all__ = ["channel", "constellations", "exit_chart", "learned_values"]
+__all__ = ["channel", "constellations", "exit_chart", "interference", "learned_values"]

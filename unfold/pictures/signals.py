@@ -80,6 +80,31 @@ def channel(link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0)
 
 
 @checked
+def interference(link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0) -> Figure:
+    """Where the receiver finds interference in one frame.
+
+    Args:
+        link: simulates the frame.
+        receiver: one with `noise=adaptive`.
+        ebn0_db: the level in dB.
+        seed: draws the frame.
+    """
+    with torch.no_grad(), in_eval_mode(receiver):
+        sent, observation = frames_for(link, ebn0_db, seed, 1)
+        decoded = receiver(observation, sent if receiver.genie else None)
+    if decoded.noise_rise is None:
+        raise NothingToDraw("receiver", "does not map the interference")
+    figure = Picture(figsize=(7, 2.6), dpi=120, layout="constrained")
+    axes, rise = figure.subplots(), _decibels(decoded.noise_rise[0]) / 2
+    image = axes.imshow(rise, aspect="auto", vmin=0, vmax=max(10, np.nanmax(rise)), interpolation="nearest")
+    sinr = ", ".join(f"{each:.1f}" for each in 10 * decoded.sinr[0].log10())
+    axes.set(xlabel="Subcarrier", ylabel="OFDM symbol", title=f"SINR after combining: {sinr} dB")
+    axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    figure.colorbar(image, label="Noise rise (dB)")
+    return figure
+
+
+@checked
 def constellations(
     link: Link, receiver: Receiver, ebn0_db: Real, *, seed: Natural = 0, most: Count = 8
 ) -> Figure:

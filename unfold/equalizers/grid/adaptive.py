@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from unfold.core.errors import SettingError
 from unfold.core.records import Feedback, Observation, Sent
-from unfold.core.tensors import constant
+from unfold.core.tensors import constant, power
 from unfold.equalizers.grid.equalizer import GridState
 from unfold.equalizers.grid.joint import JointEqualizer
 from unfold.equalizers.grid.samples import at_unit_power
@@ -150,6 +150,14 @@ class AdaptiveEqualizer(JointEqualizer):
             llr, state = self._detect(state, gains, prior)
             belief = prior + llr
         return layout.from_grid(llr), state
+
+    def estimates(self, state: Any) -> dict[str, Tensor]:
+        if not isinstance(state, AdaptiveState) or state.noise.rise is None:
+            return super().estimates(state)
+        data = self.data_layout.data
+        gain = self.data_layout.data_part(power(product(state.noise.whitening, state.taps)).sum(1))
+        sinr = self.layout.constellation.energy * (gain * data).sum(2) / data.sum(1)
+        return super().estimates(state) | {"sinr": sinr, "noise_rise": state.noise.rise * self.layout.used}
 
     def final_estimates(self, state: Any, codeword: Tensor) -> dict[str, Tensor]:
         symbols, used = self.layout.modulate(codeword), self.layout.used
