@@ -1,4 +1,4 @@
-# LASSO channel estimate from the pilots, then decoding. A genie picks the penalty; on a grid, Mallows' Cp does
+# LASSO channel estimate from the pilots. On a grid Mallows' Cp picks the penalty, and elsewhere the truth (a genie)
 defaults: [/common/receiver, _self_]
 
 name: lasso

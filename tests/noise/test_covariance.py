@@ -1,4 +1,4 @@
-"""Coloured noise: its algebra against `torch.linalg`, its estimate against the truth, and the receiver built on them."""
+"""Coloured noise: its algebra against `torch.linalg`, its estimate against the truth, and its receiver."""
 
 import numpy as np
 import pytest
