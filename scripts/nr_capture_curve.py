@@ -41,7 +41,7 @@ def recovered(path: Path, grant: dict[str, Any], name: str, runs: int) -> list[i
     keys = dict(grant["keys"])
     size = round(keys.pop("recording.sample_rate") / 1e3 / keys["link.scs_khz"])
     words = [f"{key}={value}".replace(" ", "") for key, value in keys.items()]
-    system: Any = unfold.build("link=nr", f"receiver={name}", "device=cpu", *words)
+    system: Any = unfold.build("link=nr", f"receiver={name}", "device=cpu", f"input={path}", *words)
     link, receiver = system
     own, samples = SlotReceiver(link.slot, receiver, size), torch.from_numpy(np.fromfile(path, np.complex64))
     samples = samples / samples.abs().max()

@@ -24,52 +24,52 @@ figures:
     curves:
       adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [4, 5, 6]}
       irc: {overrides: receiver=irc, points: [6, 8, 10]}
-      known channel: {overrides: receiver=known_channel, points: [3, 4, 5]}
+      known channel: {overrides: receiver=known_channel, points: [3, 4, 5, 6]}
   neighbour_20:
     title: "A neighbour 20 dB over the noise"
     overrides: link.interferer_inr_db=20
     x: snr_db
     y: [fer]
     curves:
-      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [6, 7, 8]}
+      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [6, 7, 8, 9, 10]}
       irc: {overrides: receiver=irc, points: [9, 11, 13, 15]}
       known channel: {overrides: receiver=known_channel, points: [3, 4.5, 6]}
   quarter:
-    title: "That, on a quarter of the band"
+    title: "A neighbour 20 dB over the noise, on a quarter of the band"
     overrides: link.interferer_inr_db=20 link.interferer_band=[0,0.25]
     x: snr_db
     y: [fer]
     curves:
-      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [3, 4, 5]}
+      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [3, 4, 5, 6]}
       irc: {overrides: receiver=irc, points: [5, 7, 9]}
       known channel: {overrides: receiver=known_channel, points: [2, 3, 4]}
   burst:
-    title: "That, on symbols 4 to 8"
+    title: "A neighbour 20 dB over the noise, on symbols 4 to 8"
     overrides: link.interferer_inr_db=20 link.interferer_symbols=[4,9]
     x: snr_db
     y: [fer]
     curves:
       adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [3.5, 4.5, 5.5]}
-      irc: {overrides: receiver=irc, points: [10, 15, 20, 25]}
-      known channel: {overrides: receiver=known_channel, points: [2, 3, 4]}
+      irc: {overrides: receiver=irc, points: [10, 15, 20, 25, 30]}
+      known channel: {overrides: receiver=known_channel, points: [2, 3, 4, 5]}
   tone:
     title: "A tone 15 dB over the noise"
     overrides: link.tone_inr_db=15 link.tone_frequency=10.5
     x: snr_db
     y: [fer]
     curves:
-      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [3, 4, 5]}
+      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [3, 4, 5, 6]}
       irc: {overrides: receiver=irc, points: [4, 6, 8]}
-      known channel: {overrides: receiver=known_channel, points: [2, 3, 4]}
+      known channel: {overrides: receiver=known_channel, points: [2, 3, 4, 5]}
   impulses:
     title: "Impulses on 1 % of the samples, 30 dB over the noise"
     overrides: link.impulse_inr_db=30
     x: snr_db
     y: [fer]
     curves:
-      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [3.5, 4.5, 5.5]}
-      irc: {overrides: receiver=irc, points: [12, 15, 18]}
-      known channel: {overrides: receiver=known_channel, points: [12, 15, 18]}
+      adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [2.5, 3.5, 4.5, 5.5]}
+      irc: {overrides: receiver=irc, points: [12, 15, 18, 21, 24]}
+      known channel: {overrides: receiver=known_channel, points: [12, 15, 18, 21]}
   amplifier:
     title: "MCS 25, two antennas, 2 dB of back-off"
     overrides: link.mcs=25 link.antennas=2 link.amplifier_backoff_db=2
@@ -87,7 +87,7 @@ figures:
     curves:
       adaptive: {overrides: receiver=joint_trained receiver.noise=adaptive, points: [12, 14, 16]}
       irc: {overrides: receiver=irc, points: [20, 30]}
-      known channel: {overrides: receiver=known_channel, points: [15, 20, 30]}
+      known channel: {overrides: receiver=known_channel, points: [13, 15, 20, 30]}
 
 claims:
   - {text: "Clean", measure: {crossing: [clean, adaptive, fer, 0.1]}, unit: dB, at_most: 3}

@@ -112,3 +112,17 @@ def test_it_reports_where_the_interference_lies_and_the_sinr_that_is_left():
     torch.testing.assert_close(decoded.sinr[:, 0], sinr.mean((1, 2)), rtol=0.2, atol=0)
     drawn = unfold.pictures.interference(link, receiver, 10.0).axes[0].images[0].get_array()
     assert drawn[4:9, :20].mean() > drawn[10:].mean() + 10
+
+
+@pytest.mark.parametrize(
+    ("words", "is_bound"),
+    [
+        ("link=nr link.prbs=1 link.interferer_inr_db=10", True),
+        ("link=nr link.prbs=1 link.impulse_inr_db=30", False),
+        ("link=nr link.prbs=1 link.amplifier_backoff_db=0", False),
+        ("link=nr link.prbs=1 link.time_domain=true", False),
+        ("link=sc_uwb link.impulse_inr_db=30", False),
+    ],
+)
+def test_the_known_channel_is_no_bound_where_something_could_be_cancelled(words, is_bound):
+    assert build(*words.split(), "receiver=known_channel")[1].is_bound == is_bound

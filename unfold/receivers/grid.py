@@ -86,4 +86,9 @@ def lmmse(link: Link, settings: ReceiverSettings, detector: str = "lmmse") -> Re
 @checked
 def known_channel(link: Link, settings: ReceiverSettings, detector: str = "lmmse") -> Receiver:
     layout = grid_layout(link)
-    return settings.receiver(link, GenieEqualizer(layout, KnownChannel(layout), detector))
+    equalizer = GenieEqualizer(layout, KnownChannel(layout), detector)
+    if isinstance(link, GridLink):  # it cancels nothing, so a receiver that does can beat it
+        air = link.air
+        levels = air.impulses.impulse_inr_db, air.amplifier_backoff_db
+        equalizer.is_bound = levels == (None, None) and not (air.distorts or air.time_domain)
+    return settings.receiver(link, equalizer)

@@ -110,4 +110,7 @@ def known_channel(
         return em_kalman(link, settings, genie=True)
     if link.layout.kind == "ofdm":
         return settings.receiver(link, KnownChannel(link.layout))
-    return single_carrier.known_channel(link, settings, equalizer)
+    receiver = single_carrier.known_channel(link, settings, equalizer)
+    if getattr(getattr(link, "impulses", None), "impulse_inr_db", None) is not None:  # which it only blanks
+        receiver.get_submodule("equalizer").is_bound = False  # type: ignore[assignment]
+    return receiver
