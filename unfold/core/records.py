@@ -171,6 +171,12 @@ class Sent(Record):
         return self.bits.ndim > 1
 
 
+def true_taps(truth: Sent | None) -> Tensor:
+    if truth is None or truth.taps is None:
+        raise UnfoldError("this receiver is a genie and needs the truth: call receiver(observation, sent)")
+    return truth.taps
+
+
 @dataclass(frozen=True)
 class Feedback(Record):
     """What the decoder tells the equalizer about the coded bits, as LLRs.

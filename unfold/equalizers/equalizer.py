@@ -180,12 +180,6 @@ class Equalizer(RenamedMembers, StrictModule):
         return {"diverged_blocks": self.advice(), "misfit_blocks": self.advice()}
 
 
-def true_taps(truth: Sent | None) -> Tensor:
-    if truth is None or truth.taps is None:
-        raise UnfoldError("this receiver is a genie and needs the truth: call receiver(observation, sent)")
-    return truth.taps
-
-
 def block_noise(observation: Observation) -> Tensor:
     """The noise variance of each block, [frames·blocks, 1]; or of each block at each antenna."""
     return (

@@ -8,6 +8,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from unfold.amp.mackay import FIRST_NOISE
 from unfold.core import limits
 from unfold.core.checks import Natural, Probability, checked
 from unfold.core.learnables import Gain, Learnable
@@ -28,7 +29,6 @@ from unfold.noise.covariance import ColouredNoise
 from unfold.noise.white import live_antennas, residual_dof
 
 Layers = Annotated[Natural, Field(le=limits.ITERATIONS)]
-_FIRST_NOISE = 0.1  # the guess that learning starts from, beside the samples' power
 _PILOT_ROUNDS = 4
 
 
@@ -111,7 +111,7 @@ class SparseBayesianEstimator(Estimator):
         return Profile(
             delays.expand(frames, streams, -1),
             (time / time.sum()).expand(frames, streams, -1),
-            alive.new_full((frames,), _FIRST_NOISE),
+            alive.new_full((frames,), FIRST_NOISE),
             alive,
         )
 
@@ -127,7 +127,7 @@ class SparseBayesianEstimator(Estimator):
         interference = (
             layout.data.view(layout.shape).index_select(1, rows).sum(0).to(alive.dtype) / layout.streams
         )
-        weight = (present / (1 + interference / _FIRST_NOISE)).expand(samples.shape[0], -1, -1)
+        weight = (present / (1 + interference / FIRST_NOISE)).expand(samples.shape[0], -1, -1)
         matched = (pilots.conj() * weight[:1]) * samples[:, :, None]
         if rotation is None:
             rotation = self.oscillator.search(basis.to_delays(matched), rows)

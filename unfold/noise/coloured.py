@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from unfold.core.tensors import power
+
 _LARGEST_GROUP = 8
 
 
@@ -69,3 +71,9 @@ def whitening_filter(covariance: Tensor) -> Tensor:
 def precision_of(whitening: Tensor) -> Tensor:
     """R⁻¹ = Wᴴ·W."""
     return _sum_of_products(whitening[:, :, :, :, None].conj().unbind(2), whitening[:, :, :, None].unbind(2))
+
+
+def white_floor(precision: Tensor) -> Tensor:
+    """tr R⁻¹/tr R⁻², which is the variance of the white part, however strong the interference is. [frames, 1, ...]."""
+    trace = diagonal_of(precision).sum((1, 2, 3)).view(-1, 1, 1, 1, 1, 1)
+    return (trace + 1e-20) / (power(precision).sum((1, 2, 3, 4, 5), keepdim=True) + 1e-20)

@@ -14,6 +14,7 @@ from unfold.noise.coloured import (
     in_groups,
     outer_products,
     precision_of,
+    white_floor,
     whitening_filter,
 )
 from unfold.noise.white import LEAST_NOISE
@@ -114,7 +115,6 @@ class CovarianceEstimator(nn.Module):
         added = (self.error() * error + LEAST_NOISE)[:, None, None, None] + 1e3 * dead
         whitening = whitening_filter(covariance + added * identity)
         precision = precision_of(whitening)
-        # tr R⁻¹ / tr R⁻² is the white part's variance, however strong the interference is.
-        floor = diagonal_of(precision).sum((1, 2, 3)) / power(precision).sum((1, 2, 3, 4, 5))
+        floor = white_floor(precision).flatten()
         rise = diagonal_of(covariance)[:, : residual.shape[1]].mean(1) / floor[:, None, None]
         return ColouredNoise(whitening, precision * floor.view(-1, 1, 1, 1, 1, 1), floor, rise)

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from unfold.coding.bcjr import BCJRDecoder
 from unfold.core.depth import current_depth
-from unfold.core.records import Decoded, Observation, Sent
+from unfold.core.records import Decoded, Observation, Sent, true_taps
 from unfold.core.stack import for_turn
-from unfold.equalizers.equalizer import true_taps
 from unfold.equalizers.ofdm.kalman import KalmanEqualizer
 from unfold.receivers.receiver import Step
 from unfold.receivers.turbo import TurboReceiver, Turn

@@ -23,6 +23,7 @@ from unfold.noise.coloured import (
     outer_products,
     precision_of,
     product,
+    white_floor,
     whitening_filter,
 )
 from unfold.noise.covariance import ColouredNoise
@@ -37,12 +38,6 @@ def _mean_diagonal(matrices: Tensor) -> Tensor:
     return diagonal_of(matrices).mean(1)[:, None, None, None]
 
 
-def _white_floor(precision: Tensor) -> Tensor:
-    """tr R⁻¹/tr R⁻², which is the variance of the white part, however strong the interference is. [frames, 1, ...]."""
-    trace = diagonal_of(precision).sum((1, 2, 3)).view(-1, 1, 1, 1, 1, 1)
-    return (trace + 1e-20) / (power(precision).sum((1, 2, 3, 4, 5), keepdim=True) + 1e-20)
-
-
 def regularised_covariance(sums: Tensor, counts: Tensor) -> Tensor:
     """From each band's `sums` of e·eᴴ over `counts` [1, bands] pilots, and relative to the mean variance of all.
 
@@ -53,7 +48,7 @@ def regularised_covariance(sums: Tensor, counts: Tensor) -> Tensor:
     identity = identity_like(sums)
     whole = sums.sum(-1, keepdim=True) / counts.sum()
     level = _mean_diagonal(whole) + 1e-15
-    floor = _white_floor(precision_of(whitening_filter(whole / level + 1e-5 * identity)))
+    floor = white_floor(precision_of(whitening_filter(whole / level + 1e-5 * identity)))
     loading = _LOADING * size
     covariance = (sums / level + loading * floor * identity) / (counts + loading)
     variance = _mean_diagonal(covariance)
@@ -114,7 +109,7 @@ class IRCEqualizer(GridEqualizer):
         """By generalised least squares, which keeps the interference out of the gains."""
         whitening = self._whitening(samples, first)
         precision = precision_of(whitening)
-        floor = _white_floor(precision)
+        floor = white_floor(precision)
         noise = ColouredNoise(
             whitening, precision * floor, floor.flatten() * first.coefficients.profile.noise
         )

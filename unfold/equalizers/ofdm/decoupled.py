@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfold.core.checks import Iterations, checked
 from unfold.core.errors import SettingError
-from unfold.core.records import Feedback, Observation, Sent
+from unfold.core.records import Feedback, Observation, Sent, true_taps
 from unfold.core.tensors import constant, energy, power
-from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise, true_taps
+from unfold.equalizers.equalizer import Equalizer, EqualizerState, block_noise
 from unfold.equalizers.lasso import best_on_path, lasso_path, penalty_grid
 from unfold.equalizers.linear import gram_matrix, linear_estimate, matched_filter
 from unfold.equalizers.ofdm.subcarriers import zero_forced

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from unfold.core.checks import Probability, checked
 from unfold.core.errors import SettingError
 from unfold.core.learnables import Gain, Learnable
-from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.records import Feedback, Observation, Record, Sent, true_taps
 from unfold.core.stack import Unrolling, for_turn
 from unfold.core.tensors import constant, power
-from unfold.equalizers.equalizer import Equalizer, EqualizerState, true_taps
+from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.linear import gram_matrix, matched_filter
 from unfold.frames.layout import FrameLayout
 from unfold.frames.packets import PacketLayout

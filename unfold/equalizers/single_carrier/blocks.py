@@ -12,9 +12,9 @@ from torch import Tensor
 
 from unfold.amp.mackay import FIRST_NOISE, LEAST_NOISE
 from unfold.core.errors import SettingError
-from unfold.core.records import Feedback, Observation, Record, Sent
+from unfold.core.records import Feedback, Observation, Record, Sent, true_taps
 from unfold.core.tensors import energy
-from unfold.equalizers.equalizer import Equalizer, EqualizerState, true_taps
+from unfold.equalizers.equalizer import Equalizer, EqualizerState
 from unfold.equalizers.samples import UnknownNoise, level_of, samples_alone
 from unfold.frames.layout import FrameLayout
 
